@@ -1,0 +1,197 @@
+/* Correlations between one vector of points or groups and a run of vectors of groups.
+ *
+ * Lanes never mix. A dense matrix puts one item in every lane of the first operand and
+ * consecutive groups in the second; the Vecchia solver gives each lane a problem of its own.
+ *
+ * The average over a box is the three-point Gauss-Legendre rule on each axis, on either side of
+ * a correlation, which keeps every matrix positive semi-definite. */
+#ifndef SQ_CORRELATE_H
+#define SQ_CORRELATE_H
+
+#include "profile.h"
+
+enum { RUN = 32 }; /* most vectors in a run: its buffers stay in the L1 cache */
+
+/* Feature f of the i-th vector is at[f * stride + i]. */
+typedef struct {
+    const vec *at;
+    ptrdiff_t stride;
+} operand;
+
+INLINE vec feature(operand a, int f, int i) { return a.at[f * a.stride + i]; }
+INLINE operand from_feature(operand a, int f) { return (operand){a.at + f * a.stride, a.stride}; }
+INLINE operand from_vector(operand a, ptrdiff_t i) { return (operand){a.at + i, a.stride}; }
+INLINE operand groups_of(const sq_field *c) { return (operand){(const vec *)c->features, c->padded / LANES}; }
+
+/* Slope p of the i-th vector is at[p * stride + i]. Nothing is computed when `at` is NULL. */
+typedef struct {
+    vec *at;
+    ptrdiff_t stride;
+} slopes;
+
+#define NO_SLOPES ((slopes){NULL, 0})
+
+/* A rule on the unit interval, and the rule for the difference of two such nodes. */
+#define NODE 0.3872983346207417 /* sqrt(3 / 20) */
+static const double nodes[] = {-NODE, 0, NODE}, node_weights[] = {5 / 18., 8 / 18., 5 / 18.};
+static const double gaps[] = {-2 * NODE, -NODE, 0, NODE, 2 * NODE};
+static const double gap_weights[] = {25 / 324., 80 / 324., 114 / 324., 80 / 324., 25 / 324.};
+
+INLINE void squared_distances(int dim, operand a, operand b, int n, vec *r2)
+{
+    int axis = 0;
+    if (dim >= 2) {
+        vec x = feature(a, 0, 0), y = feature(a, 1, 0);
+        for (int i = 0; i < n; i++) {
+            vec dx = x - feature(b, 0, i), dy = y - feature(b, 1, i);
+            r2[i] = dy * dy + (dx * dx + MIN_SQUARE);
+        }
+        axis = 2;
+    }
+    for (; axis < dim; axis++) {
+        vec x = feature(a, axis, 0);
+        for (int i = 0; i < n; i++) {
+            vec dx = x - feature(b, axis, i);
+            r2[i] = dx * dx + (axis ? r2[i] : splat(MIN_SQUARE));
+        }
+    }
+}
+
+INLINE void clear(const sq_field *c, int n, vec *k, slopes dk)
+{
+    for (int i = 0; i < n; i++)
+        k[i] = splat(0);
+    for (int p = 0; dk.at && p < c->slopes; p++)
+        for (int i = 0; i < n; i++)
+            dk.at[p * dk.stride + i] = splat(0);
+}
+
+/* Sets, or with `weight` adds, the correlations and slopes between points. */
+INLINE void between_points(const sq_field *c, operand a, operand b, int n, const vec *weight,
+                           vec *k, slopes dk)
+{
+    vec term[RUN] ALIGNED, r2[RUN] ALIGNED, rate[RUN] ALIGNED;
+    vec *value = weight ? term : k;
+
+    squared_distances(c->dim, a, b, n, value);
+    for (int i = 0; dk.at && i < n; i++)
+        r2[i] = value[i];
+    profile(c->kernel, value, dk.at ? rate : NULL, n);
+    for (int i = 0; weight && i < n; i++)
+        k[i] += weight[i] * term[i];
+    for (int p = 0; dk.at && p < c->slopes; p++) {
+        vec *out = dk.at + p * dk.stride;
+        if (c->slopes > 1)
+            squared_distances(1, from_feature(a, p), from_feature(b, p), n, r2);
+        for (int i = 0; i < n; i++) {
+            vec slope = rate[i] * minimum(r2[i], splat(max_square(c->kernel)));
+            out[i] = weight ? out[i] + weight[i] * slope : slope;
+        }
+    }
+}
+
+/* Sums over every gap between a node of one box and a node of the other. */
+static void over_gaps(const sq_field *c, operand a, operand b, int n, vec *k, slopes dk)
+{
+    vec moved[SQ_BOX_DIM] ALIGNED, weight[RUN] ALIGNED;
+    int count = 1;
+
+    for (int axis = 0; axis < c->dim; axis++)
+        count *= 5;
+    clear(c, n, k, dk);
+    for (int node = 0; node < count; node++) {
+        double w = 1;
+        for (int axis = 0, rest = node; axis < c->dim; axis++, rest /= 5) {
+            moved[axis] = feature(a, axis, 0) + gaps[rest % 5] * c->step[axis];
+            w *= gap_weights[rest % 5];
+        }
+        for (int i = 0; i < n; i++)
+            weight[i] = splat(w);
+        between_points(c, (operand){moved, 1}, b, n, weight, k, dk);
+    }
+}
+
+/* Boxes on one grid correlate by their offset alone, so the table answers where it reaches. */
+static void between_boxes(const sq_field *c, operand a, operand b, int n, vec *k, slopes dk)
+{
+    if (!c->table) {
+        over_gaps(c, a, b, n, k, dk);
+        return;
+    }
+    vec entry[RUN] ALIGNED, excess[RUN] ALIGNED;
+    int beyond = 0;
+
+    for (int i = 0; i < n; i++)
+        entry[i] = excess[i] = splat(0);
+    for (int axis = 0; axis < c->dim; axis++) {
+        double per_cell = 1 / c->step[axis], size = (double)c->table_shape[axis];
+        for (int i = 0; i < n; i++) {
+            vec cells = absolute(feature(a, axis, 0) - feature(b, axis, i)) * per_cell;
+            cells = (cells + 0x1p52) - 0x1p52;
+            vec within = minimum(cells, splat(size - 1));
+            excess[i] += cells - within;
+            entry[i] = entry[i] * size + within;
+        }
+    }
+    for (int i = 0; i < n; i++)
+        beyond |= any_below(splat(0), excess[i]);
+    if (beyond)
+        over_gaps(c, a, b, n, k, dk);
+    for (int p = 0; p <= (dk.at ? c->slopes : 0); p++) {
+        vec *out = p ? dk.at + (p - 1) * dk.stride : k;
+        for (int i = 0; i < n; i++) {
+            vec found = gather(c->table + p * c->table_size, __builtin_convertvector(entry[i], indices));
+            out[i] = beyond ? blend((mask)(excess[i] > 0), out[i], found) : found;
+        }
+    }
+}
+
+/* Adds `share` times the correlations between a point and patches. */
+static void add_over_patch(const sq_field *c, operand a, vec share, operand b, int n, vec *k,
+                           slopes dk)
+{
+    vec weight[RUN] ALIGNED;
+
+    for (int node = 0; node < SQ_PATCH_NODES; node++) {
+        operand point = from_feature(b, node * (c->dim + 1));
+        for (int i = 0; i < n; i++)
+            weight[i] = share * feature(point, c->dim, i);
+        between_points(c, a, point, n, weight, k, dk);
+    }
+}
+
+/* Correlations of the points or groups `a` with any number of vectors of groups `b`. Slopes are
+ * by log length scale, and only between groups. For a point and boxes, see far_field.h. */
+static void correlate(const sq_field *c, operand a, int is_point, operand b, ptrdiff_t count,
+                      vec *k, slopes dk)
+{
+    for (; count > 0; count -= RUN) {
+        int n = (int)MIN(count, RUN);
+        if (c->support == SQ_POINT) {
+            between_points(c, a, b, n, NULL, k, dk);
+        } else if (c->support == SQ_BOX) {
+            between_boxes(c, a, b, n, k, dk);
+        } else {
+            clear(c, n, k, dk);
+            for (int node = 0; node < (is_point ? 1 : SQ_PATCH_NODES); node++) {
+                operand point = from_feature(a, node * (c->dim + 1));
+                add_over_patch(c, point, is_point ? splat(1) : feature(point, c->dim, 0), b, n, k, dk);
+            }
+        }
+        if (count > RUN) {
+            b = from_vector(b, RUN);
+            k += RUN;
+            dk.at = dk.at ? dk.at + RUN : NULL;
+        }
+    }
+}
+
+/* Feature f of the i-th of `others`, which are query points or groups outside the field. */
+INLINE double other_feature(const sq_field *c, const double *others, int are_points, ptrdiff_t i,
+                            int f)
+{
+    return are_points ? (others[i * c->dim + f] - c->centre[f]) * c->scale[f]
+                      : others[i * c->width + f];
+}
+
+#endif

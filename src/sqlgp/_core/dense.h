@@ -1,0 +1,108 @@
+/* Dense correlation matrices, and their share of the gradient of Q. */
+#ifndef SQ_DENSE_H
+#define SQ_DENSE_H
+
+#include "far_field.h"
+
+INLINE operand splat_group(const sq_field *c, ptrdiff_t j, vec *buffer)
+{
+    for (int f = 0; f < c->width; f++)
+        buffer[f] = splat(c->features[f * c->padded + j]);
+    return (operand){buffer, 1};
+}
+
+/* Correlations of the i-th of `others` with every group. `buffer` has room for its features. */
+INLINE void gram_row(const sq_field *c, const box_series *series, const double *others,
+                     int are_points, ptrdiff_t i, vec *buffer, vec *k)
+{
+    for (int f = 0; f < (are_points ? c->dim : c->width); f++)
+        buffer[f] = splat(other_feature(c, others, are_points, i, f));
+    from_queries(c, series, (operand){buffer, 1}, are_points, groups_of(c), c->padded / LANES, k);
+}
+
+static int gram(const sq_field *c, const double *others, ptrdiff_t n, int are_points, double *out)
+{
+    void *block;
+    vec *buffer = allocate(c->width, &block);
+    if (!buffer)
+        return SQ_NO_MEMORY;
+    box_series series = series_for(c);
+
+    for (ptrdiff_t i = 0; i < n; i++)
+        gram_row(c, &series, others, are_points, i, buffer, (vec *)(out + i * c->padded));
+    free(block);
+    return SQ_OK;
+}
+
+static int fill(const sq_field *c, double *A, ptrdiff_t ld, ptrdiff_t begin, ptrdiff_t end)
+{
+    void *block;
+    vec *buffer = allocate(c->width, &block);
+    if (!buffer)
+        return SQ_NO_MEMORY;
+
+    for (ptrdiff_t j = begin; j < end; j++) {
+        ptrdiff_t first = j / LANES;
+        correlate(c, splat_group(c, j, buffer), 0, from_vector(groups_of(c), first),
+                  c->padded / LANES - first, (vec *)(A + j * ld) + first, NO_SLOPES);
+    }
+    free(block);
+    return SQ_OK;
+}
+
+/* The slopes are made again a run at a time, so no matrix of them ever exists. */
+static int contract(const sq_field *c, double *inverse, ptrdiff_t ld, const double *alpha,
+                    ptrdiff_t begin, ptrdiff_t end, double *sums)
+{
+    void *block;
+    vec k[RUN] ALIGNED, *buffer = allocate(c->width + (ptrdiff_t)c->slopes * RUN, &block);
+    if (!buffer)
+        return SQ_NO_MEMORY;
+    slopes dk = {buffer + c->width, RUN};
+
+    for (ptrdiff_t j = begin; j < end; j++) {
+        operand a = splat_group(c, j, buffer);
+        double *column = inverse + j * ld;
+        /* Make alpha alpha' - inverse vanish outside the triangle, and halve it on the diagonal. */
+        for (ptrdiff_t i = j - j % LANES; i < j; i++)
+            column[i] = alpha[j] * alpha[i];
+        column[j] = (alpha[j] * alpha[j] + column[j]) / 2;
+        for (ptrdiff_t i = c->m; i < c->padded; i++)
+            column[i] = 0;
+
+        for (ptrdiff_t start = j / LANES, count = c->padded / LANES; start < count; start += RUN) {
+            int n = (int)MIN(count - start, RUN);
+            const vec *alphas = (const vec *)alpha + start, *entries = (const vec *)column + start;
+            correlate(c, a, 0, from_vector(groups_of(c), start), n, k, dk);
+            for (int p = 0; p < c->slopes; p++) {
+                vec sum = splat(0);
+                for (int i = 0; i < n; i++)
+                    sum += (alpha[j] * alphas[i] - entries[i]) * dk.at[p * RUN + i];
+                sums[p] += total(sum);
+            }
+        }
+    }
+    free(block);
+    return SQ_OK;
+}
+
+static int tabulate(const sq_field *c, double *out)
+{
+    vec origin[SQ_BOX_DIM] = {{0}};
+    ptrdiff_t count = c->padded / LANES;
+
+    correlate(c, (operand){origin, 1}, 0, groups_of(c), count, (vec *)out,
+              (slopes){(vec *)out + count, count});
+    return SQ_OK;
+}
+
+static int diagonal(const sq_field *c, double *out)
+{
+    for (ptrdiff_t i = 0; i < c->padded / LANES; i++) {
+        operand a = from_vector(groups_of(c), i);
+        correlate(c, a, 0, a, 1, (vec *)out + i, NO_SLOPES);
+    }
+    return SQ_OK;
+}
+
+#endif

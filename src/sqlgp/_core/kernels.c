@@ -1,0 +1,11 @@
+/* One source for every instruction set: the build names each copy's table through SQ_TABLE. */
+#include "predict.h"
+#include "regress.h"
+
+static void decay_array(double *x, ptrdiff_t n)
+{
+    for (vec *at = (vec *)x; at < (vec *)(x + n); at++)
+        decay(at, at, 1);
+}
+
+const sq_kernels SQ_TABLE = {fill, contract, gram, tabulate, diagonal, predict, regress, decay_array};

@@ -1,0 +1,156 @@
+"""The inverse of a positive definite matrix, by recursion over level-3 BLAS.
+
+LAPACK's dpotrf and dpotri spend much of their time in triangular solves and thin panels. Halving
+the matrix and multiplying by inverted blocks does the same arithmetic in dtrmm and dsyrk.
+
+A matrix is an (m, ld) C array that holds a column-major lower triangle, so its rows are read from
+the diagonal on.
+"""
+
+from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
+from libc.stdint cimport int32_t, int64_t
+
+from scipy.linalg import cython_blas, cython_lapack
+
+# SciPy's integers are 32 or 64 bits wide, depending on how it was built. On a little-endian
+# machine a pointer to a 64-bit integer serves for both, so one binary works with either.
+ctypedef int64_t size
+ctypedef const char *flag
+
+ctypedef void (*trmm_t)(flag, flag, flag, flag, size *, size *, double *, double *, size *,
+                        double *, size *) noexcept nogil
+ctypedef void (*syrk_t)(flag, flag, size *, size *, double *, double *, size *, double *,
+                        double *, size *) noexcept nogil
+ctypedef void (*trv_t)(flag, flag, flag, size *, double *, size *, double *,
+                       size *) noexcept nogil
+ctypedef void (*potrf_t)(flag, size *, double *, size *, size *) noexcept nogil
+ctypedef void (*trtri_t)(flag, flag, size *, double *, size *, size *) noexcept nogil
+
+
+cdef void *routine(module, name) except NULL:
+    capsule = module.__pyx_capi__[name]
+    return PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule))
+
+
+cdef trmm_t dtrmm = <trmm_t>routine(cython_blas, "dtrmm")
+cdef syrk_t dsyrk = <syrk_t>routine(cython_blas, "dsyrk")
+cdef trv_t dtrmv = <trv_t>routine(cython_blas, "dtrmv")
+cdef trv_t dtrsv = <trv_t>routine(cython_blas, "dtrsv")
+cdef potrf_t dpotrf = <potrf_t>routine(cython_lapack, "dpotrf")
+cdef potrf_t dlauum = <potrf_t>routine(cython_lapack, "dlauum")
+cdef trtri_t dtrtri = <trtri_t>routine(cython_lapack, "dtrtri")
+
+cdef size LEAF = 16
+
+
+cdef inline size half(size n) noexcept nogil:
+    return (n // 2 + 7) // 8 * 8
+
+
+cdef inline void multiply(flag side, flag transpose, size rows, size columns, double sign,
+                          double *triangle, double *B, size ld) noexcept nogil:
+    dtrmm(side, "L", transpose, "N", &rows, &columns, &sign, triangle, &ld, B, &ld)
+
+
+cdef inline void add_square(flag transpose, size n, size k, double sign, double *B, double *C,
+                            size ld) noexcept nogil:
+    cdef double one = 1
+    dsyrk("L", transpose, &n, &k, &sign, B, &ld, &one, C, &ld)
+
+
+cdef bint cholesky(double *A, size n, size ld, double min_pivot) noexcept nogil:
+    cdef size i, info = 0
+    dpotrf("L", &n, A, &ld, &info)
+    if <int32_t>info != 0:
+        return False
+    for i in range(n):
+        if not A[i * ld + i] * A[i * ld + i] >= min_pivot:
+            return False
+    return True
+
+
+cdef void invert_triangle(double *L, size n, size ld) noexcept nogil:
+    cdef size info = 0
+    dtrtri("L", "N", &n, L, &ld, &info)
+
+
+cdef bint factor_and_invert(double *A, size n, size ld, double min_pivot) noexcept nogil:
+    if n <= LEAF:
+        if not cholesky(A, n, ld, min_pivot):
+            return False
+        invert_triangle(A, n, ld)
+        return True
+    cdef size top = half(n), rest = n - top
+    cdef double *below = A + top
+    cdef double *corner = below + top * ld
+    if not factor_and_invert(A, top, ld, min_pivot):
+        return False
+    multiply("R", "T", rest, top, 1, A, below, ld)
+    add_square("N", rest, top, -1, below, corner, ld)
+    multiply("R", "N", rest, top, 1, A, below, ld)
+    if not factor_and_invert(corner, rest, ld, min_pivot):
+        return False
+    multiply("L", "N", rest, top, -1, corner, below, ld)
+    return True
+
+
+cdef void square(double *W, size n, size ld) noexcept nogil:
+    cdef size info = 0, top = half(n), rest = n - top
+    if n <= LEAF:
+        dlauum("L", &n, W, &ld, &info)
+        return
+    square(W, top, ld)
+    add_square("T", top, rest, 1, W + top, W, ld)
+    multiply("L", "T", rest, top, 1, W + top + top * ld, W + top, ld)
+    square(W + top + top * ld, rest, ld)
+
+
+def invert_factor(double[:, ::1] A, double[::1] r, double min_pivot, bint careful):
+    """Replace A = L L' with L^-1, and r with A^-1 r. False if a pivot is under `min_pivot`.
+
+    Multiplying by inverted blocks loses accuracy in step with their condition number, so for a
+    nearly singular matrix `careful` takes LAPACK's backward-stable route.
+    """
+    cdef size m = A.shape[0], ld = A.shape[1], one = 1
+    cdef trv_t apply = dtrsv if careful else dtrmv
+    cdef bint ok
+    with nogil:
+        if careful:
+            ok = cholesky(&A[0, 0], m, ld, min_pivot)
+        else:
+            ok = factor_and_invert(&A[0, 0], m, ld, min_pivot)
+        if ok:
+            apply("L", "N", "N", &m, &A[0, 0], &ld, &r[0], &one)
+            apply("L", "T", "N", &m, &A[0, 0], &ld, &r[0], &one)
+            if careful:
+                invert_triangle(&A[0, 0], m, ld)
+    return ok
+
+
+def inverse_from_factor(double[:, ::1] W):
+    """Replace W = L^-1 with A^-1 = W' W."""
+    with nogil:
+        square(&W[0, 0], W.shape[0], W.shape[1])
+
+
+def inverse_diagonal(const double[:, ::1] W, double[::1] out):
+    """Write the diagonal of A^-1, given W = L^-1."""
+    cdef Py_ssize_t i, j, m = W.shape[0]
+    cdef double total
+    with nogil:
+        for j in range(m):
+            total = 0
+            for i in range(j, m):
+                total += W[j, i] * W[j, i]
+            out[j] = total
+
+
+def pack(const double[:, ::1] W, Py_ssize_t panel, double[::1] out):
+    """Copy W = L^-1 into zeroed `out` as panels of rows, the layout that prediction reads."""
+    cdef Py_ssize_t i, j, p, m = W.shape[0], at = 0
+    with nogil:
+        for p in range((m + panel - 1) // panel):
+            for j in range((p + 1) * panel):
+                for i in range(max(j, p * panel), min((p + 1) * panel, m)):
+                    out[at + i - p * panel] = W[j, i]
+                at += panel

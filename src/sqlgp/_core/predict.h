@@ -1,0 +1,202 @@
+/* The exact posterior at any number of queries. A query's result never depends on its
+ * neighbours in the batch, so batches and single rows agree to the last bit. */
+#ifndef SQ_PREDICT_H
+#define SQ_PREDICT_H
+
+#include "dense.h"
+
+enum {
+    TILE_QUERIES = LANES == 8 ? 8 : 4, /* with three vectors of rows, this fills the registers */
+    BLOCK_QUERIES = 128,               /* queries that share one pass over the factor */
+    BLOCK_PANELS = 10,                 /* panels whose running sums stay in the L2 cache */
+    DEPTH = 120,                       /* columns of a panel that stay in the L1 cache */
+    PANEL = SQ_PANEL / LANES
+};
+
+INLINE double dot(const vec *a, const vec *b, ptrdiff_t n)
+{
+    vec sum[CHAINS] = {{0}};
+    ptrdiff_t i = 0;
+
+    for (; i + CHAINS <= n; i += CHAINS)
+        UNROLLED(u, CHAINS) sum[u] += a[i + u] * b[i + u];
+    for (; i < n; i++)
+        sum[0] += a[i] * b[i];
+    return total((sum[0] + sum[1]) + (sum[2] + sum[3]));
+}
+
+/* z (+)= W k for three vectors of rows of a panel and one tile of queries. */
+INLINE void multiply_tile(const vec *W, const double *k, ptrdiff_t ld, ptrdiff_t depth, int resume,
+                          vec *z)
+{
+    vec sum[TILE_QUERIES][3];
+
+    UNROLLED(q, TILE_QUERIES) UNROLLED(r, 3) sum[q][r] = resume ? z[q * PANEL + r] : splat(0);
+    _Pragma("GCC unroll 2") for (ptrdiff_t j = 0; j < depth; j++, W += PANEL) {
+        vec w0 = W[0], w1 = W[1], w2 = W[2];
+        UNROLLED(q, TILE_QUERIES) {
+            vec entry = splat(k[q * ld + j]);
+            sum[q][0] += w0 * entry;
+            sum[q][1] += w1 * entry;
+            sum[q][2] += w2 * entry;
+        }
+    }
+    UNROLLED(q, TILE_QUERIES) UNROLLED(r, 3) z[q * PANEL + r] = sum[q][r];
+}
+
+/* Panel p holds rows [24 p, 24 p + 24) of L^-1, column after column, up to its diagonal. */
+INLINE const vec *panel_at(const double *packed, ptrdiff_t p, ptrdiff_t column)
+{
+    return (const vec *)(packed + (p * (p + 1) / 2 * SQ_PANEL + column) * SQ_PANEL);
+}
+
+/* |L^-1 k|^2 for the n rows of K, which is filled up to a whole tile.
+ *
+ * This is BLAS's dtrmm with the factor packed once instead of on every call, the sum of squares
+ * taken in cache, and no thread pool of its own to share with other callers. */
+static void whitened_norms(ptrdiff_t m, const double *packed, const double *K, ptrdiff_t ld, int n,
+                           vec *z, double *out)
+{
+    ptrdiff_t panels = (m + SQ_PANEL - 1) / SQ_PANEL;
+    int tiles = (n + TILE_QUERIES - 1) / TILE_QUERIES, rows = tiles * TILE_QUERIES;
+    int lines_ahead = DEPTH * SQ_PANEL / 8 / tiles;
+
+    for (int q = 0; q < n; q++)
+        out[q] = 0;
+    for (ptrdiff_t first = 0; first < panels; first += BLOCK_PANELS) {
+        ptrdiff_t last = MIN(first + BLOCK_PANELS, panels);
+        for (ptrdiff_t j = 0; j < MIN(last * SQ_PANEL, m); j += DEPTH) {
+            for (ptrdiff_t p = j / SQ_PANEL < first ? first : j / SQ_PANEL; p < last; p++) {
+                ptrdiff_t depth = MIN(DEPTH, MIN((p + 1) * SQ_PANEL, m) - j);
+                uintptr_t next = (uintptr_t)(p + 1 < last ? panel_at(packed, p + 1, j)
+                                                          : panel_at(packed, first, j));
+                if (p + 1 == last)
+                    next += DEPTH * SQ_PANEL * sizeof(double);
+                for (int q = 0; q < rows; q += TILE_QUERIES) {
+                    for (int line = 0; tiles > 2 && line < lines_ahead; line++, next += 64)
+                        __builtin_prefetch((const void *)next, 0, 2);
+                    for (int r = 0; r < PANEL; r += 3)
+                        multiply_tile(panel_at(packed, p, j) + r, K + q * ld + j, ld, depth, j > 0,
+                                      z + ((p - first) * rows + q) * PANEL + r);
+                }
+            }
+        }
+        for (int q = 0; q < n; q++) {
+            vec sum[3] = {{0}};
+            for (ptrdiff_t p = 0; p < last - first; p++)
+                for (int r = 0; r < PANEL; r += 3)
+                    UNROLLED(u, 3) {
+                        vec entry = z[(p * rows + q) * PANEL + r + u];
+                        sum[u] += entry * entry;
+                    }
+            out[q] += total(sum[0] + sum[1] + sum[2]);
+        }
+    }
+}
+
+/* The Gaussian kernel, and its average over a box, is a product over the axes. On a grid that
+ * leaves one exponential for each distinct coordinate. Here the lanes hold queries. */
+INLINE void separable_block(const sq_field *c, const int dim, const double *X, ptrdiff_t n,
+                            const double *alpha, vec *factors, double *mean)
+{
+    int order = c->support == SQ_BOX ? 3 : 1;
+
+    for (int axis = 0; axis < dim; axis++) {
+        vec x[CHAINS], r2[CHAINS], g[5][CHAINS];
+        for (int q = 0; q < CHAINS * LANES; q++)
+            x[q / LANES][q % LANES] = other_feature(c, X, 1, MIN(q, n - 1), axis);
+        for (int t = c->tick_start[axis]; t < c->tick_start[axis + 1]; t++) {
+            vec *factor = factors + (ptrdiff_t)t * CHAINS;
+            for (int node = 0; node < order; node++) {
+                double at = c->ticks[t] + (order > 1 ? nodes[node] * c->step[axis] : 0);
+                double weight = order > 1 ? node_weights[node] : 1;
+                UNROLLED(u, CHAINS) r2[u] = (x[u] - at) * (x[u] - at);
+                derivatives(SQ_GAUSSIAN, r2, g, CHAINS);
+                UNROLLED(u, CHAINS) factor[u] = weight * g[0][u] + (node ? factor[u] : splat(0));
+            }
+        }
+    }
+    vec sum[CHAINS] = {{0}};
+    for (ptrdiff_t j = 0; j < c->m; j++) {
+        const int32_t *tick = c->tick_of + j * dim;
+        UNROLLED(u, CHAINS) {
+            vec term = splat(alpha[j]);
+            for (int axis = 1; axis < dim; axis++)
+                term *= factors[(ptrdiff_t)tick[axis] * CHAINS + u];
+            sum[u] += term * factors[(ptrdiff_t)tick[0] * CHAINS + u];
+        }
+    }
+    for (int q = 0; q < MIN(n, CHAINS * LANES); q++)
+        mean[q] = sum[q / LANES][q % LANES];
+}
+
+static int separable_mean(const sq_field *c, const double *X, ptrdiff_t n, const double *alpha,
+                          double *mean)
+{
+    void *block;
+    vec *factors = allocate((ptrdiff_t)c->tick_start[c->dim] * CHAINS, &block);
+    if (!factors)
+        return SQ_NO_MEMORY;
+
+    for (ptrdiff_t i = 0; i < n; i += CHAINS * LANES) {
+        if (c->dim == 2)
+            separable_block(c, 2, X + 2 * i, n - i, alpha, factors, mean + i);
+        else
+            separable_block(c, c->dim, X + c->dim * i, n - i, alpha, factors, mean + i);
+    }
+    free(block);
+    return SQ_OK;
+}
+
+/* Either result may be NULL. The mean leaves out the nugget that `own` shares. */
+static int predict_by_rows(const sq_field *c, const double *others, ptrdiff_t n, int are_points,
+                           const int32_t *own, double nugget, const double *alpha,
+                           const double *packed, double *mean, double *explained)
+{
+    /* An odd number of cache lines a row keeps the rows of a tile in different cache sets. */
+    ptrdiff_t ld = c->padded | SQ_PAD;
+    ptrdiff_t rows = explained ? MIN(BLOCK_QUERIES, n + TILE_QUERIES - 1) : 1;
+    void *block;
+    vec *K = allocate(rows * (ld / LANES + BLOCK_PANELS * PANEL) + c->width, &block);
+    if (!K)
+        return SQ_NO_MEMORY;
+    vec *z = K + rows * (ld / LANES), *buffer = z + rows * BLOCK_PANELS * PANEL;
+    box_series series = series_for(c);
+
+    for (ptrdiff_t start = 0; start < n; start += rows) {
+        int count = (int)MIN(rows, n - start);
+        for (int q = 0; q < count; q++) {
+            vec *k = K + q * (ld / LANES);
+            gram_row(c, &series, others, are_points, start + q, buffer, k);
+            if (mean)
+                mean[start + q] = dot(k, (const vec *)alpha, c->padded / LANES);
+            if (explained && own && own[start + q] >= 0)
+                ((double *)k)[own[start + q]] += nugget;
+        }
+        if (!explained)
+            continue;
+        for (int q = count; q % TILE_QUERIES; q++)
+            clear(c, (int)(ld / LANES), K + q * (ld / LANES), NO_SLOPES);
+        whitened_norms(c->m, packed, (const double *)K, ld, count, z, explained + start);
+    }
+    free(block);
+    return SQ_OK;
+}
+
+static int predict(const sq_field *c, const double *others, ptrdiff_t n, int are_points,
+                   const int32_t *own, double nugget, const double *alpha, const double *packed,
+                   double *mean, double *explained)
+{
+    int separable = c->ticks && are_points;
+    int status = separable ? separable_mean(c, others, n, alpha, mean) : SQ_OK;
+
+    if (status == SQ_OK && (packed || !separable))
+        status = predict_by_rows(c, others, n, are_points, own, nugget, alpha, packed,
+                                 separable ? NULL : mean, packed ? explained : NULL);
+    for (ptrdiff_t i = 0; status == SQ_OK && own && i < n; i++)
+        if (own[i] >= 0)
+            mean[i] += nugget * alpha[own[i]];
+    return status;
+}
+
+#endif

@@ -1,0 +1,135 @@
+/* One vector type for every instruction set, and the few operations that C has no sign for. */
+#ifndef SQ_SIMD_H
+#define SQ_SIMD_H
+
+#include <math.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <stdlib.h>
+
+#if defined(__SSE2__)
+#include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
+#endif
+
+#if defined(__AVX512F__)
+#define LANES 8
+#define X86(name) _mm512_##name##_pd
+#elif defined(__AVX2__)
+#define LANES 4
+#define X86(name) _mm256_##name##_pd
+#elif defined(__SSE2__)
+#define LANES 2
+#define X86(name) _mm_##name##_pd
+#else
+#define LANES 2
+#endif
+
+/* Aligned like a double, so any array of doubles can be read as vectors. */
+typedef double vec __attribute__((vector_size(8 * LANES), aligned(8)));
+typedef int64_t mask __attribute__((vector_size(8 * LANES)));
+typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
+typedef int32_t indices __attribute__((vector_size(4 * LANES)));
+
+#define INLINE static inline __attribute__((always_inline))
+#define ALIGNED __attribute__((aligned(64)))
+#define UNROLLED(i, n) _Pragma("GCC unroll 8") for (int i = 0; i < (n); i++)
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+
+INLINE vec splat(double x) { return x - (vec){0}; }
+INLINE vec blend(mask where, vec a, vec b) { return (vec)((where & (mask)a) | (~where & (mask)b)); }
+INLINE vec absolute(vec x) { return (vec)((mask)x & INT64_MAX); }
+
+#ifdef X86
+INLINE vec minimum(vec a, vec b) { return X86(min)(a, b); }
+INLINE vec root(vec x) { return X86(sqrt)(x); }
+#elif defined(__aarch64__)
+INLINE vec minimum(vec a, vec b) { return vminnmq_f64(a, b); }
+INLINE vec root(vec x) { return vsqrtq_f64(x); }
+#else
+INLINE vec minimum(vec a, vec b) { return blend((mask)(a < b), a, b); }
+INLINE vec root(vec x) { return (vec){sqrt(x[0]), sqrt(x[1])}; }
+#endif
+
+INLINE int any_below(vec a, vec b)
+{
+#if LANES == 8
+    return _mm512_cmp_pd_mask(a, b, _CMP_LT_OQ);
+#elif defined(X86)
+    return X86(movemask)((vec)(a < b));
+#else
+    return a[0] < b[0] || a[1] < b[1];
+#endif
+}
+
+INLINE double total(vec x)
+{
+#if LANES == 8
+    return _mm512_reduce_add_pd(x);
+#else
+    double sum = x[0];
+    UNROLLED(lane, LANES - 1) sum += x[lane + 1];
+    return sum;
+#endif
+}
+
+INLINE vec gather(const double *from, indices at)
+{
+    vec x;
+    UNROLLED(lane, LANES) x[lane] = from[at[lane]];
+    return x;
+}
+
+/* sqrt(x) and its reciprocal, for normal positive x. */
+INLINE vec root_and_inverse(vec x, vec *inverse)
+{
+#if LANES == 8
+    /* The 512-bit divider is slow. Three terms of (1 - e)^-1/2 take 14 good bits to 53. */
+    vec y = _mm512_rsqrt14_pd(x), r = x * y, e = 1.0 - r * y;
+    vec series = 0.5 + e * (0.375 + e * 0.3125);
+    *inverse = y + (y * e) * series;
+    return r + (r * e) * series;
+#else
+    vec r = root(x);
+    *inverse = 1.0 / r;
+    return r;
+#endif
+}
+
+/* Independent chains that the maths below advances together, to hide the latency of each. */
+enum { CHAINS = 4 };
+
+/* exp(-x) for n <= CHAINS vectors with 0 <= x < 700: 2^k exp(r), where |r| <= log(2) / 2 and
+ * (exp(r) - 1 - r) / r^2 is interpolated at ten Chebyshev points. */
+INLINE void decay(const vec *x, vec *out, const int n)
+{
+    static const double series[] = {
+        0x1.289185613a3d6p-22, 0x1.71de0dae63bb3p-19, 0x1.a019b90d2ae7ap-16, 0x1.a01a01a7c41d5p-13,
+        0x1.6c16c1788bd90p-10, 0x1.11111111109b3p-7,  0x1.5555555553d63p-5,  0x1.5555555555556p-3,
+        0x1.0000000000001p-1,  1.0,                   1.0};
+    const double rounder = 0x1.8p52; /* adding it leaves the nearest integer in the low bits */
+    const double log2_high = 0x1.62e42fefa0000p-1, log2_low = 0x1.cf79abc9e3b3ap-40;
+    vec shifted[CHAINS], k[CHAINS], r[CHAINS], p[CHAINS];
+
+    UNROLLED(u, n) shifted[u] = rounder - x[u] * 0x1.71547652b82fep+0;
+    UNROLLED(u, n) k[u] = shifted[u] - rounder;
+    UNROLLED(u, n) r[u] = (k[u] * -log2_high - x[u]) - k[u] * log2_low;
+    UNROLLED(u, n) p[u] = splat(0x1.af38a9b0ec855p-26);
+    _Pragma("GCC unroll 11") for (int term = 0; term < 11; term++)
+        UNROLLED(u, n) p[u] = p[u] * r[u] + series[term];
+#if LANES == 8
+    UNROLLED(u, n) out[u] = _mm512_scalef_pd(p[u], k[u]);
+#else
+    UNROLLED(u, n) out[u] = (vec)((bits)p[u] + ((bits)shifted[u] << 52));
+#endif
+}
+
+/* n vectors on a cache line boundary; pass *block to free(). NULL when memory runs out. */
+static inline vec *allocate(ptrdiff_t n, void **block)
+{
+    *block = malloc((size_t)n * sizeof(vec) + 64);
+    return *block ? (vec *)(((uintptr_t)*block + 63) & ~(uintptr_t)63) : NULL;
+}
+
+#endif
