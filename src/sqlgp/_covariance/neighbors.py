@@ -1,0 +1,62 @@
+"""Which groups are near which."""
+
+import numpy as np
+
+from sqlgp._core import neighbors
+from sqlgp._threads import run_blocks
+from sqlgp._types import Floats, Indices
+
+# Searches run on coordinates rounded to this many steps across the data. Then it is not rounding
+# that breaks the many ties on a grid, and a change of units finds the same neighbours.
+_STEPS = 2.0**36
+
+
+def _lattice(positions: Floats, unit: Floats | float) -> tuple[Floats, Floats]:
+    low = positions.min(axis=0)
+    span = ((positions.max(axis=0) - low) / unit).max() or 1.0
+    return low, np.full(len(low), _STEPS / span) / unit
+
+
+def spatial_order(positions: Floats, per_axis: bool) -> Indices:
+    """An order that keeps nearby positions together; `per_axis` ignores the axes' units."""
+    spans = np.ptp(positions, axis=0)
+    low, factor = _lattice(positions, np.where(spans > 0, spans, 1) if per_axis else 1)
+    return neighbors.spatial_order(np.round((positions - low) * factor))
+
+
+class Neighbors:
+    """Nearest-neighbour searches among positions in spatial order, with axes divided by `unit`.
+
+    Results are (n, k) indices in no particular order, padded with -1.
+    """
+
+    def __init__(self, positions: Floats, unit: Floats) -> None:
+        self._low, self._factor = _lattice(positions, unit / unit.max())
+        self._points = self._round(positions)
+        self._tree = neighbors.Tree(self._points)
+
+    def _round(self, positions: Floats) -> Floats:
+        return np.round((positions - self._low) * self._factor)
+
+    def max_min_order(self) -> Indices:
+        """From the middle, each next group is the farthest from those before it."""
+        middle = self._points.max(axis=0) / 2
+        return self._tree.max_min(int(np.argmin(((self._points - middle) ** 2).sum(axis=1))))
+
+    def of_positions(self, positions: Floats, k: int) -> Indices:
+        out = np.empty((len(positions), k), dtype=np.int32)
+        self._tree.nearest(self._round(positions), out)
+        return out
+
+    def of_groups(
+        self, groups: Indices, k: int, n_threads: int | None, *, earlier: bool = False
+    ) -> Indices:
+        """The nearest other groups; with `earlier`, those before in `max_min_order`."""
+        out = np.empty((len(groups), k), dtype=np.int32)
+        run_blocks(
+            lambda begin, end: self._tree.around(groups[begin:end], earlier, out[begin:end]),
+            len(groups),
+            512,
+            n_threads,
+        )
+        return out
