@@ -1,0 +1,1 @@
+"""Benchmarks and experiments; see docs/performance.md."""

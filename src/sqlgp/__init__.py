@@ -1,0 +1,31 @@
+"""Gaussian process regression on summarized data: a location, a statistic and a count a group."""
+
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
+from sqlgp import _config
+from sqlgp._config import show_config
+from sqlgp._estimator import SummaryGP
+from sqlgp._families import Family
+from sqlgp._summarize import summarize
+from sqlgp._summary import Summary
+from sqlgp._warnings import BoundaryWarning, ConvergenceWarning, JitterWarning, SqlgpWarning
+
+__all__ = [
+    "BoundaryWarning",
+    "ConvergenceWarning",
+    "Family",
+    "JitterWarning",
+    "SqlgpWarning",
+    "Summary",
+    "SummaryGP",
+    "show_config",
+    "summarize",
+]
+__version__ = _config.version()
+
+
+def __getattr__(name: str) -> _ModuleType:
+    if name in ("dask", "diagnostics", "plot", "reference"):  # imported on first use
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,153 @@
+"""A fitted model: the posterior, and every quantity drawn from it."""
+
+import copy
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from sqlgp._covariance import Targets
+from sqlgp._families import Sites
+from sqlgp._optimize import optimize
+from sqlgp._problem import AMPLITUDE, DISPERSION, Problem
+from sqlgp._progress import Advance
+from sqlgp._solvers import Posterior, Solver
+from sqlgp._threads import blas_threads, run_blocks
+from sqlgp._types import Floats
+from sqlgp._warnings import BoundaryWarning, ConvergenceWarning, JitterWarning, warn
+
+
+class Model:
+    """Immutable apart from caches, and a function of the constructor's arguments alone."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        sites: Sites,
+        parameters: Floats,
+        converged: bool,
+        n_threads: int | None,
+        solver: Solver | None = None,
+    ) -> None:
+        self.problem, self.sites = problem, sites
+        self.parameters, self.converged = parameters, converged
+        self.family = problem.settings.family
+        self.amplitude = float(parameters[AMPLITUDE])
+        self.covariance = problem.covariance(parameters)
+        self.within_group = self.amplitude * self.covariance.within_group
+        s, v = sites.for_points(self.within_group)
+        self._points_have_own_sites = s is not sites.s
+        solver = solver or problem.solver(parameters, n_threads)
+        with blas_threads(n_threads):
+            self.posterior = solver.condition(problem.system(self.covariance, parameters, s, v))
+        self._solver: Solver | None = None
+        self._groups: Floats | None = None
+
+    @classmethod
+    def fit(cls, problem: Problem, n_threads: int | None, advance: Advance) -> Self:
+        sites = problem.plug_in_sites()
+        if sites.n_moved:
+            warn(
+                f"{sites.n_moved} of the values have no finite link and were moved by half an "
+                "event, which biases small counts. method='refined' uses them as they are.",
+                BoundaryWarning,
+            )
+        with blas_threads(n_threads), np.errstate(under="ignore"):
+            parameters, converged, solver = optimize(problem, sites, n_threads, advance)
+        # With one length scale an axis, the neighbours depend on the final values.
+        reusable = solver if problem.layout.n_scales == 1 else None
+        model = cls(problem, sites, parameters, converged, n_threads, reusable)
+        if not converged:
+            warn(
+                "The fit stopped before it converged; the best values found are kept. Try holding "
+                "a hyperparameter fixed, or a rougher kernel.",
+                ConvergenceWarning,
+            )
+        if model.posterior.jitter:
+            warn(
+                "The covariance is singular to rounding, so a jitter of "
+                f"{model.posterior.jitter * model.amplitude:.3g} was added to its diagonal. Let "
+                "the nugget be learned, or pool groups that coincide.",
+                JitterWarning,
+            )
+        return model
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_solver": None}
+
+    def _solver_for(self, n_threads: int | None) -> Solver:
+        """A solver that is kept, with its work space, from the first time it is needed."""
+        solver = self._solver
+        if solver is None or solver.n_threads != n_threads:
+            solver = self._solver = self.problem.solver(self.parameters, n_threads)
+        return solver
+
+    def log_marginal_likelihood(
+        self, parameters: Floats, with_gradient: bool, n_threads: int | None
+    ) -> tuple[float, Floats]:
+        """The objective as reported, and its gradient by the log hyperparameters."""
+        problem, solver, sites = self.problem, self._solver_for(n_threads), copy.copy(self.sites)
+        with blas_threads(n_threads):
+            if not problem.settle(solver, sites, parameters, 1e-7, 300):
+                warn("Expectation propagation did not converge at this theta.", ConvergenceWarning)
+            value, gradient, cavities = problem.objective(solver, sites, parameters, with_gradient)
+            gradient = gradient * parameters
+            value, gradient[DISPERSION] = sites.complete(
+                value, gradient[DISPERSION], parameters[DISPERSION], cavities
+            )
+        return float(value), gradient
+
+    def latent_mean(self, targets: Targets) -> Floats:
+        mean = self.posterior.predict(targets, False)[0]
+        mean *= math.sqrt(self.amplitude)
+        mean += self.problem.prior_mean
+        return mean
+
+    def latent(self, targets: Targets, posterior: Posterior | None = None) -> tuple[Floats, Floats]:
+        """The latent mean and variance of each target."""
+        mean, explained = (posterior or self.posterior).predict(targets, True)
+        assert explained is not None
+        variance = np.maximum(self.covariance.variance(targets) - explained, 0)
+        return self.problem.to_latent(self.amplitude, mean, variance)
+
+    def joint(self, X: Floats, n_threads: int | None) -> tuple[Floats, Floats]:
+        """The latent mean and covariance of some points."""
+        if not len(X):
+            return np.empty(0), np.empty((0, 0))
+        targets = self.covariance.points(X)
+        with blas_threads(n_threads):
+            matrix = self.posterior.explained_covariance(targets)
+        np.subtract(self.covariance.among_points(X), matrix, out=matrix)
+        np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0))
+        matrix *= self.amplitude
+        return self.latent_mean(targets), matrix
+
+    def rows(self, leave_out: bool, n_threads: int | None) -> tuple[Floats, Floats]:
+        """The latent mean and variance of each row's group, with or without its own data."""
+        if self._groups is None:
+            self._groups = self._groups_given_the_others(n_threads)
+        mean, variance = self._groups.copy()
+        if not leave_out:
+            fitted, noise = slice(len(self.sites.s)), self.parameters[DISPERSION] * self.sites.v
+            gain = variance[fitted] / (variance[fitted] + noise)
+            mean[fitted] += gain * (self.sites.s - mean[fitted])
+            variance[fitted] = gain * noise
+        of_row = self.problem.groups.of_row
+        return mean[of_row], variance[of_row]
+
+    def _groups_given_the_others(self, n_threads: int | None) -> Floats:
+        """Means and variances as two rows: of the fitted groups, then of the empty ones."""
+        problem, posterior = self.problem, self.posterior
+        if self._points_have_own_sites:
+            system = problem.system(self.covariance, self.parameters, self.sites.s, self.sites.v)
+            with blas_threads(n_threads):
+                posterior = problem.solver(self.parameters, n_threads).condition(system)
+        empty = problem.groups.empty_locations
+        predicted = run_blocks(
+            lambda begin, end: self.latent(self.covariance.new_groups(empty[begin:end]), posterior),
+            len(empty),
+            512,
+            n_threads,
+        )
+        fitted = problem.to_latent(self.amplitude, *posterior.cavities(n_threads))
+        return np.concatenate([fitted, *predicted], axis=1)

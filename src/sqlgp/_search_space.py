@@ -1,0 +1,115 @@
+"""The coordinates in which hyperparameters are optimised, their bounds, and the starts.
+
+Everything is scaled to the data, so a fit takes the same steps in any units.
+"""
+
+import math
+
+import numpy as np
+
+from sqlgp._families import Sites
+from sqlgp._problem import AMPLITUDE, DISPERSION, LENGTHS, NUGGET, Problem
+from sqlgp._types import Floats
+
+# A learned nugget is at least this share of the amplitude, which keeps A factorable.
+_LEAST_NUGGET = 1e-10
+_LEAST_DISPERSION = 1e-12  # relative to its natural size
+_AMPLITUDE_RANGE = 1e-8, 1e8  # relative to the spread of the values
+_LONGEST = 1e3  # length scale, relative to the extent of the data
+
+
+class SearchSpace:
+    """x = log(parameter / unit + shift) for each learned hyperparameter.
+
+    The shift lets the nugget reach 0 in finitely many steps, and keeps its slope from vanishing
+    there, which is how a plain logarithm stalls. The bounds on the nugget and the dispersion are
+    `hard`. The others only begin a penalty, so the optimiser may mix those coordinates freely.
+    """
+
+    def __init__(self, problem: Problem, sites: Sites) -> None:
+        self._problem, layout, settings = problem, problem.layout, problem.settings
+        held = settings.held.copy()
+        if np.isnan(held[DISPERSION]):
+            default = settings.family.default_dispersion(problem.groups.data, settings.refined)
+            held[DISPERSION] = np.nan if default is None else default
+        self._known_dispersion = sites.within_variance
+        if not np.isnan(held[DISPERSION]):
+            self._known_dispersion = float(held[DISPERSION])
+        self.free = np.isnan(held)
+        self._learned_nugget = bool(self.free[NUGGET])
+        # Equal counts and no variances cannot tell a nugget from noise: call it all noise.
+        if self._known_dispersion is None and self.free[NUGGET] and np.ptp(sites.v) == 0:
+            self.free[NUGGET], held[NUGGET] = False, 0
+        self._held = held
+
+        typical_v = float(np.median(sites.v))
+        noise = (self._known_dispersion or 0) * typical_v
+        spread = float(np.mean((sites.s - problem.prior_mean) ** 2))
+        self._spread = spread or noise or (problem.prior_mean**2 or 1.0) * 1e-6
+        least_noise = (self._known_dispersion or 0) * float(np.quantile(sites.v, 0.1))
+        dispersion_unit = self._known_dispersion or self._spread / typical_v
+
+        size = len(held)
+        unit, shift, low, high = np.empty(size), np.zeros(size), np.empty(size), np.empty(size)
+        unit[AMPLITUDE], unit[LENGTHS] = self._spread, layout.extent
+        unit[NUGGET], unit[DISPERSION] = self._spread, dispersion_unit
+        shift[NUGGET] = np.clip(0.3 * least_noise / self._spread, 1e-9, 0.03)
+        low[AMPLITUDE], high[AMPLITUDE] = _AMPLITUDE_RANGE
+        low[LENGTHS], high[LENGTHS] = layout.shortest_scale / layout.extent, _LONGEST
+        low[NUGGET], high[NUGGET] = 0, 1e8
+        low[DISPERSION], high[DISPERSION] = _LEAST_DISPERSION, 1e12
+        self._unit, self._shift = unit[self.free], shift[self.free]
+        self.low, self.high = np.log(low + shift)[self.free], np.log(high + shift)[self.free]
+        self.hard = (np.arange(size) >= size - 2)[self.free]
+
+        curvature = np.full(size, max(layout.m / 30, 1.0))
+        curvature[DISPERSION] += sites.dof / 2
+        self.rough_curvature = np.diag(curvature[self.free])
+
+    def parameters(self, x: Floats) -> Floats:
+        """The whole vector of hyperparameters at x."""
+        parameters = self._held.copy()
+        parameters[self.free] = self._unit * np.maximum(np.exp(x) - self._shift, 0)
+        if self._learned_nugget:
+            parameters[NUGGET] += _LEAST_NUGGET * parameters[AMPLITUDE]
+        return parameters
+
+    def slope(self, x: Floats, gradient: Floats) -> Floats:
+        """A gradient by the hyperparameters, as one by x."""
+        if self._learned_nugget:
+            gradient = gradient.copy()
+            gradient[AMPLITUDE] += _LEAST_NUGGET * gradient[NUGGET]
+        return gradient[self.free] * self._unit * np.exp(x)
+
+    def penalty(self, x: Floats) -> tuple[float, Floats]:
+        """The cost of passing the soft bounds, and its slope."""
+        excess = x - np.minimum(np.maximum(x, self.low), self.high)
+        weight = 10.0 + self._problem.layout.m
+        return weight * float(excess @ excess) / 2, weight * excess
+
+    def starts(self, sites: Sites) -> list[Floats]:
+        """Starts from a length scale of the groups' spacing up to one of the data's extent."""
+        layout, start = self._problem.layout, np.empty(len(self._held))
+        squares = (sites.s - self._problem.prior_mean) ** 2
+        if self._known_dispersion is None:
+            signal = self._spread
+            start[DISPERSION] = 0.1 * signal / np.median(sites.v)
+        else:
+            # A moment estimate of the variance beyond the noise, in which noisy groups count less.
+            start[DISPERSION] = self._known_dispersion
+            noise = self._known_dispersion * sites.v
+            weights = (np.median(squares) + 1e-3 * self._spread + noise) ** -1.0
+            weights = (weights / weights.max()) ** 2
+            total = np.average(squares, weights=weights)
+            signal = max(total - np.average(noise, weights=weights), 0.1 * total)
+            signal = signal or self._spread
+        start[AMPLITUDE], start[NUGGET] = 0.8 * signal, 0.2 * signal
+
+        ratio = float(np.max(layout.extent / layout.spacing))
+        n_starts = min(2 + int(math.log(max(ratio, 1), 2.5)), 7) if self.free[1] else 1
+        starts = []
+        for fraction in np.geomspace(1 / max(ratio, 4), 0.5, n_starts):
+            start[LENGTHS] = fraction * layout.extent
+            x = np.log(np.maximum(start[self.free] / self._unit + self._shift, 1e-300))
+            starts.append(np.clip(x, self.low, self.high))
+        return starts

@@ -1,0 +1,37 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from sqlgp._core import kernels
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+@pytest.fixture(scope="session")
+def data_file():
+    """Finds a file of the public data. Without it a test skips, except in CI, where it fails."""
+
+    def find(name):
+        path = Path(os.environ.get("SQLGP_DATA", ROOT.parent / "shared" / "data")) / name
+        if not path.is_file():
+            stop = pytest.fail if os.environ.get("CI") else pytest.skip
+            stop(f"{name} not found; set SQLGP_DATA to the folder that holds it")
+        return path
+
+    return find
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(params=kernels.available())
+def instruction_set(request):
+    """Runs a test once on each instruction set of this CPU."""
+    before = kernels.selected()
+    kernels.select(request.param)
+    yield request.param
+    kernels.select(before)
