@@ -7,11 +7,14 @@ Regression with Sample Quasi-Likelihood", arXiv:2412.17455. The subscript ``f`` 
 rows, ``u`` for the m groups and ``s`` (the paper's star) for the new points. Every ``K`` is a
 covariance, with its amplitude and any nugget included, and the prior mean has already been
 subtracted from ``s`` and ``y``.
+
+The paper's formulas come first. From `quadrature` on are the additions of ``method="refined"`` and
+``solver="vecchia"``.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -21,14 +24,24 @@ __all__ = [
     "L",
     "Q",
     "asymptotic_posterior",
+    "cell_effect",
     "complete_posterior",
+    "expectation_propagation",
     "gradient",
     "gram",
     "gram_gradient",
+    "leave_one_out",
     "posterior",
+    "quadrature",
+    "vecchia_likelihood",
+    "vecchia_neighbors",
+    "vecchia_posterior",
 ]
 
 _Array = NDArray[np.float64]
+_Indices = NDArray[np.intp]
+
+_EARTH_RADIUS = 6371.0088  # km
 
 # The correlation k(r), at a distance of r length scales.
 _CORRELATION: dict[str, Callable[[_Array], _Array]] = {
@@ -282,7 +295,7 @@ def asymptotic_posterior(
     K_uu: _Array,
     v: _Array,
     s: _Array,
-    assignment: NDArray[np.intp],
+    assignment: _Indices,
     K_ff: _Array,
     K_sf: _Array,
     K_ss: _Array,
@@ -320,3 +333,271 @@ def asymptotic_posterior(
     mu_p = B_su @ mu_u
     Sigma_p = K_ss - B_sf @ K_sf.T + B_su @ Sigma_u @ B_su.T
     return mu_p, Sigma_p
+
+
+def quadrature(
+    locations: ArrayLike, cell_size: ArrayLike | None = None, metric: str = "euclidean"
+) -> tuple[_Array, _Array]:
+    """Return nodes P and weights W such that each group's value is ``W @ f(P)``.
+
+    A cell is the average of f over it, by the three-point Gauss-Legendre rule on each axis. So
+    the correlation of two sets of groups or points is ``W_a @ gram(P_a, P_b, ...) @ W_b.T``, and
+    its derivative is the same with `gram_gradient`.
+
+    Parameters
+    ----------
+    locations : array_like of shape (m, d)
+        Points, or the centres of cells.
+    cell_size : float or array_like of shape (d,), optional
+        The sides of a cell. Without it, each location is its own single node.
+    metric : {"euclidean", "lonlat"}
+        With "lonlat", longitudes and latitudes in degrees become points of the Earth's sphere in
+        three dimensions, in km, and nodes are weighted by area.
+
+    Returns
+    -------
+    P : ndarray of shape (q, d), or (q, 3) on the sphere
+    W : ndarray of shape (m, q)
+
+    Examples
+    --------
+    The average of x^2 over the cell from 0 to 1:
+
+    >>> P, W = quadrature([[0.5]], cell_size=1.0)
+    >>> (W @ P**2).round(4)
+    array([[0.3333]])
+    """
+    centres = np.asarray(locations, dtype=float)
+    m, d = centres.shape
+    nodes, weights = np.polynomial.legendre.leggauss(1 if cell_size is None else 3)
+    choice = np.indices([len(nodes)] * d).reshape(d, -1).T  # of one node on each axis
+    offsets = nodes[choice] * np.asarray(0 if cell_size is None else cell_size) / 2
+    P = (centres[:, None, :] + offsets).reshape(-1, d)
+    W = np.kron(np.eye(m), weights[choice].prod(axis=1))
+    if metric == "lonlat":
+        lon, lat = np.radians(P).T
+        W = W * np.cos(lat)
+        unit = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+        P = _EARTH_RADIUS * np.column_stack(unit)
+    return P, W / W.sum(axis=1, keepdims=True)
+
+
+def cell_effect(A: ArrayLike, B: ArrayLike, cell_size: ArrayLike, origin: ArrayLike = 0) -> _Array:
+    """Return 1 where a row of `A` and a row of `B` lie in the same cell, and 0 elsewhere.
+
+    The nugget times this matrix is the covariance of the cells' own effects.
+
+    Parameters
+    ----------
+    A, B : array_like of shapes (a, d) and (b, d)
+        Points, or the centres of cells.
+    cell_size, origin : float or array_like of shape (d,)
+        Cell i of an axis is [origin + i * cell_size, origin + (i + 1) * cell_size).
+
+    Returns
+    -------
+    ndarray of shape (a, b)
+
+    Examples
+    --------
+    >>> cell_effect([[0.9]], [[0.5], [1.5]], cell_size=1.0)
+    array([[1., 0.]])
+    """
+    a, b = (np.floor((np.asarray(X) - np.asarray(origin)) / np.asarray(cell_size)) for X in (A, B))
+    return np.asarray((a[:, None, :] == b[None, :, :]).all(axis=2), dtype=float)
+
+
+def leave_one_out(K_uu: _Array, v: _Array, s: _Array) -> tuple[_Array, _Array]:
+    """Return the mean and variance of each group's latent value, given all the other groups.
+
+    Parameters
+    ----------
+    K_uu, v, s
+        As in `Q`.
+
+    Returns
+    -------
+    mean, variance : ndarray of shape (m,)
+
+    Examples
+    --------
+    >>> leave_one_out(np.ones((2, 2)), np.ones(2), np.array([2.0, 4.0]))
+    (array([2., 1.]), array([0.5, 0.5]))
+    """
+    A_inv = np.linalg.inv(K_uu + np.diag(v))
+    return s - A_inv @ s / np.diag(A_inv), 1 / np.diag(A_inv) - v
+
+
+def expectation_propagation(
+    K_uu: _Array, log_likelihood: Callable[[int, _Array], _Array]
+) -> tuple[_Array, _Array, float]:
+    """Return the v and s that stand in for a log-concave likelihood, and the log evidence.
+
+    Each group in turn gets the site N(s_j; f, v_j) which, times its cavity (`leave_one_out`), has
+    the mean and variance of its true likelihood times that cavity. Integrals are sums over a
+    fixed grid, so a likelihood must be no narrower than about a fiftieth of its cavity.
+
+    Parameters
+    ----------
+    K_uu : ndarray of shape (m, m)
+        Prior covariance of the groups.
+    log_likelihood : callable
+        ``log_likelihood(j, f)`` is the log probability of group j's data at each centred latent
+        value in the array f.
+
+    Returns
+    -------
+    v, s : ndarray of shape (m,)
+        To be used as in `Q` and `posterior`.
+    log_evidence : float
+        The approximate log probability of all the data. Its derivative by a hyperparameter of
+        `K_uu` is `gradient` at these v and s.
+
+    Examples
+    --------
+    A Gaussian likelihood is its own site:
+
+    >>> v, s, _ = expectation_propagation(np.ones((1, 1)), lambda j, f: -((f - 2) ** 2) / 6)
+    >>> v.round(6), s.round(6)
+    (array([3.]), array([2.]))
+    """
+    m = len(K_uu)
+    v, s, log_scale = np.diag(K_uu).copy(), np.zeros(m), np.zeros(m)
+    z, dz = np.linspace(-12, 12, 2001, retstep=True)
+    for _ in range(200):
+        before = np.concatenate([1 / v, s / v])
+        for j in range(m):
+            mu, variance = (moment[j] for moment in leave_one_out(K_uu, v, s))
+            f = mu + np.sqrt(variance) * z
+            tilted = np.exp(log_likelihood(j, f) - z**2 / 2) * dz / np.sqrt(2 * np.pi)
+            mean = np.average(f, weights=tilted)
+            spread = np.average((f - mean) ** 2, weights=tilted)
+            v[j] = 1 / (1 / spread - 1 / variance)
+            s[j] = v[j] * (mean / spread - mu / variance)
+            # The factor that gives cavity times site the mass of cavity times likelihood.
+            log_scale[j] = np.log(tilted.sum()) - Q(np.array([[variance]]), v[[j]], s[[j]] - mu)
+        if np.allclose(before, np.concatenate([1 / v, s / v]), rtol=1e-10, atol=1e-10):
+            return v, s, Q(K_uu, v, s) + float(log_scale.sum())
+    raise RuntimeError("Expectation propagation did not converge.")
+
+
+def vecchia_neighbors(points: ArrayLike, n_neighbors: int) -> dict[int, _Indices]:
+    """Return each point's nearest predecessors in max-min order.
+
+    The order starts nearest to the middle of the bounding box, and each next point is the one
+    farthest from all before it. Ties go to the lower index.
+
+    Parameters
+    ----------
+    points : array_like of shape (m, d)
+        The groups' positions, divided by the length scale.
+    n_neighbors : int
+
+    Returns
+    -------
+    dict
+        From each point's index to those of its neighbours. The keys are in max-min order.
+
+    Examples
+    --------
+    >>> {j: near.tolist() for j, near in vecchia_neighbors([[0], [1], [2], [5]], 2).items()}
+    {2: [], 3: [2], 0: [2, 3], 1: [0, 2]}
+    """
+    P = np.asarray(points, dtype=float)
+    distance = _squared_differences(P, P, 1).sum(axis=0)
+    middle = (P.min(axis=0) + P.max(axis=0)) / 2
+    neighbors = {int(np.argmin(((P - middle) ** 2).sum(axis=1))): np.arange(0)}
+    while len(neighbors) < len(P):
+        earlier = np.array(sorted(neighbors))
+        gap = distance[earlier].min(axis=0)
+        gap[earlier] = -1
+        j = int(np.argmax(gap))
+        neighbors[j] = earlier[np.argsort(distance[j, earlier], kind="stable")[:n_neighbors]]
+    return neighbors
+
+
+def vecchia_likelihood(
+    K_uu: _Array, v: _Array, s: _Array, neighbors: dict[int, _Indices], dA: Sequence[_Array] = ()
+) -> tuple[float, _Array]:
+    """Return Vecchia's Q, the sum of log p(s_j | s at j's neighbours), and its derivatives.
+
+    Parameters
+    ----------
+    K_uu, v, s, dA
+        As in `gradient`.
+    neighbors : dict
+        From `vecchia_neighbors`.
+
+    Returns
+    -------
+    Q : float
+    gradient : ndarray of shape (p,)
+
+    Examples
+    --------
+    >>> neighbors = vecchia_neighbors([[0], [1]], 1)
+    >>> round(vecchia_likelihood(np.ones((2, 2)), np.ones(2), np.array([0, 2]), neighbors)[0], 4)
+    -3.7205
+    """
+    value, slopes = 0.0, np.zeros(len(dA))
+    for j, near in neighbors.items():
+        # p(s_j | s_near) = p(s_near, s_j) / p(s_near)
+        for sign, some in ((1, np.append(near, j)), (-1, near)):
+            block = np.ix_(some, some)
+            value += sign * Q(K_uu[block], v[some], s[some])
+            slopes += sign * gradient(K_uu[block], v[some], s[some], [D[block] for D in dA])
+    return value, slopes
+
+
+def _kriging_weights(K_su: _Array, A: _Array, nearest: Iterable[_Indices]) -> _Array:
+    """Return the weights that predict each row from its `nearest` groups, of covariance A."""
+    W = np.zeros_like(K_su)
+    for i, near in enumerate(nearest):
+        W[i, near] = np.linalg.solve(A[np.ix_(near, near)], K_su[i, near])
+    return W
+
+
+def vecchia_posterior(
+    K_uu: _Array,
+    v: _Array,
+    s: _Array,
+    neighbors: dict[int, _Indices],
+    K_su: _Array,
+    K_ss: _Array,
+    nearest: Sequence[_Indices],
+) -> tuple[_Array, _Array]:
+    """Return the Vecchia solver's mean and covariance at new points.
+
+    The approximation is applied to the prior of the groups' latent values u, which then get their
+    posterior mean from all of s. A new point's mean is kriged from that of its nearest groups.
+    The covariance is that of the errors made by kriging from the nearest s alone, so it is valid
+    and never smaller than `posterior`'s.
+
+    Parameters
+    ----------
+    K_uu, v, s, K_su, K_ss
+        As in `posterior`.
+    neighbors : dict
+        From `vecchia_neighbors`.
+    nearest : sequence of k ndarrays of int
+        The groups nearest to each new point. The solver takes twice `n_neighbors`.
+
+    Returns
+    -------
+    mean : ndarray of shape (k,)
+    covariance : ndarray of shape (k, k)
+
+    Examples
+    --------
+    >>> K, neighbors = np.ones((1, 1)), vecchia_neighbors([[0]], 1)
+    >>> vecchia_posterior(K, np.array([1.0]), np.array([2.0]), neighbors, K, K, [np.array([0])])
+    (array([1.]), array([[0.5]]))
+    """
+    m, A = len(s), K_uu + np.diag(v)
+    # The entries of B u, each group's error given its neighbours, are taken to be independent.
+    B = np.eye(m) - _kriging_weights(K_uu, K_uu, [neighbors[j] for j in range(m)])
+    precision = B.T @ np.diag(1 / np.diag(B @ K_uu @ B.T)) @ B
+    mu_u = np.linalg.solve(precision + np.diag(1 / v), s / v)
+    mean = _kriging_weights(K_su, K_uu, nearest) @ mu_u
+    W = _kriging_weights(K_su, A, nearest)
+    return mean, K_ss - W @ K_su.T - K_su @ W.T + W @ A @ W.T
