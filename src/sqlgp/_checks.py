@@ -1,7 +1,10 @@
 """Turning what users pass into arrays, with errors that name the argument, row and remedy."""
 
+import math
 import numbers
+import reprlib
 from collections.abc import Collection
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,7 +19,8 @@ DROP_ROW = "Drop the row or fill it in."
 
 def column_names(table: object) -> tuple[str, ...] | None:
     """The column names of a data frame, if they are all text."""
-    columns = getattr(table, "columns", None)
+    is_arrow = hasattr(type(table), "column_names")  # whose `columns` are the data
+    columns = getattr(table, "column_names" if is_arrow else "columns", None)
     if columns is None or not all(isinstance(name, str) for name in columns):
         return None
     return tuple(columns)
@@ -26,7 +30,7 @@ def is_missing(item: object) -> bool:
     """True for None, NaN, and the NA, NaT and masked values of other libraries."""
     if item is None or item is np.ma.masked or type(item).__name__ in ("NAType", "NaTType"):
         return True
-    return isinstance(item, float | np.floating) and item != item
+    return isinstance(item, numbers.Number | np.generic) and bool(item != item)
 
 
 def numeric(data: Any, name: str, ignored: Flags | None = None) -> NDArray[Any]:
@@ -40,18 +44,23 @@ def numeric(data: Any, name: str, ignored: Flags | None = None) -> NDArray[Any]:
         array = np.asarray(data)
     except ValueError as error:
         raise ValueError(f"{name} must have the same number of entries in every row.") from error
-    if np.ma.is_masked(data):
-        array = np.where(data.mask, np.nan if array.dtype.kind in "fiub" else None, array)  # type: ignore[arg-type]
-    if array.dtype.kind in "fiub":
-        return array
-    if array.dtype.kind == "c":
+    kind = array.dtype.kind
+    if kind == "c":
         raise ValueError(f"Complex data not supported: {name} must hold real numbers.")
-    if array.dtype.kind not in "OUST":
+    if kind not in "fiubOUST":
         raise ValueError(f"{name} has dtype {array.dtype}; convert it to numbers first.")
+    if isinstance(data, list | tuple) and array.ndim == 2 and np.ma.MaskedArray in map(type, data):
+        data = np.ma.array(data)  # asarray has dropped the masks of the rows
+    if np.ma.isMaskedArray(data) and data.mask.any():
+        array = np.where(data.mask, np.nan if kind in "fiub" else None, array)  # type: ignore[arg-type]
+    if kind in "fiub":
+        return array
     try:
         return array.astype(np.float64)
-    except (TypeError, ValueError):
-        return _parse_each(np.atleast_1d(array), data, name, ignored).reshape(array.shape)
+    except (TypeError, ValueError, OverflowError) as error:
+        if array.ndim == 0:
+            raise ValueError(f"{name} must hold numbers, not {reprlib.repr(data)}.") from error
+    return _parse_each(array, data, name, ignored)
 
 
 def _parse_each(array: NDArray[Any], data: object, name: str, ignored: Flags | None) -> Floats:
@@ -61,11 +70,14 @@ def _parse_each(array: NDArray[Any], data: object, name: str, ignored: Flags | N
             continue
         try:
             parsed[at] = float(item)
+        except OverflowError:
+            parsed[at] = np.inf
         except (TypeError, ValueError) as error:
-            names = column_names(data)
-            column = getattr(data, "name", None) or None
-            if array.ndim == 2:
-                column = names[at[1]] if names else at[1]
+            column: object
+            if array.ndim == 1:
+                column = getattr(data, "name", None) or None
+            else:
+                column = names[at[1]] if (names := column_names(data)) else at[1]
             place = f"row {at[0]}" if column is None else f"column {column!r}, row {at[0]}"
             raise ValueError(
                 f"{name} holds {str(item)!r} in {place}, which is not a number. Remove thousands "
@@ -78,7 +90,8 @@ def require(valid: Flags, array: NDArray[Any], name: str, rule: str) -> None:
     """Raise for the first row that is not `valid`."""
     if not valid.all():
         row = int(np.argmin(valid))
-        raise ValueError(f"{name} is {array[row]:g} in row {row}, but {rule}")
+        entry = repr(float(array[row])).removesuffix(".0")  # 1.0000001 must not read as 1
+        raise ValueError(f"{name} is {entry} in row {row}, but {rule}")
 
 
 def require_finite(array: Floats, name: str, remedy: str = DROP_ROW, first_row: int = 0) -> None:
@@ -132,9 +145,8 @@ def vector(data: Any, name: str, n: int, *, ignored: Flags | None = None) -> Flo
 
 def scalar_or_vector(data: Any, name: str, n: int) -> Floats:
     """One finite value for each of n rows, from those values or from one for all."""
-    if isinstance(data, numbers.Real):
-        data = np.broadcast_to(float(data), n)
-    array = vector(data, name, n)
+    array = numeric(data, name)
+    array = vector(array if array.ndim else np.broadcast_to(array, n), name, n)
     require_finite(array, name)
     return array
 
@@ -143,7 +155,9 @@ def per_axis(data: Any, name: str, dim: int, *, positive: bool) -> Floats:
     """A new array of one finite value an axis, from those values or from one for all."""
     array = numeric(data, name)
     if array.shape not in ((), (1,), (dim,)):
-        raise ValueError(f"{name} must be one number or one for each of the {dim} axes: {data!r}.")
+        raise ValueError(
+            f"{name} must be one number or one for each of the {dim} axes: {reprlib.repr(data)}."
+        )
     if not (np.isfinite(array).all() and (not positive or (array > 0).all())):
         raise ValueError(f"{name} must be {'positive and ' * positive}finite, not {data!r}.")
     return np.full(dim, array, dtype=np.float64)
@@ -163,10 +177,8 @@ def positive_integer(value: object, name: str) -> int:
 
 
 def real(value: object, name: str) -> float:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Real)
-        or not np.isfinite(float(value))
-    ):
-        raise ValueError(f"{name} must be a finite number, not {value!r}.")
-    return float(value)
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        with suppress(OverflowError):
+            if math.isfinite(value):
+                return float(value)
+    raise ValueError(f"{name} must be a finite number, not {reprlib.repr(value)}.")

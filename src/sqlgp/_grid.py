@@ -22,12 +22,13 @@ class Grid:
     @classmethod
     def through(cls, centres: Floats, size: Floats) -> Self:
         """The grid that has these centres, or an error if there is none."""
-        low = centres.min(axis=0)
-        rounding = check_resolution(np.abs(centres).max(axis=0), size)
-        steps = (centres - low) / size
-        errors = steps - np.round(steps)
-        shift = (errors.min(axis=0) + errors.max(axis=0)) / 2
-        if (np.abs(errors - shift) > _TOLERANCE + rounding + 1e-9).any():
+        centres = np.asfortranarray(centres)  # reductions down a column are then far quicker
+        low, high = centres.min(axis=0), centres.max(axis=0)
+        rounding = check_resolution(np.maximum(high, -low), size)
+        errors = (centres - low) / size
+        errors -= np.round(errors)
+        least, most = errors.min(axis=0), errors.max(axis=0)
+        if ((most - least) / 2 > _TOLERANCE + rounding + 1e-9).any():
             # Measure from the typical centre, since the lowest one may be the culprit.
             typical = np.angle(np.exp(2j * np.pi * errors).sum(axis=0)) / (2 * np.pi)
             off = np.abs((errors - typical + 0.5) % 1 - 0.5)
@@ -37,7 +38,13 @@ class Grid:
                 f"{off[row, axis]:.1%} of a cell off the grid on axis {axis}. Pass the true "
                 "spacing of the cell centres, or no cell_size if the groups are not cells."
             )
-        return cls(low + (shift - 0.5) * size, size)
+        # Cells so large that all the data pass for one rounded centre mean a mix-up of units.
+        if (high - low < size / 2).all() and len(np.unique(centres, axis=0)) > 2:
+            raise ValueError(
+                f"cell_size {size.max():g} does not fit the locations, which span only "
+                f"{(high - low).max():g}. Give it in the units of the locations."
+            )
+        return cls(low + ((least + most) / 2 - 0.5) * size, size)
 
     def cells(self, X: Floats) -> Integers:
         """The cell of each row. A point on an edge, up to rounding, is in the upper cell."""

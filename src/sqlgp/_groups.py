@@ -6,6 +6,7 @@ import numpy as np
 
 from sqlgp._covariance import Metric, spatial_order
 from sqlgp._grid import Grid
+from sqlgp._limits import SMALLEST_NUMBER
 from sqlgp._pooling import Pooled, number_rows, pool
 from sqlgp._summary import Summary, cell_sizes
 from sqlgp._types import Floats, Integers
@@ -24,17 +25,37 @@ class Groups(NamedTuple):
     of_row: Integers  # each row's group; the empty groups are numbered after the fitted ones
 
 
-def make_groups(summary: Summary, metric: Metric, anisotropic: bool) -> Groups:
-    locations, size, grid = summary.locations, cell_sizes(summary), None
-    if size is not None:
-        locations = metric.onto_grid(locations, Grid.through(locations, size))
-        grid = Grid.through(locations, size)
+def _place(summary: Summary, metric: Metric) -> tuple[Floats, Grid | None]:
+    """The locations with one set of coordinates for each place, and their grid."""
+    size = cell_sizes(summary)
+    if size is None:
+        return summary.locations, None
+    grid = Grid.through(summary.locations, size)
+    locations = metric.onto_grid(summary.locations, grid)
+    return locations, grid if locations is summary.locations else Grid.through(locations, size)
 
-    rows = np.lexsort((summary.count, summary.values, *locations.T[::-1]))
+
+def count_groups(summary: Summary, metric: Metric) -> int:
+    """How many groups would be fitted, in a fraction of the time that making them takes."""
+    locations, grid = _place(summary, metric)
+    live = summary.count > 0
+    return int(live.sum()) if grid is None else len(number_rows(grid.cells(locations[live]))[0])
+
+
+def make_groups(summary: Summary, metric: Metric, anisotropic: bool) -> Groups:
+    largest = np.abs(summary.values[summary.count > 0]).max()
+    if 0 < largest < SMALLEST_NUMBER:
+        raise ValueError(f"No value exceeds {largest:g} in size. Use smaller units.")
+    locations, grid = _place(summary, metric)
+    rows, number = number_rows(locations if grid is None else grid.cells(locations))
+    first = np.arange(len(rows))
+    if len(rows) < len(locations):  # order the rows of one place by their contents
+        ties = summary.count, summary.values, *locations.T, summary.count == 0
+        rows = np.lexsort((*ties, number))
+        first = np.searchsorted(number[rows], first)
+    number = number[rows]
     if grid is None:
         first = number = np.arange(len(rows))
-    else:
-        first, number = number_rows(grid.cells(locations[rows]))
     variance = None if summary.variance is None else summary.variance[rows]
     pooled = pool(number, summary.values[rows], summary.count[rows], variance)
     locations = locations[rows[first]]

@@ -8,6 +8,7 @@ JOINT_ROWS = 10_000
 JOINT_GROUPS = 50_000  # the groups that a joint covariance under Vecchia may draw on
 SAMPLE_ENTRIES = 500_000_000  # rows times draws
 LARGEST_NUMBER = 1e100  # in size; its square and its sums must stay finite
+SMALLEST_NUMBER = 1e-100  # for a count, or for the largest of the values
 
 
 def refuse_above(limit: int, size: int, what: str, n_bytes: int, alternative: str) -> None:

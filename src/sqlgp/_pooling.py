@@ -1,5 +1,6 @@
 """Numbering rows that belong together, and pooling their statistics."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +11,30 @@ from sqlgp._types import Floats, Integers
 
 def number_rows(table: Floats | Integers) -> tuple[Integers, Integers]:
     """Number the distinct rows in sorted order: a first row of each, and every row's number."""
-    order = np.lexsort(table.T[::-1])
-    ordered = table[order]
-    is_new = np.ones(len(table), dtype=bool)
-    is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    keys = _sort_keys(table)
+    order = np.lexsort(keys[::-1]) if len(keys) > 1 else np.argsort(keys[0])
+    is_new = np.zeros(len(table), dtype=bool)
+    is_new[:1] = True
+    for key in keys:
+        ordered = key[order]
+        is_new[1:] |= ordered[1:] != ordered[:-1]
     number = np.empty(len(table), dtype=np.int64)
     number[order] = np.cumsum(is_new) - 1
-    return order[is_new], number
+    return np.minimum.reduceat(order, np.flatnonzero(is_new)), number
+
+
+def _sort_keys(table: Floats | Integers) -> list[NDArray[Any]]:
+    """The columns, packed into one where they fit, since one key sorts many times faster."""
+    columns = list(table.T)
+    if table.dtype.kind != "i" or not len(table):
+        return columns
+    spans = [int(column.max()) - int(column.min()) + 1 for column in columns]
+    if math.prod(spans) >= 2**63:
+        return columns
+    packed = np.zeros(len(table), dtype=np.int64)
+    for column, span in zip(columns, spans, strict=True):
+        packed = packed * span + (column - column.min())
+    return [packed]
 
 
 def number_labels(labels: NDArray[Any]) -> tuple[NDArray[Any], Integers]:
@@ -59,9 +77,12 @@ def pool(number: Integers, values: Floats, count: Floats, variance: Floats | Non
     """The mean, count and variance of all the observations behind the rows of each number."""
     total = np.bincount(number, count)
     live = count > 0
-    # Work from one member's value, so that a lone row is unchanged and an offset costs nothing.
-    anchor = np.full(len(total), np.nan)
-    anchor[number[live]] = values[live]
+    # Work from the heaviest member's value, so that a lone row is unchanged, an offset costs
+    # nothing, and rounding cannot take the mean outside the range of the values.
+    most, anchor = np.zeros(len(total)), np.full(len(total), np.nan)
+    np.maximum.at(most, number, count)
+    heaviest = live & (count == most[number])
+    anchor[number[heaviest]] = values[heaviest]
     shifted = np.where(live, values, anchor[number]) - anchor[number]
     mean = np.bincount(number, count * shifted) / np.where(total > 0, total, 1)
     if variance is not None:

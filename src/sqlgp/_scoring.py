@@ -44,7 +44,10 @@ class Scorer:
                 f"X has columns {list(names)}, but the model was fitted on {list(fitted_names)}. "
                 "The feature names should match those that were passed during fit, in order."
             )
-        table = _checks.matrix(X, "X", vector_is_column=False)
+        table = _checks.numeric(X, "X")
+        if table.shape == (0,):  # an empty list cannot say how many columns it has
+            return table.reshape(0, dim)
+        table = _checks.matrix(table, "X", vector_is_column=False)
         if table.shape[1] != dim:
             raise ValueError(
                 f"X has {table.shape[1]} features, but SummaryGP is expecting {dim} features "
@@ -68,7 +71,10 @@ class Scorer:
         """Join `answer(points, rows)` over blocks of rows that each take `cost` nanoseconds."""
         n = len(table)
         if 0 < n <= max(_SHORTEST_BLOCK / cost, 1) and not self.verbose:
-            return answer(self._points(table), slice(None))
+            try:
+                return answer(self._points(table), slice(None))
+            except FloatingPointError:
+                pass  # the caller traps underflow; switching that off would slow every short call
         threads = thread_count(self.n_threads)
         work = min(max(n * cost / (4 * threads), _SHORTEST_BLOCK), _LONGEST_BLOCK)
         block = min(int(work / cost), _MOST_ENTRIES // table.shape[1]) // _TILE * _TILE or _TILE
@@ -76,13 +82,21 @@ class Scorer:
 
         def score(begin: int, end: int) -> None:
             rows = slice(begin, end)
-            parts = answer(self._points(table[rows], begin), rows)
+            with np.errstate(under="ignore"):
+                parts = answer(self._points(table[rows], begin), rows)
             for result, part in zip(results, parts, strict=True):
                 result[rows] = part
 
-        with progress(self.verbose, "predict", "rows", n) as advance:
-            run_blocks(score, n, block, threads, advance)
-        return results
+        try:
+            with progress(self.verbose, "predict", "rows", n) as advance:
+                run_blocks(score, n, block, threads, advance)
+        except ValueError as error:
+            failure = error
+        else:
+            return results
+        for begin in range(0, n, block):  # threads may have met a later bad row first
+            self._points(table[begin : begin + block], begin)
+        raise failure
 
     def _on_data_scale(self, mu: Floats, variance: Floats, with_std: bool) -> Sequence[Floats]:
         family = self.model.family
@@ -115,7 +129,8 @@ class Scorer:
         return self._map(self._table(X), 1 + with_std, model.posterior.cost(with_std), answer)
 
     def groups(self, with_std: bool) -> Sequence[Floats]:
-        return self._on_data_scale(*self.model.rows(False, self.n_threads), with_std)
+        with np.errstate(under="ignore"):
+            return self._on_data_scale(*self.model.rows(False, self.n_threads), with_std)
 
     def interval(self, X: Any, level: float, count: Any) -> Sequence[Floats]:
         model, family, table = self.model, self.model.family, self._table(X)
@@ -154,19 +169,31 @@ class Scorer:
             8 * len(table) ** 2,
             "Use return_std=True or predict_interval, which take any number of rows.",
         )
-        return self.model.joint(self._points(table), self.n_threads)
+        with np.errstate(under="ignore"):
+            return self.model.joint(self._points(table), self.n_threads)
 
     def sample(self, X: Any, n_samples: int, random_state: Any) -> Floats:
         table, n_samples = self._table(X), _checks.positive_integer(n_samples, "n_samples")
         entries, what = len(table) * n_samples, "A sample of {} values (rows times n_samples)"
         _limits.refuse_above(_limits.SAMPLE_ENTRIES, entries, what, 16 * entries, "Draw in turns.")
-        legacy = isinstance(random_state, np.random.RandomState)
-        rng = random_state if legacy else np.random.default_rng(random_state)
+        rng = _generator(random_state)
         mu, covariance = self.joint(table)
-        with blas_threads(self.n_threads):
+        with blas_threads(self.n_threads), np.errstate(under="ignore"):
             draws = _square_root(covariance) @ rng.standard_normal((len(mu), n_samples))
-        draws += mu[:, None]
-        return self.model.family.inverse_link(draws)
+            draws += mu[:, None]
+            return self.model.family.inverse_link(draws)
+
+
+def _generator(random_state: Any) -> np.random.Generator | np.random.RandomState:
+    if isinstance(random_state, np.random.RandomState):
+        return random_state
+    try:
+        return np.random.default_rng(random_state)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "random_state must be None, a whole number of 0 or more, or a numpy generator, not "
+            f"{random_state!r}."
+        ) from error
 
 
 def _square_root(covariance: Floats) -> Floats:

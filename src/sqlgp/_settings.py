@@ -10,6 +10,7 @@ import numpy as np
 from sqlgp import _checks
 from sqlgp._covariance import KERNELS, METRICS, Metric
 from sqlgp._families import BaseFamily, get_family
+from sqlgp._limits import LARGEST_NUMBER
 from sqlgp._solvers import SOLVERS
 from sqlgp._types import Floats
 
@@ -25,6 +26,20 @@ def _variance(value: object, name: str, *, zero_allowed: bool = False) -> float:
     if number < 0 or (number == 0 and not zero_allowed):
         least = "0 or more" if zero_allowed else "positive"
         raise ValueError(f"{name} is a variance and must be {least}, or None to learn it: {value}.")
+    return number
+
+
+def _prior_mean(value: object, family: BaseFamily) -> float | None:
+    if value is None:
+        return None
+    number = _checks.real(value, "prior_mean")
+    with np.errstate(all="ignore"):
+        on_data_scale = family.inverse_link(np.array([number]))[0]
+    if not abs(on_data_scale) <= LARGEST_NUMBER:
+        raise ValueError(
+            f"prior_mean is on the latent scale, where {number:g} stands for a value of "
+            f"{on_data_scale:g}. Pass the link of the value, such as the logarithm of a rate."
+        )
     return number
 
 
@@ -61,16 +76,16 @@ class Settings:
             _variance(given["nugget"], "nugget", zero_allowed=True),
             _variance(given["dispersion"], "dispersion"),
         ]
-        prior_mean = given["prior_mean"]
+        family = get_family(given["family"])
         return cls(
             arguments=given,
             kernel=_checks.choice(given["kernel"], "kernel", KERNELS),
-            family=get_family(given["family"]),
+            family=family,
             metric=METRICS[_checks.choice(given["metric"], "metric", METRICS)],
             refined=_checks.choice(given["method"], "method", ("refined", "sql")) == "refined",
             anisotropic=anisotropic,
             held=np.array(held),
-            prior_mean=None if prior_mean is None else _checks.real(prior_mean, "prior_mean"),
+            prior_mean=_prior_mean(given["prior_mean"], family),
             solver=_checks.choice(given["solver"], "solver", SOLVERS),
             n_neighbors=_checks.positive_integer(given["n_neighbors"], "n_neighbors"),
         )

@@ -42,7 +42,8 @@ def summarize(
     origin : float or array-like of shape (d,), default 0
         A corner of one cell.
     groups : array-like of shape (n,), optional
-        Group by these labels instead; the locations are the centroids.
+        Group by these labels (numbers, texts, dates or tuples) instead; the locations are the
+        centroids.
     statistic : {"mean", "median"}, default "mean"
     min_count : float, default 1
         Drop groups with fewer rows.
@@ -143,19 +144,27 @@ def _number_cells(points: Floats, grid: Grid, bounds: Floats) -> tuple[Integers,
 
 
 def _number_groups(groups: Any, n: int) -> tuple[NDArray[Any], Integers]:
-    labels = np.asarray(groups)
-    if labels.dtype.kind == "U" and isinstance(groups, list | tuple):
-        labels = np.array(groups, dtype=object)  # or a NaN among texts would become "nan"
-    if labels.shape != (n,):
+    if isinstance(groups, list | tuple):
+        # numpy would turn a NaN among texts into "nan", and tuples into a matrix.
+        labels = np.fromiter(groups, dtype=object, count=len(groups))
+    else:
+        labels = np.asarray(groups)
+    if labels.shape not in ((n,), (n, 1)):
         raise ValueError(
             f"groups must have one label for each of the {n} rows, but its shape is {labels.shape}."
         )
-    distinct, number = number_labels(labels)
+    try:
+        distinct, number = number_labels(labels.reshape(n))
+    except TypeError as error:
+        raise ValueError(f"groups must hold numbers, texts or tuples ({error}).") from error
     if distinct.dtype == object:
-        absent = np.array([_checks.is_missing(label) for label in distinct])
+        parts = (label if isinstance(label, tuple) else (label,) for label in distinct)
+        absent = np.array([any(map(_checks.is_missing, label)) for label in parts])
     else:
         absent = distinct != distinct
-    missing = absent[number] | np.ma.getmask(groups) if np.ma.isMA(groups) else absent[number]
+    missing = absent[number]
+    if np.ma.isMaskedArray(groups):
+        missing |= np.ma.getmaskarray(groups).reshape(n)
     if missing.any():
         raise ValueError(f"groups is missing in row {np.argmax(missing)}. {_checks.DROP_ROW}")
     return distinct, number

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from sqlgp import _checks
 from sqlgp._grid import Grid
+from sqlgp._limits import SMALLEST_NUMBER
 from sqlgp._pooling import join_labels, number_labels, number_rows, pool
 from sqlgp._types import Floats
 
@@ -174,6 +175,8 @@ def _checked(
 
     count = _checks.scalar_or_vector(count, "count", m).copy()
     _checks.require(count >= 0, count, "count", "it cannot be negative. " + _checks.DROP_ROW)
+    rule = f"it must be 0 or at least {SMALLEST_NUMBER:g}."
+    _checks.require((count == 0) | (count >= SMALLEST_NUMBER), count, "count", rule)
     values = _checks.vector(values, names[1], m, ignored=count == 0).copy()
     _checks.require_finite(np.where(count > 0, values, 0), names[1], _SUPPRESSED)
     if variance is not None:
