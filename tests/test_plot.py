@@ -1,0 +1,181 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+pytest.importorskip("matplotlib")
+
+import matplotlib
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from sqlgp import Summary, SummaryGP, plot
+from sqlgp.reference import gram
+
+HELD = {"amplitude": 1.0, "length_scale": 3.0, "nugget": 0.01, "dispersion": 0.5}
+CENTRES = np.array([[x, y] for x in (0.5, 1.5, 2.5, 3.5) for y in (11.0, 13.0, 15.0)])
+TABLE = Summary(CENTRES, CENTRES @ [1, 0.2], count=np.arange(1, 13), cell_size=[1, 2])
+ALL = [plot.summaries, plot.mean, plot.uncertainty, plot.residuals]
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+@pytest.fixture(scope="module")
+def surface():
+    return SummaryGP(**HELD).fit(TABLE)
+
+
+@pytest.fixture(scope="module")
+def curve():
+    return SummaryGP(family="poisson", **HELD).fit([[0], [1], [2], [5]], [1, 3, 0, 2], count=4)
+
+
+def assert_painted(ax, artist, points, values):
+    """The rendered pixel at each point has the colour of its value."""
+    canvas = FigureCanvasAgg(ax.figure)
+    canvas.draw()
+    column, row = ax.transData.transform(points).astype(int).T
+    pixels = np.asarray(canvas.buffer_rgba())[::-1][row, column]
+    assert_allclose(pixels, artist.to_rgba(values, bytes=True), atol=5)
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+@pytest.mark.parametrize("cell_size", [TABLE.cell_size, None])
+def test_each_group_is_painted_in_its_place(ax, transpose, cell_size):
+    table = Summary(CENTRES, TABLE.values, TABLE.count, cell_size=cell_size)
+    plot.summaries(table, ax, transpose=transpose)
+    offsets = [[0, 0]] if cell_size is None else [[-0.45, -0.95], [0.45, 0.95]]
+    for points in CENTRES + np.array(offsets)[:, None]:
+        assert_painted(
+            ax, ax.collections[0], np.flip(points, 1) if transpose else points, table.values
+        )
+    assert ax.get_xlabel() == ("axis 1" if transpose else "axis 0")
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+@pytest.mark.parametrize(("draw", "which"), [(plot.mean, 0), (plot.uncertainty, 1)])
+def test_maps_show_the_prediction_in_its_place(ax, surface, transpose, draw, which):
+    draw(surface, ax, resolution=4, transpose=transpose)
+    pixels = np.array([[x, y] for x in (0.5, 1.5, 2.5, 3.5) for y in (10.75, 12.25, 13.75, 15.25)])
+    expected = surface.predict(pixels, return_std=True)[which]
+    assert_painted(ax, ax.images[0], np.flip(pixels, 1) if transpose else pixels, expected)
+
+
+def test_the_curve_has_the_prediction_and_its_interval(ax, curve):
+    plot.mean(curve, ax, level=0.8, resolution=20)
+    x, y = ax.lines[0].get_data()
+    assert x[0] < 0 < 5 < x[-1]
+    assert_allclose(y, curve.predict(x[:, None]))
+    band = ax.collections[0].get_paths()[0].vertices
+    ends = [np.unique(band[band[:, 0] == at, 1]) for at in x]
+    assert_allclose(np.transpose(ends), curve.predict_interval(x[:, None], 0.8))
+    assert len(plot.mean(curve, ax, level=None).collections) == 1
+
+
+def test_uncertainty_in_one_dimension_is_the_standard_deviation(ax, curve):
+    x, y = plot.uncertainty(curve, ax).lines[0].get_data()
+    assert_allclose(y, curve.predict(x[:, None], return_std=True)[1])
+
+
+def test_rows_of_one_cell_are_pooled_and_empty_rows_left_out(ax):
+    table = Summary([2, 0, 0, 1], [5, 1, 4, np.nan], count=[1, 2, 1, 0], cell_size=1)
+    dots = plot.summaries(table, ax).collections[0]
+    order = np.argsort(dots.get_offsets()[:, 0])
+    assert_allclose(dots.get_offsets()[order], [[0, 2], [2, 5]])
+    assert dots.get_sizes()[order[0]] > dots.get_sizes()[order[1]]
+
+
+def test_residuals_equal_those_from_refitting_without_each_group(ax, rng):
+    X, y, count = rng.uniform(0, 5, (6, 3)), rng.uniform(1, 4, 6), np.array([3, 0, 5, 9, 2, 4])
+    gp = SummaryGP(family="poisson", method="sql", prior_mean=0.5, **HELD)
+    dots = plot.residuals(gp.fit(X, y, count=count), ax).collections[0].get_offsets()
+    expected = []
+    for j in np.flatnonzero(count):
+        gp.fit(X, y, count=np.where(np.arange(6) == j, 0, count))
+        (mu,), (std,) = gp.predict_latent(X[[j]], return_std=True)
+        noise = HELD["dispersion"] / (count[j] * y[j])
+        expected.append([np.exp(mu), (np.log(y[j]) - mu) / np.sqrt(std**2 + noise)])
+    assert_allclose(sorted(dots.tolist()), sorted(expected), rtol=1e-9)
+
+
+def test_residuals_of_sparse_counts_from_the_model_are_standardized(ax, rng):
+    X = rng.uniform(0, 40, (300, 2))
+    f = np.linalg.cholesky(gram(X, X, "laplacian", 3.0)) @ rng.normal(size=len(X))
+    gp = SummaryGP(family="poisson", amplitude=1, length_scale=3, nugget=0, prior_mean=0)
+    scores = (
+        plot.residuals(gp.fit(X, rng.poisson(np.exp(f))), ax).collections[0].get_offsets()[:, 1]
+    )
+    assert abs(scores.mean()) < 0.2
+    assert 0.92 < np.mean(np.abs(scores) < 1.96) < 0.99
+
+
+@pytest.mark.parametrize(("transpose", "aspect"), [(False, 2), (True, 0.5)])
+def test_lonlat_maps_keep_shapes_true(ax, transpose, aspect):
+    gp = SummaryGP(metric="lonlat", **HELD).fit([[0, 59], [4, 61]], [1, 2])
+    plot.mean(gp, ax, resolution=4, transpose=transpose)
+    assert_allclose(ax.get_aspect(), aspect)
+    assert ax.get_ylabel() == ("longitude" if transpose else "latitude")
+
+
+def test_lonlat_maps_stop_at_the_pole(ax):
+    gp = SummaryGP(metric="lonlat", **HELD).fit([[0, 50], [40, 90]], [1, 2])
+    assert plot.mean(gp, ax, resolution=30).get_ylim()[1] == 90
+
+
+def test_axes_in_different_units_are_named_and_fill_the_picture(ax):
+    frame = pytest.importorskip("pandas").DataFrame({"age": [20, 70], "income": [1e4, 9e4]})
+    plot.mean(SummaryGP(**HELD).fit(frame, [1, 2]), ax, resolution=4)
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_aspect()) == ("age", "income", "auto")
+
+
+@pytest.mark.parametrize("draw", ALL[:3])
+def test_maps_take_a_style_and_the_colour_bar_is_optional(ax, surface, draw):
+    draw(surface, ax, cmap="cividis", clim=(0, 9), colorbar=False)
+    (artist,) = [*ax.images, *ax.collections]
+    assert (artist.get_cmap().name, artist.get_clim(), artist.colorbar) == ("cividis", (0, 9), None)
+    draw(surface, ax)
+    assert [*ax.images, *ax.collections][-1].colorbar is not None
+
+
+@pytest.mark.parametrize("draw", ALL)
+@pytest.mark.parametrize("place", [[3.0], [3.0, 4.0]])
+def test_one_group_can_be_drawn(ax, draw, place):
+    assert draw(SummaryGP(**HELD).fit([place], [1.0]), ax) is ax
+    assert ax.has_data()
+
+
+def test_without_axes_a_new_figure_is_made(surface):
+    matplotlib.use("agg")
+    from matplotlib import pyplot
+
+    first, second = plot.summaries(surface), plot.residuals(surface)
+    assert first.figure is not second.figure
+    assert pyplot.gcf() is second.figure
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("draw", ALL)
+def test_bad_input_is_refused(ax, surface, draw):
+    with pytest.raises(ValueError, match="not fitted"):
+        draw(SummaryGP(), ax)
+    with pytest.raises(ValueError, match="fitted SummaryGP, not ndarray"):
+        draw(CENTRES, ax)
+    with pytest.raises(ValueError, match="ax must be one matplotlib Axes"):
+        draw(surface, [ax, ax])
+
+
+@pytest.mark.parametrize("draw", ALL[:3])
+def test_three_dimensions_are_refused(ax, draw):
+    with pytest.raises(ValueError, match="3 axes"):
+        draw(SummaryGP(**HELD).fit(np.eye(3), [1, 2, 3]), ax)
+
+
+def test_only_plot_needs_matplotlib():
+    code = "import sys; sys.modules['matplotlib'] = None; import sqlgp.diagnostics, sqlgp.plot"
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "ImportError: sqlgp.plot needs matplotlib" in result.stderr
