@@ -79,6 +79,8 @@ def _parse_each(array: NDArray[Any], data: object, name: str, ignored: Flags | N
             else:
                 column = names[at[1]] if (names := column_names(data)) else at[1]
             place = f"row {at[0]}" if column is None else f"column {column!r}, row {at[0]}"
+            if isinstance(error, TypeError):
+                raise TypeError(f"{name} holds {item!r} in {place}: {error}.") from error
             raise ValueError(
                 f"{name} holds {str(item)!r} in {place}, which is not a number. Remove thousands "
                 "separators; if the entry is suppressed, drop the row."

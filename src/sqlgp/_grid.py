@@ -31,7 +31,8 @@ class Grid:
         if ((most - least) / 2 > _TOLERANCE + rounding + 1e-9).any():
             # Measure from the typical centre, since the lowest one may be the culprit.
             typical = np.angle(np.exp(2j * np.pi * errors).sum(axis=0)) / (2 * np.pi)
-            off = np.abs((errors - typical + 0.5) % 1 - 0.5)
+            off = (errors - typical + 0.5) % 1 - 0.5
+            off = np.abs(off - np.quantile(off, 0.5, axis=0, method="lower"))
             row, axis = np.argwhere(off >= min(_TOLERANCE, off.max()))[0]
             raise ValueError(
                 f"cell_size {size[axis]:g} does not fit the locations: row {row} is "

@@ -14,6 +14,7 @@ from sqlgp._model import Model
 from sqlgp._problem import DISPERSION
 from sqlgp._progress import progress
 from sqlgp._settings import checked_threads
+from sqlgp._summary import Summary
 from sqlgp._threads import blas_threads, run_blocks, thread_count
 from sqlgp._types import Floats
 
@@ -38,6 +39,10 @@ class Scorer:
         dim = summary.locations.shape[1]
         if type(X) is np.ndarray and X.ndim == 2 and X.shape[1] == dim and X.dtype.kind == "f":
             return X
+        if isinstance(X, Summary):
+            raise ValueError(
+                "X is a Summary. Pass its locations, or call predict_groups for the fitted table."
+            )
         names, fitted_names = _checks.column_names(X), summary._provenance.names
         if names is not None and fitted_names is not None and names != fitted_names:
             raise ValueError(

@@ -77,7 +77,8 @@ class Summary:
 
     def __repr__(self) -> str:
         dim = self.locations.shape[1]
-        parts = [f"{len(self)} groups", f"{dim} {'axis' if dim == 1 else 'axes'}"]
+        parts = [f"{len(self)} {'group' if len(self) == 1 else 'groups'}"]
+        parts.append(f"{dim} {'axis' if dim == 1 else 'axes'}")
         parts.append(f"total count {self.count.sum():.10g}")
         if self.variance is not None:
             parts.append("with variances")
