@@ -38,7 +38,7 @@ class Model:
         s, v = sites.for_points(self.within_group)
         self._points_have_own_sites = s is not sites.s
         solver = solver or problem.solver(parameters, n_threads)
-        with blas_threads(n_threads):
+        with blas_threads(solver.blas_threads):
             self.posterior = solver.condition(problem.system(self.covariance, parameters, s, v))
         self._solver: Solver | None = None
         self._groups: Floats | None = None
@@ -52,7 +52,7 @@ class Model:
                 "event, which biases small counts. method='refined' uses them as they are.",
                 BoundaryWarning,
             )
-        with blas_threads(n_threads), np.errstate(under="ignore"):
+        with np.errstate(under="ignore"):
             parameters, converged, solver = optimize(problem, sites, n_threads, advance)
         # With one length scale an axis, the neighbours depend on the final values.
         reusable = solver if problem.layout.n_scales == 1 else None
@@ -87,7 +87,7 @@ class Model:
     ) -> tuple[float, Floats]:
         """The objective as reported, and its gradient by the log hyperparameters."""
         problem, solver, sites = self.problem, self._solver_for(n_threads), copy.copy(self.sites)
-        with blas_threads(n_threads):
+        with blas_threads(solver.blas_threads):
             if not problem.settle(solver, sites, parameters, 1e-7, 300):
                 warn("Expectation propagation did not converge at this theta.", ConvergenceWarning)
             value, gradient, cavities = problem.objective(solver, sites, parameters, with_gradient)
@@ -99,9 +99,7 @@ class Model:
 
     def latent_mean(self, targets: Targets) -> Floats:
         mean = self.posterior.predict(targets, False)[0]
-        mean *= math.sqrt(self.amplitude)
-        mean += self.problem.prior_mean
-        return mean
+        return self.problem.prior_mean + math.sqrt(self.amplitude) * mean
 
     def latent(self, targets: Targets, posterior: Posterior | None = None) -> tuple[Floats, Floats]:
         """The latent mean and variance of each target."""
@@ -140,8 +138,9 @@ class Model:
         problem, posterior = self.problem, self.posterior
         if self._points_have_own_sites:
             system = problem.system(self.covariance, self.parameters, self.sites.s, self.sites.v)
-            with blas_threads(n_threads):
-                posterior = problem.solver(self.parameters, n_threads).condition(system)
+            solver = problem.solver(self.parameters, n_threads)
+            with blas_threads(solver.blas_threads):
+                posterior = solver.condition(system)
         empty = problem.groups.empty_locations
         predicted = run_blocks(
             lambda begin, end: self.latent(self.covariance.new_groups(empty[begin:end]), posterior),

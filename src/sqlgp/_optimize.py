@@ -16,6 +16,7 @@ from sqlgp._problem import DISPERSION, LENGTHS, Objective, Problem
 from sqlgp._progress import Advance
 from sqlgp._search_space import SearchSpace
 from sqlgp._solvers import Solver, make_pilot
+from sqlgp._threads import blas_threads
 from sqlgp._types import Flags, Floats
 
 # Slopes are in whitened coordinates, where a slope g leaves about g^2 / 2 of objective to gain.
@@ -23,7 +24,7 @@ _ROUGH_SLOPE, _FINE_SLOPE, _ACCEPTABLE_SLOPE = 0.05, 1e-3, 0.3
 _LEAST_CURVATURE = 0.25
 _MAX_EVALUATIONS = 200
 _MAX_ROUNDS = 200
-SITE_TOLERANCE = 1e-4
+_SITE_TOLERANCE = 1e-4
 
 
 class Point(NamedTuple):
@@ -56,8 +57,12 @@ def optimize(
 
         return loss
 
+    def pilot_at(x: Floats) -> Loss:
+        return loss_of(make_pilot(problem.layout, space.parameters(x)[LENGTHS], n_threads))
+
     starts = space.starts(sites)
-    parameters = space.parameters(starts[len(starts) // 2])
+    x = starts[len(starts) // 2]
+    parameters = space.parameters(x)
     solver = problem.solver(parameters, n_threads)
     if not space.free.any():
         return parameters, problem.settle(solver, sites, parameters, 1e-6, _MAX_ROUNDS), solver
@@ -65,31 +70,49 @@ def optimize(
         problem.settle(solver, sites, parameters, 0.5, 4)
         starts = space.starts(sites)
 
-    pilot = loss_of(make_pilot(problem.layout, parameters[LENGTHS], n_threads))
-    basins = _find_basins(pilot, space, starts)
-    if problem.layout.n_scales > 1:  # now that the axes have their scales, choose neighbours anew
-        parameters = space.parameters(basins[0])
-        pilot = loss_of(make_pilot(problem.layout, parameters[LENGTHS], n_threads))
-        basins = [_descend(pilot, space, basins[0], space.rough_curvature, _ROUGH_SLOPE)[0].x]
-        solver = problem.solver(space.parameters(basins[0]), n_threads)
-    loss = loss_of(solver)
-    x = basins[0] if len(basins) == 1 else min(basins, key=lambda x: loss(x, False).loss)
+    # L-BFGS-B's tiny solves would wake BLAS's threads, which then spin in the pilot's way.
+    with blas_threads(1):
+        pilot = pilot_at(x)
+        basins = _find_basins(pilot, space, starts)
+        if problem.layout.n_scales > 1:  # the axes now have their scales: choose neighbours anew
+            pilot = pilot_at(basins[0])
+            basins = [_descend(pilot, space, basins[0], space.rough_curvature, _ROUGH_SLOPE)[0].x]
+            solver = problem.solver(space.parameters(basins[0]), n_threads)
 
-    change, measured_at, retries = np.inf if sites.is_iterative else 0.0, None, 2
+    def update_sites(point: Point) -> float:
+        dispersion = space.parameters(point.x)[DISPERSION]
+        return sites.update(point.objective.cavities, dispersion, n_threads)
+
+    with blas_threads(solver.blas_threads):
+        loss = loss_of(solver)
+        x = basins[0] if len(basins) == 1 else min(basins, key=lambda x: loss(x, False).loss)
+        x, converged = _polish(loss, pilot, space, x, update_sites, sites.is_iterative)
+    return space.parameters(x), converged, solver
+
+
+def _polish(
+    loss: Loss,
+    pilot: Loss,
+    space: SearchSpace,
+    x: Floats,
+    update_sites: Callable[[Point], float],
+    sites_move: bool,
+) -> tuple[Floats, bool]:
+    """Descend and update the sites in turn, each only as far as the other has come."""
+    change, measured_at, retries = np.inf if sites_move else 0.0, None, 2
     for _ in range(_MAX_ROUNDS):
         if measured_at is None or np.abs(x - measured_at).max() > 0.3:
             curvature, measured_at = _curvature(pilot, x), x
         goal = min(max(change, _FINE_SLOPE), 0.5)
         point, slope = _descend(loss, space, x, curvature, goal)
-        x, parameters = point.x, space.parameters(point.x)
-        change = sites.update(point.objective.cavities, parameters[DISPERSION], n_threads)
+        x, change = point.x, update_sites(point)
         if slope > max(goal, _ACCEPTABLE_SLOPE):
             if not retries:
                 break
             measured_at, retries = None, retries - 1
-        elif change < SITE_TOLERANCE and goal == _FINE_SLOPE:
-            return parameters, True, solver
-    return parameters, False, solver
+        elif change < _SITE_TOLERANCE and goal == _FINE_SLOPE:
+            return x, True
+    return x, False
 
 
 def _find_basins(loss: Loss, space: SearchSpace, starts: list[Floats]) -> list[Floats]:

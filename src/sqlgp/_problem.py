@@ -17,6 +17,7 @@ from sqlgp._groups import make_groups
 from sqlgp._settings import Settings
 from sqlgp._solvers import Solver, System
 from sqlgp._summary import Summary, cell_sizes
+from sqlgp._threads import blas_threads
 from sqlgp._types import Floats
 
 AMPLITUDE, LENGTHS, NUGGET, DISPERSION = 0, slice(1, -2), -2, -1
@@ -112,8 +113,13 @@ class Problem:
     ) -> bool:
         """Update the sites until they are within `tolerance`; False if the sweeps run out."""
 
+        if not sites.is_iterative:
+            return True
+
         def cavities() -> tuple[Floats, Floats]:
             return self.objective(solver, sites, parameters, False).cavities()
 
         dispersion, n_threads = parameters[DISPERSION], solver.n_threads
-        return any(sites.update(cavities, dispersion, n_threads) < tolerance for _ in range(sweeps))
+        with blas_threads(solver.blas_threads):
+            changes = (sites.update(cavities, dispersion, n_threads) for _ in range(sweeps))
+            return any(change < tolerance for change in changes)

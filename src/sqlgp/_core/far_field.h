@@ -1,14 +1,15 @@
-/* Correlations of query points with boxes, at about a quarter of the quadrature's cost.
+/* Correlations of query points with boxes, at a fraction of the quadrature's cost.
  *
  * Away from a box the kernel is smooth, and its average is the Taylor series about the centre.
  * The series is kept to fourth order, where the Gauss-Legendre rule is exact, so the two agree to
  * about 1e-6. Boxes within NEAR diagonals of the query get the rule itself. So does every box
  * under the Gaussian kernel, whose matrices are too ill-conditioned for the series.
  *
- * With x the offset from the centre, q_a = step_a^2 / 12, p_a = q_a x_a^2, S = sum q_a,
- * P = sum p_a and g as in profile.h, the average is
- *     g0 - g1 S / 2 + g2 (P / 2 + (S^2 + 0.8 sum q_a^2) / 8)
- *        - g3 sum p_a (S + 0.8 q_a) / 4 + g4 (P^2 / 8 - sum p_a^2 / 20). */
+ * Write the kernel phi(r^2 / 2), and g_j = (-1)^j phi^(j). With q_a = step_a^2 / 12, S = sum q_a,
+ * and p_a = q_a times the squared cosine between the offset and axis a, the average is
+ *     g0 - g1 S / 2 + g2 (S^2 + 0.8 sum q_a^2) / 8
+ *        + r^2 g2 sum p_a / 2 - r^2 g3 sum p_a (S + 0.8 q_a) / 4
+ *        + r^4 g4 ((sum p_a)^2 / 8 - sum p_a^2 / 20). */
 #ifndef SQ_FAR_FIELD_H
 #define SQ_FAR_FIELD_H
 
@@ -16,8 +17,19 @@
 
 #define NEAR 2.25
 
+/* g0, g1, g2, r^2 g2, r^2 g3 and r^4 g4 as cubics in t = 1 / r, apart from a common factor:
+ * exp(-r) for the Laplacian kernel, times r for Matern 3/2 and r^2 for Matern 5/2. */
+static const double far_terms[][6][4] = {
+    [SQ_LAPLACIAN] = {{1}, {0, 1}, {0, 0, 1, 1}, {1, 1}, {0, 1, 3, 3}, {1, 6, 15, 15}},
+    [SQ_MATERN32] = {{1, 1}, {0, 1}, {0, 0, 1}, {1}, {0, 1, 1}, {1, 3, 3}},
+    [SQ_MATERN52] = {{1 / 3., 1, 1}, {0, 1 / 3., 1 / 3.}, {0, 0, 1 / 3.}, {1 / 3.}, {0, 1 / 3.}, {1 / 3., 1 / 3.}},
+};
+
 typedef struct {
-    double q[SQ_BOX_DIM], third[SQ_BOX_DIM], first, second, near_square;
+    double q[SQ_BOX_DIM], third[SQ_BOX_DIM];
+    double radial[4];    /* the first line of the series, which has no direction */
+    double planar[3][4]; /* in two dimensions, all of it, by power of the first squared cosine */
+    double near_square;
     int n_nodes;
     double weight[27];
 } box_series;
@@ -38,10 +50,17 @@ static box_series series_for(const sq_field *c)
         s.n_nodes *= 3;
     }
     for (int axis = 0; axis < c->dim; axis++)
-        s.third[axis] = (S + 0.8 * s.q[axis]) / 4;
-    s.first = S / 2;
-    s.second = (S * S + 0.8 * squares) / 8;
+        s.third[axis] = s.q[axis] * (S + 0.8 * s.q[axis]) / 4;
     s.near_square = c->kernel == SQ_GAUSSIAN ? INFINITY : NEAR * NEAR * 12 * S;
+
+    const double(*g)[4] = far_terms[c->kernel], x = s.q[0], y = s.q[1];
+    for (int i = 0; i < 4; i++) {
+        s.radial[i] = g[0][i] - g[1][i] * S / 2 + g[2][i] * (S * S + 0.8 * squares) / 8;
+        s.planar[0][i] = s.radial[i] + g[3][i] * y / 2 - g[4][i] * s.third[1] + g[5][i] * 0.075 * y * y;
+        s.planar[1][i] = g[3][i] * (x - y) / 2 - g[4][i] * (s.third[0] - s.third[1])
+                         + g[5][i] * (y * (x - y) / 4 + y * y / 10);
+        s.planar[2][i] = g[5][i] * ((x - y) * (x - y) / 8 - squares / 20);
+    }
     return s;
 }
 
@@ -66,29 +85,49 @@ static vec near_average(const sq_field *c, const box_series *s, const vec *x, op
     return sum;
 }
 
+INLINE vec cubic(const double *a, vec t) { return ((a[3] * t + a[2]) * t + a[1]) * t + a[0]; }
+
+/* It is capped because t stops shrinking where the correlation levels off. */
+INLINE vec squared_cosine(vec difference, vec t)
+{
+    vec cosine = difference * t;
+    return minimum(cosine * cosine, splat(1));
+}
+
 INLINE void far_step(const int kernel, const int dim, const box_series *s, const vec *x, operand b,
                      const vec *r2, vec *k, int i, const int n)
 {
-    vec g[5][CHAINS];
+    radial at;
 
-    derivatives(kernel, r2 + i, g, n);
+    measure(kernel, r2 + i, &at, n);
     UNROLLED(u, n) {
-        vec P = splat(0), third = splat(0), squares = splat(0);
-        UNROLLED(axis, dim) {
-            vec dx = x[axis] - feature(b, axis, i + u);
-            vec p = s->q[axis] * minimum(dx * dx, splat(max_square(kernel)));
-            P = axis ? P + p : p;
-            third = axis ? third + s->third[axis] * p : s->third[axis] * p;
-            squares = axis ? squares + p * p : p * p;
+        vec t = at.t[u], sum;
+        if (dim == 2) {
+            vec c = squared_cosine(x[0] - feature(b, 0, i + u), t);
+            sum = (cubic(s->planar[2], t) * c + cubic(s->planar[1], t)) * c + cubic(s->planar[0], t);
+        } else {
+            vec P = splat(0), third = splat(0), squares = splat(0);
+            for (int axis = 0; axis < dim; axis++) {
+                vec c = squared_cosine(x[axis] - feature(b, axis, i + u), t), p = s->q[axis] * c;
+                P += p;
+                third += s->third[axis] * c;
+                squares += p * p;
+            }
+            const double(*g)[4] = far_terms[kernel];
+            sum = cubic(s->radial, t) + cubic(g[3], t) * (0.5 * P) - cubic(g[4], t) * third
+                  + cubic(g[5], t) * (0.125 * P * P - 0.05 * squares);
         }
-        k[i + u] = g[0][u] - g[1][u] * s->first + g[2][u] * (0.5 * P + s->second) - g[3][u] * third
-                   + g[4][u] * (0.125 * P * P - 0.05 * squares);
+        if (kernel != SQ_LAPLACIAN)
+            sum *= kernel == SQ_MATERN52 ? at.r[u] * at.r[u] : at.r[u];
+        k[i + u] = sum * at.e[u];
     }
 }
 
 INLINE void far_loop(const int kernel, int dim, const box_series *s, const vec *x, operand b,
                      const vec *r2, vec *restrict k, int n)
 {
+    if (kernel == SQ_GAUSSIAN)
+        return;
     if (dim == 2)
         IN_CHAINS(n, far_step, kernel, 2, s, x, b, r2, k);
     else
@@ -103,7 +142,7 @@ static void point_to_boxes(const sq_field *c, const box_series *s, operand a, op
     vec x[SQ_BOX_DIM], r2[RUN] ALIGNED;
 
     for (int axis = 0; axis < c->dim; axis++)
-        x[axis] = minimum(-minimum(-feature(a, axis, 0), splat(1e100)), splat(1e100));
+        x[axis] = feature(a, axis, 0);
     for (ptrdiff_t start = 0; start < count; start += RUN) {
         int n = (int)MIN(count - start, RUN), near[RUN], n_near = 0;
         operand b = from_vector(boxes, start);
@@ -112,8 +151,7 @@ static void point_to_boxes(const sq_field *c, const box_series *s, operand a, op
             near[n_near] = i;
             n_near += any_below(r2[i], splat(s->near_square)) != 0;
         }
-        if (c->kernel != SQ_GAUSSIAN)
-            FOR_KERNEL(c->kernel, far_loop, c->dim, s, x, b, r2, k + start, n)
+        FOR_KERNEL(c->kernel, far_loop, c->dim, s, x, b, r2, k + start, n)
         for (int j = 0; j < n_near; j++) {
             /* Only the near lanes change, so the result does not depend on the vector width. */
             int i = near[j];

@@ -40,7 +40,7 @@ cdef potrf_t dpotrf = <potrf_t>routine(cython_lapack, "dpotrf")
 cdef potrf_t dlauum = <potrf_t>routine(cython_lapack, "dlauum")
 cdef trtri_t dtrtri = <trtri_t>routine(cython_lapack, "dtrtri")
 
-cdef size LEAF = 16
+cdef size LEAF = 40
 
 
 cdef inline size half(size n) noexcept nogil:

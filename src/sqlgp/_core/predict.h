@@ -102,7 +102,8 @@ INLINE void separable_block(const sq_field *c, const int dim, const double *X, p
     int order = c->support == SQ_BOX ? 3 : 1;
 
     for (int axis = 0; axis < dim; axis++) {
-        vec x[CHAINS], r2[CHAINS], g[5][CHAINS];
+        vec x[CHAINS], r2[CHAINS];
+        radial apart;
         for (int q = 0; q < CHAINS * LANES; q++)
             x[q / LANES][q % LANES] = other_feature(c, X, 1, MIN(q, n - 1), axis);
         for (int t = c->tick_start[axis]; t < c->tick_start[axis + 1]; t++) {
@@ -111,8 +112,8 @@ INLINE void separable_block(const sq_field *c, const int dim, const double *X, p
                 double at = c->ticks[t] + (order > 1 ? nodes[node] * c->step[axis] : 0);
                 double weight = order > 1 ? node_weights[node] : 1;
                 UNROLLED(u, CHAINS) r2[u] = (x[u] - at) * (x[u] - at);
-                derivatives(SQ_GAUSSIAN, r2, g, CHAINS);
-                UNROLLED(u, CHAINS) factor[u] = weight * g[0][u] + (node ? factor[u] : splat(0));
+                measure(SQ_GAUSSIAN, r2, &apart, CHAINS);
+                UNROLLED(u, CHAINS) factor[u] = weight * apart.e[u] + (node ? factor[u] : splat(0));
             }
         }
     }
@@ -146,6 +147,31 @@ static int separable_mean(const sq_field *c, const double *X, ptrdiff_t n, const
     }
     free(block);
     return SQ_OK;
+}
+
+INLINE void planar_step(const int kernel, const vec *x, operand b, const vec *alpha, vec *sum,
+                        int i, const int n)
+{
+    vec r2[CHAINS];
+    radial apart;
+
+    squared_distances(2, (operand){x, 1}, from_vector(b, i), n, r2);
+    measure(kernel, r2, &apart, n);
+    UNROLLED(u, n) sum[u] += kernel_value(kernel, &apart, u) * alpha[i + u];
+}
+
+/* The commonest mean, of points in the plane, without even a row of K_*u in memory. */
+INLINE void planar_mean(const int kernel, const sq_field *c, const double *X, ptrdiff_t n,
+                        const double *alpha, double *mean)
+{
+    int count = (int)(c->padded / LANES);
+
+    for (ptrdiff_t i = 0; i < n; i++) {
+        vec x[2], sum[CHAINS] = {{0}};
+        UNROLLED(axis, 2) x[axis] = splat(other_feature(c, X, 1, i, axis));
+        IN_CHAINS(count, planar_step, kernel, x, groups_of(c), (const vec *)alpha, sum);
+        mean[i] = total((sum[0] + sum[1]) + (sum[2] + sum[3]));
+    }
 }
 
 /* Either result may be NULL. The mean leaves out the nugget that `own` shares. */
@@ -190,9 +216,12 @@ static int predict(const sq_field *c, const double *others, ptrdiff_t n, int are
     int separable = c->ticks && are_points;
     int status = separable ? separable_mean(c, others, n, alpha, mean) : SQ_OK;
 
-    if (status == SQ_OK && (packed || !separable))
+    if (!separable && !packed && are_points && c->support == SQ_POINT && c->dim == 2) {
+        FOR_KERNEL(c->kernel, planar_mean, c, others, n, alpha, mean)
+    } else if (status == SQ_OK && (packed || !separable)) {
         status = predict_by_rows(c, others, n, are_points, own, nugget, alpha, packed,
                                  separable ? NULL : mean, packed ? explained : NULL);
+    }
     for (ptrdiff_t i = 0; status == SQ_OK && own && i < n; i++)
         if (own[i] >= 0)
             mean[i] += nugget * alpha[own[i]];

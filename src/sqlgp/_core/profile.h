@@ -1,4 +1,4 @@
-/* The four kernels as functions of distance, with their derivatives. */
+/* The four kernels as functions of distance. */
 #ifndef SQ_PROFILE_H
 #define SQ_PROFILE_H
 
@@ -16,33 +16,39 @@ INLINE double max_square(const int kernel)
     return kernel == SQ_GAUSSIAN ? 2 * MAX_DECAY : MAX_DECAY * MAX_DECAY;
 }
 
-/* With the kernel written phi(s), s = r^2 / 2, sets g[j][u] = (-1)^j phi^(j) at r2[u] for
- * j = 0..4 and u < n. The compiler drops the orders that a caller does not read.
- *
- * The Matern factors sqrt(3) and sqrt(5) are part of the coordinates' scale. The three Matern
- * kernels then share one ladder h, entered at different rungs. */
-INLINE void derivatives(const int kernel, const vec *r2, vec g[5][CHAINS], const int n)
-{
+/* The distances r, their reciprocals t, and the exponential factor e of the kernel. The Matern
+ * factors sqrt(3) and sqrt(5) are part of the coordinates' scale. */
+typedef struct {
     vec r[CHAINS], t[CHAINS], e[CHAINS];
+} radial;
 
-    UNROLLED(u, n) r[u] = minimum(r2[u], splat(max_square(kernel)));
-    UNROLLED(u, n) r[u] = kernel == SQ_GAUSSIAN ? 0.5 * r[u] : root_and_inverse(r[u], &t[u]);
-    decay(r, e, n);
-    if (kernel == SQ_GAUSSIAN) {
-        UNROLLED(u, n) UNROLLED(j, 5) g[j][u] = e[u];
-        return;
+INLINE void measure(const int kernel, const vec *r2, radial *x, const int n)
+{
+    UNROLLED(u, n) x->r[u] = minimum(r2[u], splat(max_square(kernel)));
+    if (kernel == SQ_GAUSSIAN)
+        UNROLLED(u, n) x->r[u] *= 0.5;
+    else
+        UNROLLED(u, n) x->r[u] = root_and_inverse(x->r[u], &x->t[u]);
+    decay(x->r, x->e, n);
+}
+
+INLINE vec kernel_value(const int kernel, const radial *x, int u)
+{
+    vec r = x->r[u], e = x->e[u];
+    switch (kernel) {
+    case SQ_MATERN32: return e + e * r;
+    case SQ_MATERN52: return e + (e * r) * (1.0 + r * (1.0 / 3));
+    default: return e;
     }
-    const int rung = kernel == SQ_MATERN52 ? 0 : kernel == SQ_MATERN32 ? 1 : 2;
-    UNROLLED(u, n) {
-        vec h[7], t2 = t[u] * t[u];
-        h[2] = kernel == SQ_MATERN52 ? e[u] * (1.0 / 3) : e[u];
-        h[1] = h[2] + h[2] * r[u];
-        h[0] = e[u] + r[u] * (e[u] + r[u] * h[2]);
-        h[3] = h[2] * t[u];
-        h[4] = t2 * (h[3] + h[2]);
-        h[5] = t2 * (3.0 * h[4] + h[3]);
-        h[6] = t2 * (5.0 * h[5] + h[4]);
-        UNROLLED(j, 5) g[j][u] = h[rung + j];
+}
+
+/* -k'(r) / r, which times a squared difference is the slope by that axis's log length scale. */
+INLINE vec kernel_rate(const int kernel, const radial *x, int u)
+{
+    switch (kernel) {
+    case SQ_LAPLACIAN: return x->e[u] * x->t[u];
+    case SQ_MATERN52: return x->e[u] * (x->r[u] * (1.0 / 3) + 1.0 / 3);
+    default: return x->e[u];
     }
 }
 
@@ -67,11 +73,11 @@ INLINE void derivatives(const int kernel, const vec *r2, vec g[5][CHAINS], const
 
 INLINE void profile_step(const int kernel, vec *k, vec *rate, int i, const int n)
 {
-    vec g[5][CHAINS];
-    derivatives(kernel, k + i, g, n);
-    UNROLLED(u, n) k[i + u] = g[0][u];
+    radial x;
+    measure(kernel, k + i, &x, n);
+    UNROLLED(u, n) k[i + u] = kernel_value(kernel, &x, u);
     if (rate)
-        UNROLLED(u, n) rate[i + u] = g[1][u];
+        UNROLLED(u, n) rate[i + u] = kernel_rate(kernel, &x, u);
 }
 
 INLINE void profile_loop(const int kernel, vec *k, vec *rate, int n)
@@ -82,8 +88,7 @@ INLINE void profile_loop(const int kernel, vec *k, vec *rate, int n)
         IN_CHAINS(n, profile_step, kernel, k, NULL);
 }
 
-/* Turns n vectors of squared distances into correlations. `rate`, if given, gets -k'(r) / r,
- * which times a squared difference is the slope of k by that axis's log length scale. */
+/* Turns n vectors of squared distances into correlations, and optionally their rates. */
 static void profile(int kernel, vec *k, vec *rate, int n)
 {
     FOR_KERNEL(kernel, profile_loop, k, rate, n)

@@ -100,29 +100,43 @@ INLINE vec root_and_inverse(vec x, vec *inverse)
 /* Independent chains that the maths below advances together, to hide the latency of each. */
 enum { CHAINS = 4 };
 
-/* exp(-x) for n <= CHAINS vectors with 0 <= x < 700: 2^k exp(r), where |r| <= log(2) / 2 and
- * (exp(r) - 1 - r) / r^2 is interpolated at ten Chebyshev points. */
+/* exp(-x) = 2^k exp(r) for n <= CHAINS vectors with 0 <= x < 700. AVX-512 can look up sixteenths
+ * of k in two registers, which leaves a shorter series; elsewhere k is an integer. Each series
+ * interpolates (exp(r) - 1) / r at Chebyshev points, to 1e-17. */
 INLINE void decay(const vec *x, vec *out, const int n)
 {
-    static const double series[] = {
-        0x1.289185613a3d6p-22, 0x1.71de0dae63bb3p-19, 0x1.a019b90d2ae7ap-16, 0x1.a01a01a7c41d5p-13,
-        0x1.6c16c1788bd90p-10, 0x1.11111111109b3p-7,  0x1.5555555553d63p-5,  0x1.5555555555556p-3,
-        0x1.0000000000001p-1,  1.0,                   1.0};
-    const double rounder = 0x1.8p52; /* adding it leaves the nearest integer in the low bits */
+#if LANES == 8
+    const double rounder = 0x1.8p48; /* adding it leaves k in the low bits */
+    static const double series[] = {0x1.6c17ede661f5cp-10, 0x1.11123d8b7933cp-7, 0x1.55555554e8d7bp-5,
+                                    0x1.555555547c59ep-3,  0x1.0000000000001p-1, 0x1.0000000000003p+0};
+    const vec lower = {0x1.0000000000000p+0, 0x1.0b5586cf9890fp+0, 0x1.172b83c7d517bp+0, 0x1.2387a6e756238p+0,
+                       0x1.306fe0a31b715p+0, 0x1.3dea64c123422p+0, 0x1.4bfdad5362a27p+0, 0x1.5ab07dd485429p+0};
+    const vec upper = {0x1.6a09e667f3bcdp+0, 0x1.7a11473eb0187p+0, 0x1.8ace5422aa0dbp+0, 0x1.9c49182a3f090p+0,
+                       0x1.ae89f995ad3adp+0, 0x1.c199bdd85529cp+0, 0x1.d5818dcfba487p+0, 0x1.ea4afa2a490dap+0};
+#else
+    const double rounder = 0x1.8p52;
+    static const double series[] = {0x1.af38a9b0ec855p-26, 0x1.289185613a3d6p-22, 0x1.71de0dae63bb3p-19,
+                                    0x1.a019b90d2ae7ap-16, 0x1.a01a01a7c41d5p-13, 0x1.6c16c1788bd90p-10,
+                                    0x1.11111111109b3p-7,  0x1.5555555553d63p-5,  0x1.5555555555556p-3,
+                                    0x1.0000000000001p-1,  1.0};
+#endif
     const double log2_high = 0x1.62e42fefa0000p-1, log2_low = 0x1.cf79abc9e3b3ap-40;
     vec shifted[CHAINS], k[CHAINS], r[CHAINS], p[CHAINS];
 
     UNROLLED(u, n) shifted[u] = rounder - x[u] * 0x1.71547652b82fep+0;
     UNROLLED(u, n) k[u] = shifted[u] - rounder;
     UNROLLED(u, n) r[u] = (k[u] * -log2_high - x[u]) - k[u] * log2_low;
-    UNROLLED(u, n) p[u] = splat(0x1.af38a9b0ec855p-26);
-    _Pragma("GCC unroll 11") for (int term = 0; term < 11; term++)
+    UNROLLED(u, n) p[u] = splat(series[0]);
+    _Pragma("GCC unroll 10") for (size_t term = 1; term < sizeof series / sizeof *series; term++)
         UNROLLED(u, n) p[u] = p[u] * r[u] + series[term];
+    UNROLLED(u, n) {
 #if LANES == 8
-    UNROLLED(u, n) out[u] = _mm512_scalef_pd(p[u], k[u]);
+        vec power = _mm512_permutex2var_pd(lower, (__m512i)shifted[u], upper);
+        out[u] = _mm512_scalef_pd(power + (power * r[u]) * p[u], k[u]);
 #else
-    UNROLLED(u, n) out[u] = (vec)((bits)p[u] + ((bits)shifted[u] << 52));
+        out[u] = (vec)((bits)(1.0 + r[u] * p[u]) + ((bits)shifted[u] << 52));
 #endif
+    }
 }
 
 /* n vectors on a cache line boundary; pass *block to free(). NULL when memory runs out. */

@@ -55,6 +55,7 @@ class Posterior(Protocol):
 
 class Solver(Protocol):
     n_threads: int | None
+    blas_threads: int | None  # the most that help; a caller holds BLAS to this many
 
     def evaluate(self, system: System, with_gradient: bool) -> Evaluation: ...
 

@@ -12,6 +12,7 @@ from sqlgp._threads import run_blocks
 from sqlgp._types import Floats
 
 _WELL_CONDITIONED = 1e-6  # least diagonal term at which the fast inverse loses nothing
+_THREADED_FROM = 400  # groups; below, BLAS's threads cost more than they save
 _BLOCK_ENTRIES = 1 << 18
 
 
@@ -26,6 +27,7 @@ class Exact:
 
     def __init__(self, m: int, n_threads: int | None) -> None:
         self.m, self.n_threads = m, n_threads
+        self.blas_threads = n_threads if m >= _THREADED_FROM else 1
         # An odd number of cache lines a row keeps a column from crowding into one cache set.
         self._ld = -(-m // kernels.PAD) * kernels.PAD | kernels.PAD
         self._block = max(_BLOCK_ENTRIES // m, 1)

@@ -67,6 +67,7 @@ class Vecchia:
         most_terms: int | None = None,
     ) -> None:
         self.n_threads = n_threads
+        self.blas_threads: int | None = 1
         self._k = max(min(n_neighbors, layout.m - 1), 1)
         self._search = layout.neighbors(length_scale)
         order = self._search.max_min_order()
