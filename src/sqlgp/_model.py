@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -120,21 +121,39 @@ class Model:
         matrix *= self.amplitude
         return self.latent_mean(targets), matrix
 
-    def rows(self, leave_out: bool, n_threads: int | None) -> tuple[Floats, Floats]:
-        """The latent mean and variance of each row's group, with or without its own data."""
-        if self._groups is None:
-            self._groups = self._groups_given_the_others(n_threads)
-        mean, variance = self._groups.copy()
-        if not leave_out:
-            fitted, noise = slice(len(self.sites.s)), self.parameters[DISPERSION] * self.sites.v
-            gain = variance[fitted] / (variance[fitted] + noise)
-            mean[fitted] += gain * (self.sites.s - mean[fitted])
-            variance[fitted] = gain * noise
-        of_row = self.problem.groups.of_row
-        return mean[of_row], variance[of_row]
+    def on_data_scale(self, mu: Floats, variance: Floats, with_std: bool) -> Sequence[Floats]:
+        """What `predict` gives for these latent moments."""
+        family, refined = self.family, self.problem.settings.refined
+        centre = family.mean(mu, variance) if refined else family.inverse_link(mu)
+        return (centre, family.std(mu, variance)) if with_std else (centre,)
 
-    def _groups_given_the_others(self, n_threads: int | None) -> Floats:
+    def leave_one_out(self, n_threads: int | None) -> Floats:
+        """The latent mean and variance of each row's group given the others, as two rows."""
+        return self._cavities(n_threads)[:, self.problem.groups.of_row]
+
+    def smoothed(self, n_threads: int | None) -> Floats:
+        """The mean and standard deviation of each row's group on the data's scale, as two rows."""
+        cavities, m = self._cavities(n_threads), self.problem.layout.m
+        mu, variance, dispersion = cavities[0, :m], cavities[1, :m], self.parameters[DISPERSION]
+        fitted = self.sites.smoothed(mu, variance, dispersion, n_threads) or self.on_data_scale(
+            *self.sites.marginals(mu, variance, dispersion), True
+        )
+        empty = self.on_data_scale(cavities[0, m:], cavities[1, m:], True)
+        return np.concatenate([fitted, empty], axis=1)[:, self.problem.groups.of_row]
+
+    def rows(self, leave_out: bool, n_threads: int | None) -> tuple[Floats, Floats]:
+        mean, variance = self._cavities(n_threads).copy()
+        if not leave_out:
+            m = self.problem.layout.m
+            mean[:m], variance[:m] = self.sites.marginals(
+                mean[:m], variance[:m], self.parameters[-1]
+            )
+        return mean[self.problem.groups.of_row], variance[self.problem.groups.of_row]
+
+    def _cavities(self, n_threads: int | None) -> Floats:
         """Means and variances as two rows: of the fitted groups, then of the empty ones."""
+        if self._groups is not None:
+            return self._groups
         problem, posterior = self.problem, self.posterior
         if self._points_have_own_sites:
             system = problem.system(self.covariance, self.parameters, self.sites.s, self.sites.v)
@@ -149,4 +168,5 @@ class Model:
             n_threads,
         )
         fitted = problem.to_latent(self.amplitude, *posterior.cavities(n_threads))
-        return np.concatenate([fitted, *predicted], axis=1)
+        self._groups = np.concatenate([fitted, *predicted], axis=1)
+        return self._groups

@@ -13,7 +13,7 @@ from sqlgp._core import kernels
 from sqlgp._covariance import Covariance, Layout
 from sqlgp._families import Sites, make_sites
 from sqlgp._families.sites import Cavities
-from sqlgp._groups import make_groups
+from sqlgp._groups import count_groups, make_groups
 from sqlgp._settings import Settings
 from sqlgp._solvers import Solver, System
 from sqlgp._summary import Summary, cell_sizes
@@ -53,14 +53,20 @@ class Problem:
             raise ValueError("count is 0 in every row, so there is nothing to fit.")
         family.check(summary.values, unused, values_name)
         metric.check_groups(summary.locations, cell_sizes(summary), settings.anisotropic)
-        if summary.cell_size is None:  # nothing will be pooled, so a refusal need not wait
-            _solvers.resolve(settings.solver, int(np.sum(~unused)), settings.n_neighbors)
+        metric.check_names(summary._provenance.names or ())
+        if len(summary) > 10_000:  # a refusal should not wait for the groups to be ordered
+            _solvers.resolve(settings.solver, count_groups(summary, metric), settings.n_neighbors)
 
         self.groups = groups = make_groups(summary, metric, settings.anisotropic)
         m = len(groups.locations)
         self.solver_name = _solvers.resolve(settings.solver, m, settings.n_neighbors)
         grid = groups.grid if settings.refined else None
         self.layout = Layout(settings.kernel, metric, settings.anisotropic, groups.locations, grid)
+        if np.any(np.abs(np.log10(settings.held[LENGTHS] / self.layout.extent)) > 20):
+            raise ValueError(
+                f"length_scale {settings.arguments['length_scale']} is out of all proportion to "
+                f"the locations, which span {self.layout.extent.max():g}. Check its units."
+            )
         self.prior_mean = (
             family.default_prior_mean(groups.data)
             if settings.prior_mean is None

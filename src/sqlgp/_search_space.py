@@ -57,6 +57,8 @@ class SearchSpace:
         low[AMPLITUDE], high[AMPLITUDE] = _AMPLITUDE_RANGE
         low[LENGTHS], high[LENGTHS] = layout.shortest_scale / layout.extent, _LONGEST
         low[NUGGET], high[NUGGET] = 0, 1e8
+        bound = sites.variance_bound(problem.prior_mean) / self._spread
+        high[[AMPLITUDE, NUGGET]] = np.minimum(high[[AMPLITUDE, NUGGET]], bound)
         low[DISPERSION], high[DISPERSION] = _LEAST_DISPERSION, 1e12
         self._unit, self._shift = unit[self.free], shift[self.free]
         self.low, self.high = np.log(low + shift)[self.free], np.log(high + shift)[self.free]

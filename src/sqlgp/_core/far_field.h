@@ -2,7 +2,7 @@
  *
  * Away from a box the kernel is smooth, and its average is the Taylor series about the centre.
  * The series is kept to fourth order, where the Gauss-Legendre rule is exact, so the two agree to
- * about 1e-6. Boxes within NEAR diagonals of the query get the rule itself. So does every box
+ * 1e-5 at worst. Boxes within NEAR diagonals of the query get the rule itself. So does every box
  * under the Gaussian kernel, whose matrices are too ill-conditioned for the series.
  *
  * Write the kernel phi(r^2 / 2), and g_j = (-1)^j phi^(j). With q_a = step_a^2 / 12, S = sum q_a,

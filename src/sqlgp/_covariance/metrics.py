@@ -17,6 +17,9 @@ class Metric:
     def check_groups(self, locations: Floats, cell_size: Floats | None, anisotropic: bool) -> None:
         """Raise unless a model can be fitted on these locations."""
 
+    def check_names(self, names: tuple[str, ...]) -> None:
+        """Raise if the names of the columns show that they are in the wrong order."""
+
     def check(self, X: Floats, name: str, first_row: int = 0, slack: float = 0) -> None:
         """Raise unless the rows of X are valid locations."""
 
@@ -59,6 +62,13 @@ class LonLat(Metric):
             raise ValueError("metric='lonlat' has one length scale; set anisotropic=False.")
         # The cell that holds a point at the north pole has its centre beyond it.
         self.check(locations, "locations", slack=0 if cell_size is None else cell_size[1] / 2)
+
+    def check_names(self, names: tuple[str, ...]) -> None:
+        if [name.lower()[:3] for name in names] in (["lat", "lon"], ["lat", "lng"]):
+            raise ValueError(
+                f"The columns {list(names)} look swapped: metric='lonlat' takes longitude, then "
+                "latitude."
+            )
 
     def check(self, X: Floats, name: str, first_row: int = 0, slack: float = 0) -> None:
         beyond = np.abs(X) > (720, 90 + slack + 1e-9)

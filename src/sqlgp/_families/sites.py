@@ -23,8 +23,15 @@ class Sites:
     is_iterative = False
 
     def __init__(self, family: BaseFamily, data: Pooled) -> None:
-        self.data = data
-        self.s, self.v = family.plug_in(data.values, data.count)
+        self.family, self.data = family, data
+        with np.errstate(over="ignore", divide="ignore"):
+            self.s, self.v = family.plug_in(data.values, data.count)
+        if not (usable := (self.v > 0) & (self.v < 1e200)).all():
+            at = int(np.argmin(usable))
+            raise ValueError(
+                f"The group with value {data.values[at]:g} and count {data.count[at]:g} has a "
+                "variance beyond the range of float64. Drop it, or change the units of the count."
+            )
         self.n_moved = int(np.sum(family.off_boundary(data.values, data.count) != data.values))
         self.dof = self._squares = self._log_counts = 0.0
         if family.has_within_term and data.variance is not None:
@@ -57,6 +64,21 @@ class Sites:
     def update(self, cavities: Cavities, dispersion: float, n_threads: int | None) -> float:
         """Improve the sites once. Returns how far off they were, in standard deviations."""
         return 0.0
+
+    def marginals(self, mu: Floats, variance: Floats, dispersion: float) -> tuple[Floats, Floats]:
+        """The latent mean and variance of each group, from those given the other groups."""
+        gain = variance / (variance + dispersion * self.v)
+        return mu + gain * (self.s - mu), gain * dispersion * self.v
+
+    def smoothed(
+        self, mu: Floats, variance: Floats, dispersion: float, n_threads: int | None
+    ) -> tuple[Floats, Floats] | None:
+        """The mean and standard deviation of g(f) in each group, if `marginals` would mislead."""
+        return None
+
+    def variance_bound(self, prior_mean: float) -> float:
+        """The largest amplitude or nugget worth learning."""
+        return math.inf
 
     def for_points(self, within: float) -> tuple[Floats, Floats]:
         """The sites to predict points from, when f has variance `within` inside a group."""

@@ -11,7 +11,7 @@ from sqlgp._solvers.base import MIN_PIVOT, Evaluation, System, with_least_jitter
 from sqlgp._threads import run_blocks
 from sqlgp._types import Floats
 
-_WELL_CONDITIONED = 1e-6  # least diagonal term at which the fast inverse loses nothing
+_WELL_CONDITIONED = 1e-5  # least diagonal term at which the fast inverse loses under a digit
 _THREADED_FROM = 400  # groups; below, BLAS's threads cost more than they save
 _BLOCK_ENTRIES = 1 << 18
 
