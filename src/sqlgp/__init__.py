@@ -5,7 +5,7 @@ from types import ModuleType as _ModuleType
 
 from sqlgp import _config
 from sqlgp._config import show_config
-from sqlgp._estimator import SummaryGP
+from sqlgp._estimator import SummaryGP, load
 from sqlgp._families import Family
 from sqlgp._summarize import summarize
 from sqlgp._summary import Summary
@@ -19,6 +19,7 @@ __all__ = [
     "SqlgpWarning",
     "Summary",
     "SummaryGP",
+    "load",
     "show_config",
     "summarize",
 ]

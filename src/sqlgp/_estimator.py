@@ -7,12 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sqlgp._families import Family
+from sqlgp._files import FilePath
 from sqlgp._model import Model
+from sqlgp._modelfile import read_model, write_model
 from sqlgp._problem import AMPLITUDE, DISPERSION, LENGTHS, NUGGET, Problem, from_theta
 from sqlgp._progress import progress
 from sqlgp._scoring import Scorer
 from sqlgp._settings import Settings, checked_threads
-from sqlgp._sklearn import NotFittedError, Regressor
+from sqlgp._sklearn import Regressor, not_fitted
 from sqlgp._summary import Summary, as_summary
 from sqlgp._types import Floats
 
@@ -150,7 +152,7 @@ class SummaryGP(Regressor):
 
     def _scorer(self) -> Scorer:
         if not hasattr(self, "_model"):
-            raise NotFittedError("This SummaryGP is not fitted yet; call fit first.")
+            raise not_fitted("This SummaryGP is not fitted yet; call fit first.")
         return Scorer(self._model, self.n_threads, self.verbose)
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
@@ -230,6 +232,14 @@ class SummaryGP(Regressor):
         value, gradient = model.log_marginal_likelihood(parameters, eval_gradient, scorer.n_threads)
         return (value, gradient) if eval_gradient else value
 
+    def save(self, path: FilePath) -> None:
+        """Write the fitted model to one file, atomically, for `sqlgp.load`.
+
+        The file holds the whole summary and no code. Its arguments are those of the fit, apart
+        from `n_threads` and `verbose`, which are saved as they are now.
+        """
+        write_model(path, self._scorer().model, self.n_threads, self.verbose)
+
     def __repr__(self) -> str:
         if not hasattr(self, "_model"):
             return super().__repr__()
@@ -239,6 +249,38 @@ class SummaryGP(Regressor):
             f"amplitude {self.amplitude_:.4g}, length_scale {lengths}, nugget {self.nugget_:.4g}, "
             f"dispersion {self.dispersion_:.4g}{'' if self.converged_ else ' (not converged)'}"
         )
+
+
+def load(path: FilePath, family: Family | None = None, *, allow_large: bool = False) -> SummaryGP:
+    """Read a model written by `SummaryGP.save`. Nothing in the file is run as code.
+
+    Parameters
+    ----------
+    path : str or path-like
+    family : Family, optional
+        The custom family that the model was fitted with. It is checked against the file.
+    allow_large : bool, default False
+        Loading factors the covariance once. Without this, a model for which that takes gigabytes
+        or minutes is refused: an exact one of over 10,000 groups, or as much work under Vecchia
+        with over 100 neighbours.
+
+    Raises
+    ------
+    ValueError
+        If the file is cut short, altered, of a newer format, or not a valid model.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import sqlgp
+    >>> gp = sqlgp.SummaryGP().fit([[0], [1], [2]], [1.0, 3.0, 2.0], count=[5, 9, 7])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     gp.save(f"{folder}/model.sqlgp")
+    ...     sqlgp.load(f"{folder}/model.sqlgp").amplitude_ == gp.amplitude_
+    True
+    """
+    model = read_model(path, family, allow_large)
+    return SummaryGP(**model.problem.settings.arguments)._adopt(model)
 
 
 def _unpack(results: Sequence[Floats]) -> Floats | tuple[Floats, ...]:

@@ -1,0 +1,84 @@
+"""Writes the sample model files and their expected results: python -m tests.models.generate
+
+Once a format is released its folder never changes, since every later release must open it.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit, ndtr
+
+import sqlgp
+from sqlgp._modelfile import FORMAT
+
+LOGIT = sqlgp.Family(logit, expit, lambda p: 1 / (p * (1 - p)))
+FAMILIES = {"custom_logit": LOGIT}  # what `load` must be given again
+
+
+def cases():
+    """For each name, an estimator and the synthetic summary to fit it on."""
+    rng = np.random.default_rng(1)
+    X = rng.uniform(0, 6, (900, 2))
+    f = np.sin(X[:, 0]) + 0.5 * np.cos(1.3 * X[:, 1])
+    y = f + rng.normal(0, 0.4, len(X))
+    frame = pd.DataFrame(X, columns=["east", "north"])
+    districts = [f"d{int(a)}-{int(b)}" for a, b in X]
+    events = rng.poisson(0.05 * np.exp(f))
+    degrees = X * (4, 3) + (168, 50)  # across the antimeridian
+    n = rng.integers(5, 40, 60)
+    shares = rng.binomial(n, ndtr(f[:60])) / n
+    suppressed = np.where(np.arange(60) % 20 == 3, 0, n)
+
+    def cells(X, y, size=1, **options):
+        return sqlgp.summarize(X, y, cell_size=size, **options)
+
+    GP = sqlgp.SummaryGP
+    return {
+        "gaussian_cells": (GP(), cells(frame, y)),
+        "gaussian_sql_no_nugget": (GP("gaussian", method="sql", nugget=0), cells(X, y)),
+        "gaussian_anisotropic": (GP("matern52", anisotropic=True), cells(X, y, (1, 0.75))),
+        "gaussian_vecchia": (GP("matern32", solver="vecchia", n_neighbors=8), cells(X, y, 0.6)),
+        "poisson_cells": (GP(family="poisson"), cells(X, events)),
+        "poisson_lonlat": (GP(family="poisson", metric="lonlat"), cells(degrees, events, 4)),
+        "bernoulli_vecchia_empty_rows": (
+            GP(family="bernoulli", solver="vecchia", n_neighbors=10),
+            sqlgp.Summary(X[:60], np.where(suppressed, shares, np.nan), suppressed),
+        ),
+        "gamma_sql_labels": (
+            GP(family="gamma", method="sql"),
+            sqlgp.summarize(X, rng.gamma(3, np.exp(f) / 3), groups=districts),
+        ),
+        "laplace_medians": (
+            GP(family="laplace", length_scale=2.0, prior_mean=0.1),
+            cells(X[:, 0], y, 0.25, statistic="median"),
+        ),
+        "custom_logit": (GP(family=LOGIT), sqlgp.Summary(X[:60], shares.clip(0.05, 0.95), n)),
+    }
+
+
+def results(gp):
+    """What a model says near its first groups, and about them."""
+    X = gp.summary_.locations[:20:4] + 0.2
+    return {
+        "parameters": np.hstack([np.exp(gp.theta_), gp.prior_mean_]),
+        "predict": np.array(gp.predict(X, return_std=True)),
+        "predict_latent": np.array(gp.predict_latent(X, return_std=True)),
+        "predict_groups": np.array(gp.predict_groups(return_std=True))[:, :5],
+        "leave_one_out": np.array(gp.leave_one_out())[:, :5],
+        "log_marginal_likelihood": np.array(gp.log_marginal_likelihood()),
+    }
+
+
+def main():
+    folder = Path(__file__).parent / f"format{FORMAT}"
+    folder.mkdir(exist_ok=True)
+    for name, (gp, summary) in cases().items():
+        gp.fit(summary).save(folder / f"{name}.sqlgp")
+        lines = [f' "{key}": {json.dumps(value.tolist())}' for key, value in results(gp).items()]
+        (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    main()
