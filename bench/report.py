@@ -3,7 +3,10 @@
 import argparse
 import math
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import NamedTuple
+
+from bench.data import RESULTS
 
 MISSING = "missing"
 
@@ -58,11 +61,23 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
 
 
-def parser_for(name: str, description: str | None, parts: Iterable[str]) -> argparse.ArgumentParser:
+def publish(text: str, folder: Path, name: str) -> None:
+    """Print a section, and keep it as a Markdown file."""
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / f"{name}.md").write_text(text + "\n", encoding="utf-8")
+    print(f"## {name}\n\n{text}\n", flush=True)
+
+
+def parser_for(
+    name: str, description: str | None, parts: Iterable[str], *, quick: bool = False
+) -> argparse.ArgumentParser:
     """The parser of ``python -m bench.<name>``, whose ``--only`` picks some of its parts."""
     parser = argparse.ArgumentParser(prog=f"python -m bench.{name}", description=description)
-    parts = list(parts)
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="parts to run")
+    add, parts = parser.add_argument, list(parts)
+    add("--only", nargs="+", choices=parts, default=parts, help="parts to run")
+    add("--results", type=Path, default=RESULTS, help="the folder to write to")
+    if quick:
+        add("--quick", action="store_true", help="tiny problems, only to see that everything runs")
     return parser
 
 

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 from bench import report
 from bench.accuracy import calibration, cells, counts, vecchia
-from bench.data import RESULTS
 
 SECTIONS = {
     "california": cells.california,
@@ -22,12 +21,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = report.parser_for("accuracy", __doc__, SECTIONS)
     parser.add_argument("--splits", type=report.positive, default=3, help="default: %(default)s")
     args = parser.parse_args(argv)
-    folder = RESULTS / "accuracy"
-    folder.mkdir(parents=True, exist_ok=True)
     for name in args.only:
-        text = SECTIONS[name](range(args.splits))
-        (folder / f"{name}.md").write_text(text + "\n", encoding="utf-8")
-        print(f"## {name}\n\n{text}\n", flush=True)
+        report.publish(SECTIONS[name](range(args.splits)), args.results / "accuracy", name)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 import sqlgp
 from bench.data import RESULTS, Array
+from bench.harness import import_gpboost
 
 
 def published(summary: sqlgp.Summary, family: str = "gaussian") -> sqlgp.SummaryGP:
@@ -18,23 +19,21 @@ def published(summary: sqlgp.Summary, family: str = "gaussian") -> sqlgp.Summary
 
 
 def lookup(summary: sqlgp.Summary, X: Array, prior_count: float = 0) -> Array:
-    """The mean of each point's own cell, or the overall mean if the cell is empty.
+    """The mean of each point's own cell, or of the nearest one if that is empty.
 
     `prior_count` rows at the overall mean are added to every cell.
     """
     overall = np.average(summary.values, weights=summary.count)
     values = overall + (summary.values - overall) * summary.count / (summary.count + prior_count)
     # The nudge puts a point on an edge in the upper cell, as summarize does.
-    distance, cell = KDTree(summary.locations / summary.cell_size).query(
-        X / summary.cell_size + 1e-9, p=np.inf
-    )
-    return np.where(distance <= 0.5, values[cell], overall)
+    return values[KDTree(summary.locations).query(X + 1e-9 * summary.cell_size)[1]]
 
 
 def gpboost(summary: sqlgp.Summary, X: Array, likelihood: str = "gaussian") -> Array:
     """GPBoost's prediction, or NaN if it is not installed. Kept on disk, since it is slow."""
     if find_spec("gpboost") is None:
         return np.full(len(X), np.nan)
+    import_gpboost()
     cached = joblib.Memory(RESULTS / "cache", verbose=0).cache(_gpboost)
     # Rounded, so that a change in the last bits of a summary does not empty the cache.
     table = np.column_stack([summary.locations, summary.values, summary.count])
@@ -44,7 +43,8 @@ def gpboost(summary: sqlgp.Summary, X: Array, likelihood: str = "gaussian") -> A
 def _gpboost(table: Array, X: Array, likelihood: str) -> Array:
     from gpboost import GPModel
 
-    locations, values, count = table[:, :-2], table[:, -2], table[:, -1]
+    # Copies, because GPBoost misreads strided arrays.
+    locations, values, count = table[:, :-2].copy(), table[:, -2].copy(), table[:, -1].copy()
     model = GPModel(likelihood, gp_coords=locations, cov_function="exponential", weights=count)
     model.fit(values, X=np.ones((len(values), 1)))
     # In chunks, because it holds the whole covariance of the queries with the groups.

@@ -1,0 +1,1 @@
+"""Speed beside other Gaussian process libraries; see docs/performance.md."""
