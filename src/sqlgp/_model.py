@@ -109,6 +109,16 @@ class Model:
         variance = np.maximum(self.covariance.variance(targets) - explained, 0)
         return self.problem.to_latent(self.amplitude, mean, variance)
 
+    def overstated(self, variance: Floats) -> Floats | float:
+        """The part of a point's latent variance that the variances within the cells rule out.
+
+        A kernel rougher than the data has f vary more inside a cell than whole observations do.
+        """
+        if self.sites.within_variance is None or not self.within_group:
+            return 0.0
+        seen = max(self.sites.within_variance, self.parameters[DISPERSION]) / self.within_group
+        return np.minimum(variance, self.within_group) * float(np.clip(1 - seen, 0, 0.75))
+
     def joint(self, X: Floats, n_threads: int | None) -> tuple[Floats, Floats]:
         """The latent mean and covariance of some points."""
         if not len(X):

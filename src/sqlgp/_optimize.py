@@ -120,22 +120,21 @@ def _find_basins(loss: Loss, space: SearchSpace, starts: list[Floats]) -> list[F
     losses = [loss(x, False).loss for x in starts] if len(starts) > 1 else [0.0]
     ranked = [starts[i] for i in np.argsort(losses, kind="stable")]
     best = _descend(loss, space, ranked[0], space.rough_curvature, _ROUGH_SLOPE)[0]
-    lengths = np.ptp(starts, axis=0) > 0
     far = [
         x
         for x in ranked[1:]
-        if min(np.abs(x - seen)[lengths].max(initial=0) for seen in (ranked[0], best.x)) > 1.2
+        if min(space.length_distance(x, seen) for seen in (ranked[0], best.x)) > 1.2
     ]
     if not far:
         return [best.x]
     other = _descend(loss, space, far[0], space.rough_curvature, _ROUGH_SLOPE, known=best)[0]
     best, other = sorted([best, other], key=lambda point: point.loss)
-    rivals = other.loss < best.loss + 20 and not _same_basin(best, other)
+    rivals = other.loss < best.loss + 20 and not _same_basin(best, other, space)
     return [best.x, other.x] if rivals else [best.x]
 
 
-def _same_basin(a: Point, b: Point) -> bool:
-    return bool(np.abs(a.x - b.x).max() < 0.5)
+def _same_basin(a: Point, b: Point, space: SearchSpace) -> bool:
+    return space.length_distance(a.x, b.x) < 0.5
 
 
 def _curvature(loss: Loss, x: Floats) -> Floats:
@@ -182,7 +181,7 @@ def _descend(
         point = loss(start + T @ z, True)
         slope = point.slope @ T
         seen.append((point, float(np.abs(np.minimum(np.maximum(z - slope, low), high) - z).max())))
-        if known is not None and point.loss >= known.loss and _same_basin(point, known):
+        if known is not None and point.loss >= known.loss and _same_basin(point, known, space):
             raise StopIteration
         return point.loss, slope
 

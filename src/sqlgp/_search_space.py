@@ -62,11 +62,22 @@ class SearchSpace:
         low[DISPERSION], high[DISPERSION] = _LEAST_DISPERSION, 1e12
         self._unit, self._shift = unit[self.free], shift[self.free]
         self.low, self.high = np.log(low + shift)[self.free], np.log(high + shift)[self.free]
-        self.hard = (np.arange(size) >= size - 2)[self.free]
+        place = np.flatnonzero(self.free)
+        self.hard = place >= size - 2
+        self._is_length = (place > AMPLITUDE) & ~self.hard
 
-        curvature = np.full(size, max(layout.m / 30, 1.0))
-        curvature[DISPERSION] += sites.dof / 2
-        self.rough_curvature = np.diag(curvature[self.free])
+        # The data fix a ratio of the amplitude to a power of the length scale far better than
+        # either one. These sizes are typical, and only set the optimiser's first steps.
+        ridge = np.zeros(size)
+        ridge[AMPLITUDE] = 1 if layout.kernel == "laplacian" else 0.4
+        ridge[LENGTHS] = -1 / layout.n_scales
+        diagonal = np.full(size, 1 + layout.m / 60)
+        diagonal[NUGGET], diagonal[DISPERSION] = (
+            1 + layout.m / 15,
+            1 + layout.m / 30 + sites.dof / 2,
+        )
+        curvature = layout.m / 20 * np.outer(ridge, ridge) + np.diag(diagonal)
+        self.rough_curvature = curvature[self.free][:, self.free]
 
     def parameters(self, x: Floats) -> Floats:
         """The whole vector of hyperparameters at x."""
@@ -88,6 +99,10 @@ class SearchSpace:
         excess = x - np.minimum(np.maximum(x, self.low), self.high)
         weight = 10.0 + self._problem.layout.m
         return weight * float(excess @ excess) / 2, weight * excess
+
+    def length_distance(self, a: Floats, b: Floats) -> float:
+        """How far apart the length scales are, which is what tells one optimum from another."""
+        return float(np.abs(a - b)[self._is_length].max(initial=0))
 
     def starts(self, sites: Sites) -> list[Floats]:
         """Starts from a length scale of the groups' spacing up to one of the data's extent."""

@@ -20,7 +20,7 @@ __all__ = [
 
 SOLVERS = ("auto", "exact", "vecchia")
 
-_PILOT_FROM = 300  # groups; below, an exact evaluation costs little more than a pilot's
+_PILOT_FROM = 120  # groups; below, an exact evaluation costs little more than a pilot's
 _PILOT_NEIGHBORS = 20
 _PILOT_TERMS = 10_000
 
