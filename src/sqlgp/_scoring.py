@@ -103,12 +103,6 @@ class Scorer:
             self._points(table[begin : begin + block], begin)
         raise failure
 
-    def _on_data_scale(self, mu: Floats, variance: Floats, with_std: bool) -> Sequence[Floats]:
-        family = self.model.family
-        refined = self.model.problem.settings.refined
-        centre = family.mean(mu, variance) if refined else family.inverse_link(mu)
-        return (centre, family.std(mu, variance)) if with_std else (centre,)
-
     def predict(self, X: Any, with_std: bool) -> Sequence[Floats]:
         model = self.model
         with_variance = with_std or (model.problem.settings.refined and not model.family.is_linear)
@@ -116,7 +110,7 @@ class Scorer:
         def answer(points: Floats, rows: slice) -> Sequence[Floats]:
             targets = model.covariance.points(points)
             if with_variance:
-                return self._on_data_scale(*model.latent(targets), with_std)
+                return model.on_data_scale(*model.latent(targets), with_std)
             return (model.family.inverse_link(model.latent_mean(targets)),)
 
         return self._map(self._table(X), 1 + with_std, model.posterior.cost(with_variance), answer)
@@ -135,7 +129,7 @@ class Scorer:
 
     def groups(self, with_std: bool) -> Sequence[Floats]:
         with np.errstate(under="ignore"):
-            return self._on_data_scale(*self.model.rows(False, self.n_threads), with_std)
+            return tuple(self.model.smoothed(self.n_threads)[: 1 + with_std])
 
     def interval(self, X: Any, level: float, count: Any) -> Sequence[Floats]:
         model, family, table = self.model, self.model.family, self._table(X)
