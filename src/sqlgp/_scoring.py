@@ -150,6 +150,7 @@ class Scorer:
             if count is None:
                 ends = [family.inverse_link(mu + end * np.sqrt(variance)) for end in (z, -z)]
             else:
+                variance = variance - model.overstated(variance) / np.maximum(count[rows], 1)
                 noise = family.point_dispersion(dispersion, model.within_group, mu, whole)
                 ends = [
                     statistic_quantile(family, end, mu, variance, count[rows], noise, whole)
