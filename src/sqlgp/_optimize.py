@@ -86,6 +86,7 @@ def optimize(
     with blas_threads(solver.blas_threads):
         loss = loss_of(solver)
         x = basins[0] if len(basins) == 1 else min(basins, key=lambda x: loss(x, False).loss)
+        x = space.refit_shifts(x, lambda x: pilot(x, True).slope)
         x, converged = _polish(loss, pilot, space, x, update_sites, sites.is_iterative)
     return space.parameters(x), converged, solver
 
@@ -129,12 +130,8 @@ def _find_basins(loss: Loss, space: SearchSpace, starts: list[Floats]) -> list[F
         return [best.x]
     other = _descend(loss, space, far[0], space.rough_curvature, _ROUGH_SLOPE, known=best)[0]
     best, other = sorted([best, other], key=lambda point: point.loss)
-    rivals = other.loss < best.loss + 20 and not _same_basin(best, other, space)
+    rivals = other.loss < best.loss + 20 and space.length_distance(best.x, other.x) >= 0.5
     return [best.x, other.x] if rivals else [best.x]
-
-
-def _same_basin(a: Point, b: Point, space: SearchSpace) -> bool:
-    return space.length_distance(a.x, b.x) < 0.5
 
 
 def _curvature(loss: Loss, x: Floats) -> Floats:
@@ -181,7 +178,7 @@ def _descend(
         point = loss(start + T @ z, True)
         slope = point.slope @ T
         seen.append((point, float(np.abs(np.minimum(np.maximum(z - slope, low), high) - z).max())))
-        if known is not None and point.loss >= known.loss and _same_basin(point, known, space):
+        if known is not None and space.same_basin(point.x, known.x, point.loss - known.loss):
             raise StopIteration
         return point.loss, slope
 

@@ -4,6 +4,7 @@ Everything is scaled to the data, so a fit takes the same steps in any units.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -99,6 +100,27 @@ class SearchSpace:
         excess = x - np.minimum(np.maximum(x, self.low), self.high)
         weight = 10.0 + self._problem.layout.m
         return weight * float(excess @ excess) / 2, weight * excess
+
+    def refit_shifts(self, x: Floats, slope_at: Callable[[Floats], Floats]) -> Floats:
+        """Shift each variance by what changes the loss by 1 from zero, and restate x.
+
+        With the dispersion unknown, nothing says beforehand how small a variance is negligible.
+        """
+        if self._known_dispersion is not None:
+            return x
+        x = x.copy()
+        for i in np.flatnonzero(self.hard):
+            at_zero = np.where(np.arange(len(x)) == i, self.low, x)
+            rate = abs(slope_at(at_zero)[i]) / math.exp(self.low[i])
+            added = 1 / max(rate, 30)
+            self._shift[i] += added
+            x[i], self.low[i] = np.log(np.exp([x[i], self.low[i]]) + added)
+        return x
+
+    def same_basin(self, a: Floats, b: Floats, excess_loss: float) -> bool:
+        return (
+            self.length_distance(a, b) < 0.5 and 0 <= excess_loss < 5 + self._problem.layout.m / 50
+        )
 
     def length_distance(self, a: Floats, b: Floats) -> float:
         """How far apart the length scales are, which is what tells one optimum from another."""
