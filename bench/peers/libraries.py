@@ -43,7 +43,7 @@ class Regression(Library):
 
     def chunk(self, with_std: bool) -> int:
         """Rows a call: few enough to stay in cache for the mean, and enough for level-3 BLAS."""
-        return 2048 if with_std else max(2**19 // self.problem.m, 256)
+        return 1024 if with_std else max(2**19 // self.problem.m, 256)
 
     def in_chunks(self, predict: Predictor, X: Array, with_std: bool) -> tuple[Array, ...]:
         size = self.chunk(with_std)

@@ -94,10 +94,12 @@ def mean(sizes: Sizes, kernel: str) -> Iterator[Check]:
 
 
 def std(sizes: Sizes, kernel: str) -> Iterator[Check]:
+    # At the larger sizes, those left out would take minutes.
+    others = _OTHERS, tuple(name for name in _OTHERS if name != GPBoost.name), ()
     for i, must in enumerate([_faster(6), _faster(3), None]):
         case = Case("std", kernel, sizes.cells[i], sizes.std_points)
         check = _versus("Mean + std", case, ScikitLearn.name, must, _faster(10))
-        yield check._replace(also=_OTHERS if must else ())
+        yield check._replace(also=others[i])
         if i:
             yield _versus("Mean + std", case, Floor.name, _within(1.2))._replace(against="dtrmm")
 
