@@ -16,6 +16,7 @@ from tests.tables import (
     QUERIES,
     SETUPS,
     SPACING,
+    across_setups,
     make_table,
     mean_and_std,
     take,
@@ -124,6 +125,18 @@ def test_merging_parts_equals_summarizing_the_whole(setup, seed, cuts, by_label,
         assert_allclose(getattr(merged, field), getattr(whole, field), rtol=1e-12, atol=1e-9)
     results = [mean_and_std(setup.estimator().fit(s)) - [[offset], [0]] for s in (merged, whole)]
     assert_allclose(*results, **LEARNED)
+
+
+@across_setups("family", ["gaussian", "poisson"])
+def test_a_table_large_enough_for_a_pilot_search_keeps_these_invariances(setup, family, rng):
+    X = (np.indices((20, 16)).reshape(2, -1).T + 0.5) * SPACING
+    count = rng.integers(20, 60, len(X))
+    y = rng.poisson(count * np.exp(np.sin(X[:, 0] / 300) * np.cos(X[:, 1] / 200))) / count
+    gp = setup.fit({"X": X, "y": y, "count": count}, family=family)
+    moved = take({"X": X * 0.3048 + 5e5, "y": y * 1e5, "count": count / 1e5}, rng.permutation(320))
+    other = setup.fit(moved, SPACING * 0.3048, family=family)
+    results = mean_and_std(other, OFF_LATTICE * 0.3048 + 5e5) / 1e5
+    assert_allclose(results, mean_and_std(gp, OFF_LATTICE), **LEARNED)
 
 
 @cache

@@ -59,7 +59,7 @@ def join_labels(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
 
 class Pooled(NamedTuple):
     values: Floats
-    count: Floats
+    count: Floats  # type: ignore[assignment]  # hides tuple.count
     variance: Floats | None
 
 
@@ -73,9 +73,13 @@ def sum_of_squares(variance: Floats, count: Floats) -> Floats:
     return np.where(count > 1, variance, 0) * np.maximum(count - 1, 0)
 
 
+def _sums(number: Integers, terms: Floats) -> Floats:
+    return np.asarray(np.bincount(number, terms), dtype=np.float64)
+
+
 def pool(number: Integers, values: Floats, count: Floats, variance: Floats | None = None) -> Pooled:
     """The mean, count and variance of all the observations behind the rows of each number."""
-    total = np.bincount(number, count)
+    total = _sums(number, count)
     live = count > 0
     # Work from the heaviest member's value, so that a lone row is unchanged, an offset costs
     # nothing, and rounding cannot take the mean outside the range of the values.
@@ -84,8 +88,8 @@ def pool(number: Integers, values: Floats, count: Floats, variance: Floats | Non
     heaviest = live & (count == most[number])
     anchor[number[heaviest]] = values[heaviest]
     shifted = np.where(live, values, anchor[number]) - anchor[number]
-    mean = np.bincount(number, count * shifted) / np.where(total > 0, total, 1)
+    mean = _sums(number, count * shifted) / np.where(total > 0, total, 1)
     if variance is not None:
         squares = sum_of_squares(variance, count) + count * (shifted - mean[number]) ** 2
-        variance = sample_variance(np.bincount(number, squares), total)
+        variance = sample_variance(_sums(number, squares), total)
     return Pooled(anchor + mean, total, variance)
