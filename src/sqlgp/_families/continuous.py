@@ -49,6 +49,10 @@ class Gamma(LogLink, _Unbounded):
     def width(self, c: Floats, n: Floats, dispersion: Floats) -> Floats:
         return np.maximum(np.sqrt(dispersion / n), dispersion / n)
 
+    def threshold_range(self, n: Floats, dispersion: Floats) -> tuple[Floats, Floats]:
+        # With a shape near 0 the quantiles lie beyond what an exponential can represent.
+        return np.full(len(n), -300.0), np.full(len(n), 300.0)
+
 
 class Laplace(_Unbounded):
     """Medians, with the squared scale b^2 as the dispersion.

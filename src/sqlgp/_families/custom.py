@@ -11,8 +11,10 @@ from sqlgp._families.base import BaseFamily
 from sqlgp._pooling import Pooled
 from sqlgp._types import Flags, Floats
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
-_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+# Normal scores. Equal steps resolve a sigmoid under a wide normal far better than Gauss-Hermite's.
+_NODES = np.linspace(-11, 11, 63)
+_WEIGHTS = np.exp(-(_NODES**2) / 2)
+_WEIGHTS /= _WEIGHTS.sum()
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ def statistic_quantile(
 
     least, greatest = sampling.threshold_range(n, dispersion)
     width = sampling.width(np.clip(mu, least, greatest), n, dispersion)
-    std = np.maximum(np.sqrt(variance), 1e-6 * width)
+    std = np.maximum(np.sqrt(variance), 1e-12 * width)
     slope = 1 / np.hypot(std, width)
     c = np.clip(mu + z / slope, least, greatest)
 
