@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+
+from sqlgp import reference
+from sqlgp._core import kernels, linalg
+from sqlgp._covariance import METRICS, Covariance, Layout
+from tests.dense import KERNELS, places
+from tests.tolerance import assert_close
+
+both_routes = pytest.mark.parametrize("careful", [False, True], ids=["fast", "careful"])
+
+
+def workspace(m):
+    return np.zeros((m, -(-m // kernels.PAD) * kernels.PAD))
+
+
+def stored(matrix):
+    A = workspace(len(matrix))
+    A[:, : len(matrix)] = np.triu(matrix)
+    return A
+
+
+def triangle(A):
+    return np.triu(A[:, : len(A)])
+
+
+@both_routes
+@pytest.mark.parametrize("m", [1, 2, 16, 17, 24, 33, 39, 40, 41, 80, 81, 129, 300])
+def test_factor_solve_and_inverse_equal_numpys(rng, m, careful):
+    X, r = rng.random((m, 2)), rng.normal(size=m)
+    matrix = reference.gram(X, X, "matern32", 0.3) + 0.05 * np.eye(m)
+    inverse, A, alpha, diagonal = np.linalg.inv(matrix), stored(matrix), r.copy(), np.empty(m)
+
+    assert linalg.invert_factor(A, alpha, 1e-13, careful)
+    assert_close(alpha, inverse @ r)
+    assert_close(triangle(A).T, np.linalg.inv(np.linalg.cholesky(matrix)))
+    linalg.inverse_diagonal(A, diagonal)
+    assert_close(diagonal, np.diag(inverse))
+    linalg.inverse_from_factor(A)
+    assert_close(triangle(A), np.triu(inverse))
+
+
+@both_routes
+@pytest.mark.parametrize("row", [0, 55, 56, 99])
+@pytest.mark.parametrize("pivot", [-1.0, 0.0, 1e-14, np.nan])
+def test_a_bad_pivot_is_reported_wherever_it_is(row, pivot, careful):
+    matrix = np.eye(100)
+    matrix[row, row] = pivot
+    assert not linalg.invert_factor(stored(matrix), np.ones(100), 1e-13, careful)
+
+
+def test_the_careful_route_is_backward_stable_when_nearly_singular(rng):
+    X, r = rng.random((150, 2)), rng.normal(size=150)
+    matrix, alpha = reference.gram(X, X, "gaussian", 1.0) + 1e-11 * np.eye(150), r.copy()
+    assert linalg.invert_factor(stored(matrix), alpha, 1e-13, True)
+    assert np.abs(matrix @ alpha - r).max() < 1e-15 * 150 * np.abs(alpha).max()
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("length_scale", [1e-4, 0.02, 0.1, 0.5])
+def test_short_length_scales_breed_no_subnormal_numbers(rng, instruction_set, kernel, length_scale):
+    m = 300
+    locations = np.sort(places(rng, m, "point", dim=1)[0], axis=0)
+    layout = Layout(kernel, METRICS["euclidean"], False, locations, None)
+    A = workspace(m)
+    Covariance(layout, np.array([length_scale]), 0.0).field.fill(A, 0, m)
+    A[np.arange(m), np.arange(m)] += 0.1
+
+    def smallest():
+        return np.abs(A[np.triu_indices(m)]).min()
+
+    # Above the root of the least normal number, no product of two entries is subnormal either.
+    least = np.sqrt(np.finfo(float).tiny)
+    assert smallest() > least
+    assert linalg.invert_factor(A, np.ones(m), 1e-13, False)
+    assert smallest() > least
+    linalg.inverse_from_factor(A)
+    assert smallest() > least

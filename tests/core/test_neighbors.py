@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from sqlgp import reference
+from sqlgp._core import neighbors
+from tests.tolerance import assert_close
+
+
+@pytest.fixture(params=[1, 2, 8, 9, 16, 17, 32, 33, 65, 150])
+def m(request):
+    return request.param
+
+
+@pytest.fixture(params=[(1, 10**6), (2, 10**6), (2, 9), (3, 4), (5, 10**6), (2, 1)], ids=str)
+def points(request, rng, m):
+    """Whole coordinates, so that distances are exact; on small lattices, with ties and repeats."""
+    dim, across = request.param
+    points = rng.integers(0, across, (m, dim)).astype(float)
+    order = neighbors.spatial_order(points)
+    assert sorted(order) == list(range(m))
+    return points[order]
+
+
+def as_sets(rows):
+    return [sorted(int(j) for j in row if j >= 0) for row in rows]
+
+
+def test_searches_equal_brute_force(rng, points):
+    tree, m = neighbors.Tree(points), len(points)
+    X = points[rng.integers(m, size=20)] + rng.integers(-3, 4, (20, points.shape[1]))
+    by_distance = np.argsort(cdist(X, points, "sqeuclidean"), kind="stable")
+    others = np.argsort(cdist(points, points, "sqeuclidean") - np.eye(m), kind="stable")[:, 1:]
+    for k in (1, 7, m + 2):
+        near, around = np.empty((20, k), dtype=np.int32), np.empty((m, k), dtype=np.int32)
+        tree.nearest(X, near)
+        tree.around(np.arange(m, dtype=np.int32), False, around)
+        assert as_sets(near) == as_sets(by_distance[:, :k])
+        assert as_sets(around) == as_sets(others[:, :k])
+
+
+def test_max_min_order_and_earlier_neighbors_equal_the_reference(points):
+    expected, tree = reference.vecchia_neighbors(points, 6), neighbors.Tree(points)
+    order, near = tree.max_min(next(iter(expected))), np.empty((len(points), 6), dtype=np.int32)
+    tree.around(order, True, near)
+    assert order.tolist() == list(expected)
+    assert as_sets(near) == as_sets(expected.values())
+
+
+def test_spatial_order_makes_each_vector_of_points_compact(rng):
+    points = rng.random((4096, 2))
+    vectors = points[neighbors.spatial_order(points)].reshape(-1, 8, 2)
+    assert np.ptp(vectors, axis=1).prod(axis=1).sum() < 1  # their boxes do not overlap
+
+
+def test_sparse_products_equal_dense_ones(rng, m):
+    order, near = rng.permutation(m).astype(np.int32), np.full((m, 4), -1, dtype=np.int32)
+    weights, variance, x = rng.normal(0, 0.3, (m, 4)), rng.uniform(0.5, 2, m), rng.normal(size=m)
+    B = np.eye(m)[order]
+    for i in range(m):
+        slots = rng.permutation(4)[:i]
+        near[i, slots] = rng.choice(order[:i], len(slots), replace=False)
+        B[i, near[i, slots]] = -weights[i, slots]
+    precision, factor = B.T @ (B / variance[:, None]), (order, near, weights, variance)
+    assert_close(neighbors.times_precision(*factor, x), precision @ x)
+    assert_close(neighbors.times_covariance(*factor, x), np.linalg.solve(precision, x))

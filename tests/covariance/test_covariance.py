@@ -1,0 +1,108 @@
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+import sqlgp
+from sqlgp import reference
+from sqlgp._covariance import METRICS, Covariance, Layout
+from sqlgp._grid import Grid
+from tests.dense import KERNELS, SIDES, Dense, fitted, held_gp, places, queries, with_std
+from tests.tolerance import SERIES_ERROR, assert_close
+
+
+def boxes(centres, size, kernel, length_scale):
+    layout = Layout(kernel, METRICS["euclidean"], False, centres, Grid.through(centres, size))
+    return Covariance(layout, np.array([length_scale]), 0.0)
+
+
+def with_every_box(covariance, targets):
+    return covariance.cross(targets, np.arange(covariance.layout.m, dtype=np.int32))
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize(("dim", "m"), [(1, 270), (2, 65), (2, 270), (3, 70)])
+def test_near_boxes_get_the_rule_and_far_ones_the_series(rng, instruction_set, kernel, dim, m):
+    centres, size, _ = places(rng, m, "box", dim)
+    X, (P, W) = centres[:12] + rng.normal(0, 0.3, (12, dim)), reference.quadrature(centres, size)
+    covariance = boxes(centres, size, kernel, 0.8)
+    found = with_every_box(covariance, covariance.points(X))
+    error = np.abs(found - reference.gram(X, P, kernel, 0.8) @ W.T)
+    by_rule = (cdist(X, centres) < 2.25 * np.linalg.norm(size)) | (kernel == "gaussian")
+    assert error[by_rule].max() < 1e-13
+    assert error.max() < SERIES_ERROR
+
+
+@pytest.mark.parametrize("kernel", ["laplacian", "matern32", "matern52"])
+@pytest.mark.parametrize(
+    "size", [(1,), (1, 1), (1, 0.5), (1, 0.001), (1, 1, 1), (1, 1, 0.01), (1, 0.01, 0.01)], ids=str
+)
+def test_the_series_holds_for_any_cell_shape_and_length_scale(rng, kernel, size):
+    size, dim = np.array(size, dtype=float), len(size)
+    directions = np.vstack([rng.normal(size=(20, dim)), np.eye(dim), size])
+    directions *= np.linalg.norm(size) / np.linalg.norm(directions, axis=1, keepdims=True)
+    X, centre = np.vstack([r * directions for r in (2.2501, 3, 6, 1e6)]), np.zeros((1, dim))
+    P, W = reference.quadrature(centre, size)
+    for length_scale in np.geomspace(0.01, 1000, 36):
+        covariance = boxes(centre, size, kernel, length_scale)
+        found = with_every_box(covariance, covariance.points(X))
+        error = np.abs(found - reference.gram(X, P, kernel, length_scale) @ W.T).max()
+        assert error < (SERIES_ERROR if length_scale < 3 else 1e-6)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize(("dim", "m", "across"), [(1, 30, 2000), (2, 30, 40), (3, 14, 12)])
+def test_offsets_beyond_the_table_equal_the_reference(rng, instruction_set, kernel, dim, m, across):
+    lengths = across / 6 * np.linspace(1, 2, dim)
+    gp = fitted(rng, m, "box", dim, across=across, kernel=kernel, length_scale=lengths)
+    dense = Dense(gp)
+    reach = np.array(boxes(dense.locations, SIDES[:dim], kernel, 1.0).layout.table_shape)
+    within = (np.abs(dense.locations[:, None] - dense.locations) / SIDES[:dim] < reach).all(axis=2)
+    assert m < within.sum() < m * m
+    assert_close(gp.log_marginal_likelihood(eval_gradient=True), dense.objective())
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize(("dim", "m"), [(1, 70), (2, 30), (3, 12)])
+def test_offsets_within_the_table_equal_the_reference(rng, instruction_set, kernel, dim, m):
+    gp = fitted(rng, m, "box", dim, kernel=kernel, per_axis=dim == 2)
+    assert_close(gp.log_marginal_likelihood(eval_gradient=True), Dense(gp).objective())
+
+
+def test_boxes_beyond_one_run_equal_the_reference(rng, instruction_set):
+    gp = fitted(rng, 270, "box", dim=1)
+    assert_close(gp.log_marginal_likelihood(eval_gradient=True), Dense(gp).objective())
+
+
+@pytest.mark.parametrize("solver", ["exact", "vecchia"])
+def test_a_group_is_the_average_of_the_predictions_over_its_cell(rng, solver):
+    gp = fitted(rng, 12, "box", kernel="gaussian", solver=solver)
+    P, W = reference.quadrature(gp.summary_.locations, gp.summary_.cell_size)
+    mean, covariance = gp.predict_latent(P, return_cov=True)
+    assert_close(gp.predict_groups(return_std=True), with_std(W @ mean, W @ covariance @ W.T))
+
+
+@pytest.mark.parametrize(("method", "shared"), [("refined", 0.2), ("sql", 0.0)])
+def test_points_in_one_cell_share_its_effect_only_when_refined(method, shared):
+    gp = held_gp(method=method, length_scale=1e-3).fit([[0.5]], [1.0], cell_size=1.0)
+    covariance = gp.predict_latent([[7.1], [7.9], [8.1]], return_cov=True)[1]
+    assert_close(covariance, np.array([[1.9, shared, 0], [shared, 1.9, 0], [0, 0, 1.9]]))
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("support", ["point", "box"])
+@pytest.mark.parametrize("solver", ["exact", "vecchia"])
+def test_a_query_absurdly_far_away_gets_the_prior(rng, instruction_set, kernel, support, solver):
+    gp = fitted(rng, 20, support, kernel=kernel, solver=solver, prior_mean=0.3)
+    X = np.array([[1e6, 0], [-1e15, 1e15], [1e99, -1e99]])
+    assert_close(gp.predict(X, return_std=True), (np.full(3, 0.3), np.full(3, np.sqrt(1.9))))
+
+
+@pytest.mark.parametrize("support", ["sphere", "patch"])
+def test_turning_the_globe_across_the_date_line_changes_nothing(rng, support):
+    gp = fitted(rng, 20, support)
+    table, X, turn = gp.summary_, queries(rng, gp), np.array([147.0, 0])
+    expected = gp.predict(X, return_std=True)
+    turned = (table.locations + turn + 180) % 360 - 180
+    assert turned[:, 0].min() < -170 < 170 < turned[:, 0].max()
+    gp.fit(sqlgp.Summary(turned, table.values, table.count, None, table.cell_size))
+    assert_close(gp.predict(X + turn, return_std=True), expected)

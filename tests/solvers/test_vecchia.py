@@ -1,0 +1,164 @@
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+import sqlgp
+from sqlgp import _limits, reference
+from tests.dense import FAMILIES, KERNELS, SUPPORTS, Dense, fitted, held_gp, queries, with_std
+from tests.tolerance import assert_close, assert_gradient_matches_differences
+
+
+def twin(gp, **changes):
+    return sqlgp.SummaryGP(**(gp.get_params() | changes)).fit(gp.summary_)
+
+
+def answers(gp, X):
+    return (
+        gp.log_marginal_likelihood(eval_gradient=True),
+        gp.predict(X),
+        gp.predict(X, return_std=True),
+        gp.predict_latent(X, return_cov=True),
+        gp.predict_groups(return_std=True),
+        gp.leave_one_out(),
+        gp.predict_interval(X),
+        gp.predict_interval(X, 0.8, count=4),
+    )
+
+
+def assert_all_neighbors_are_exact(rng, m, *where, **arguments):
+    exact = fitted(rng, m, *where, solver="exact", **arguments)
+    vecchia, X = twin(exact, solver="vecchia", n_neighbors=max(m - 1, 1)), queries(rng, exact)
+    assert (exact.solver_, vecchia.solver_) == ("exact", "vecchia")
+    assert_close(answers(vecchia, X), answers(exact, X), 1e-8)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("support", ["box", "patch"])
+@pytest.mark.parametrize("method", ["sql", "refined"])
+def test_all_neighbors_equal_the_exact_solver(rng, kernel, family, support, method):
+    arguments = {"kernel": kernel, "family": family, "method": method}
+    assert_all_neighbors_are_exact(rng, 13, support, empty=2, **arguments)
+
+
+@pytest.mark.parametrize("m", [1, 2, 3, 4, 8, 9, 33, 66])
+@pytest.mark.parametrize("support", ["point", "box"])
+def test_all_neighbors_are_exact_at_any_size(rng, instruction_set, m, support):
+    assert_all_neighbors_are_exact(rng, m, support, per_axis=m % 2 == 1, prior_mean=0.3)
+
+
+@pytest.mark.parametrize("dim", [1, 3, 4, 5])
+@pytest.mark.parametrize("support", ["point", "box"])
+def test_all_neighbors_are_exact_in_any_dimension(rng, instruction_set, dim, support):
+    assert_all_neighbors_are_exact(rng, 21, support, dim, per_axis=True, kernel="matern32")
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_all_neighbors_are_exact_without_a_nugget(rng, kernel):
+    assert_all_neighbors_are_exact(rng, 30, kernel=kernel, nugget=0)
+
+
+def test_all_neighbors_are_exact_without_noise(rng):
+    assert_all_neighbors_are_exact(rng, 30, nugget=0, dispersion=1e-7)
+
+
+def assert_equals_the_reference(gp, X):
+    dense, k = Dense(gp), gp.n_neighbors
+    groups, points = (dense.points(A)[0] / gp.length_scale_ for A in (dense.locations, X))
+    problem = dense.K_uu, dense.v, dense.s, reference.vecchia_neighbors(groups, k)
+    objective = reference.vecchia_likelihood(*problem, dense.dA())
+    assert_close(gp.log_marginal_likelihood(eval_gradient=True), objective)
+    assert abs(objective[0] - dense.objective()[0]) > 1e-5  # or any solver would pass
+
+    # Means come from conjugate gradients, which stop at 1e-8.
+    nearest = np.argsort(cdist(points, groups))[:, : 2 * k]
+    mean, covariance = reference.vecchia_posterior(*problem, *dense.prior(X), nearest)
+    assert_close(gp.predict_latent(X), gp.prior_mean_ + mean, 1e-7)
+    assert_close(gp.predict_latent(X, return_std=True)[1], np.sqrt(np.diag(covariance)))
+    assert_close(gp.predict_latent(X, return_cov=True)[1], covariance)
+
+    # Left out, a group has the variance that its nearest others leave, and the mean that its own
+    # value would move to its posterior mean.
+    by_distance, K = np.argsort(cdist(groups, groups)), dense.K_uu
+    smoothed = reference.vecchia_posterior(*problem, K, K, by_distance[:, :1])[0]
+    spread = np.diag(reference.vecchia_posterior(*problem, K, K, by_distance[:, 1 : 2 * k + 1])[1])
+    left_out = smoothed - spread / dense.v * (dense.s - smoothed)
+    assert_close(gp.predict_groups(), gp.prior_mean_ + smoothed, 1e-7)
+    assert_close(gp.leave_one_out(), (gp.prior_mean_ + left_out, np.sqrt(spread)), 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "support", "dim", "k"),
+    [
+        ("matern52", "point", 1, 1),
+        ("laplacian", "point", 2, 5),
+        ("gaussian", "point", 3, 4),
+        ("matern32", "point", 5, 9),
+        ("laplacian", "sphere", 2, 6),
+    ],
+)
+def test_few_neighbors_equal_the_reference(rng, instruction_set, kernel, support, dim, k):
+    arguments = {"kernel": kernel, "per_axis": dim > 2, "solver": "vecchia", "n_neighbors": k}
+    gp = fitted(rng, 35, support, dim, **arguments)
+    assert_equals_the_reference(gp, queries(rng, gp))
+
+
+def test_few_neighbors_among_cells_equal_the_reference(rng, instruction_set):
+    # On a sparse grid no two distances tie; the Gaussian kernel has no far-field series.
+    arguments = {"kernel": "gaussian", "length_scale": 15.0, "solver": "vecchia", "n_neighbors": 4}
+    gp = fitted(rng, 30, "box", across=200, **arguments)
+    assert_equals_the_reference(gp, queries(rng, gp))
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("support", SUPPORTS)
+def test_the_gradient_matches_differences(rng, kernel, support):
+    arguments = {"kernel": kernel, "per_axis": support in ("point", "box"), "n_neighbors": 5}
+    assert_gradient_matches_differences(fitted(rng, 30, support, solver="vecchia", **arguments))
+
+
+def test_many_blocks_on_two_threads_give_the_serial_answers(rng):
+    serial = fitted(rng, 2500, "box", solver="vecchia", n_threads=1)
+    X = queries(rng, serial)
+    assert_close(answers(twin(serial, n_threads=2), X), answers(serial, X), 1e-13)
+
+
+def test_default_neighbors_are_close_to_exact_and_never_overconfident(rng):
+    gp = fitted(rng, 600, solver="vecchia", nugget=0.01, dispersion=6.0, length_scale=3.0)
+    X = queries(rng, gp, 200)
+    mean, std = gp.predict(X, return_std=True)
+    exact_mean, exact_std = with_std(*Dense(gp).latent(X))
+    assert (np.abs(mean - exact_mean) < 0.05 * exact_std).all()
+    assert (exact_std - 1e-12 <= std).all()
+    assert (std < 1.01 * exact_std).all()
+
+
+def test_auto_is_exact_up_to_its_limit(rng, monkeypatch):
+    assert _limits.AUTO_EXACT_GROUPS == 5000
+    assert fitted(rng, 5001, n_neighbors=3).solver_ == "vecchia"
+    monkeypatch.setattr(_limits, "AUTO_EXACT_GROUPS", 50)
+    assert fitted(rng, 50, empty=3).solver_ == "exact"
+    assert fitted(rng, 51).solver_ == "vecchia"
+
+
+@pytest.mark.parametrize(
+    ("m", "arguments", "message"),
+    [
+        (25_001, {"solver": "exact"}, r"25,001 groups.*GB.*solver='vecchia'"),
+        (6000, {"n_neighbors": 2001}, r"2,001 neighbours.*Lower n_neighbors"),
+        (400_000, {"n_neighbors": 2000}, r"800,000,000 neighbours.*Lower n_neighbors"),
+    ],
+)
+def test_a_fit_too_large_is_refused_with_its_size_and_a_remedy(m, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        held_gp(**arguments).fit(np.arange(m)[:, None], np.zeros(m))
+
+
+def test_a_joint_covariance_on_too_many_groups_is_refused(rng, monkeypatch):
+    gp = fitted(rng, 200, solver="vecchia", n_neighbors=5)
+    X = queries(rng, gp, 100)
+    monkeypatch.setattr(_limits, "JOINT_GROUPS", 50)
+    assert gp.predict_latent(X[:5], return_cov=True)[1].shape == (5, 5)
+    for call in (lambda: gp.predict_latent(X, return_cov=True), lambda: gp.sample(X)):
+        with pytest.raises(ValueError, match=r"joint covariance.*return_std=True"):
+            call()
