@@ -23,6 +23,7 @@ install_subdir(
     '__pycache__',
     '_covariance/__pycache__',
     '_families/__pycache__',
+    '_fitting/__pycache__',
     '_solvers/__pycache__',
   ],
   install_tag: 'python-runtime',

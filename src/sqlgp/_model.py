@@ -9,7 +9,7 @@ import numpy as np
 
 from sqlgp._covariance import Targets
 from sqlgp._families import Sites
-from sqlgp._optimize import optimize
+from sqlgp._fitting import optimize
 from sqlgp._problem import AMPLITUDE, DISPERSION, Problem
 from sqlgp._progress import Advance
 from sqlgp._solvers import Posterior, Solver

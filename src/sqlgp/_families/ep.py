@@ -56,7 +56,9 @@ class PropagatedSites(Sites):
         tilted = Tilted(*(np.concatenate(column) for column in zip(*parts, strict=True)))
         return (mu, variance), (mean, spread), tilted
 
-    def update(self, cavities: Cavities, dispersion: float, n_threads: int | None) -> float:
+    def update(
+        self, cavities: Cavities, dispersion: float, n_threads: int | None, damped: bool = True
+    ) -> float:
         (mu, variance), (mean, spread), tilted = self._moments(cavities, dispersion, n_threads)
         gaussian = self._inside & (dispersion * self._plug_in[1] < _EXACT_PLUG_IN)
         misses = np.maximum(
@@ -68,17 +70,35 @@ class PropagatedSites(Sites):
         # Sites that are strongly correlated overshoot together; shorten the step when they do.
         grew = change > 0.9 * self._last_change
         self._damping = max(self._damping * 0.7, 0.2) if grew else min(self._damping * 1.15, 1)
-        self._last_change = change
+        self._last_change, self._marginals = change, (mean, spread, dispersion)
+        step = self._damping if damped else 1.0
 
         # Blend in natural parameters, about the cavity mean.
         precision = np.maximum(1 / tilted.variance - 1 / variance, _WEAKEST / variance)
         pull = (tilted.mean - mu) * (precision + 1 / variance)
         old_precision = 1 / (dispersion * self.v)
-        precision = (1 - self._damping) * old_precision + self._damping * precision
-        pull = (1 - self._damping) * old_precision * (self.s - mu) + self._damping * pull
+        precision = (1 - step) * old_precision + step * precision
+        pull = (1 - step) * old_precision * (self.s - mu) + step * pull
         self.s = np.where(gaussian, self._plug_in[0], mu + pull / precision)
         self.v = np.where(gaussian, self._plug_in[1], 1 / (precision * dispersion))
         return change
+
+    @property
+    def natural(self) -> Floats:
+        """The sites as two rows, 1 / v and s / v, in which they may be extrapolated."""
+        return np.array([1 / self.v, self.s / self.v])
+
+    def extrapolate(self, natural: Floats) -> None:
+        """Take these values, except where they would leave a site with little precision."""
+        safe = natural[0] > 0.3 / self.v
+        self.v = np.divide(1, natural[0], out=self.v.copy(), where=safe)
+        self.s = np.where(safe, natural[1] * self.v, self.s)
+
+    def in_deviations(self, change: Floats) -> Floats:
+        """How a change of `natural` moves the marginals of the last update, as one vector."""
+        mean, variance, dispersion = self._marginals
+        precision, pull = change / dispersion
+        return np.append(precision * variance / 2, (pull - mean * precision) * np.sqrt(variance))
 
     def complete(
         self, value: float, slope: float, dispersion: float, cavities: Cavities

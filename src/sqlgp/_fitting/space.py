@@ -10,7 +10,7 @@ import numpy as np
 
 from sqlgp._families import Sites
 from sqlgp._problem import AMPLITUDE, DISPERSION, LENGTHS, NUGGET, Problem
-from sqlgp._types import Floats
+from sqlgp._types import Flags, Floats
 
 # A learned nugget is at least this share of the amplitude, which keeps A factorable.
 _LEAST_NUGGET = 1e-10
@@ -100,6 +100,18 @@ class SearchSpace:
         excess = x - np.minimum(np.maximum(x, self.low), self.high)
         weight = 10.0 + self._problem.layout.m
         return weight * float(excess @ excess) / 2, weight * excess
+
+    def _penalised(self, x: Floats) -> Flags:
+        return ~self.hard & ((x < self.low) | (x > self.high))
+
+    def curvature_differs(self, a: Floats, b: Floats) -> bool:
+        """Whether a curvature measured at one point is no guide at the other."""
+        return bool(np.abs(a - b).max() > 0.7 or (self._penalised(a) != self._penalised(b)).any())
+
+    def stop_at_bounds(self, start: Floats, end: Floats) -> Floats:
+        """`end`, held to the hard bounds, and to just beyond any soft one that it newly passes."""
+        margin = np.where(self.hard, 0, np.where(self._penalised(start), np.inf, 0.03))
+        return np.clip(end, self.low - margin, self.high + margin)
 
     def refit_shifts(self, x: Floats, slope_at: Callable[[Floats], Floats]) -> Floats:
         """Shift each variance by what changes the loss by 1 from zero, and restate x.

@@ -1,0 +1,92 @@
+"""L-BFGS-B in coordinates that a known curvature whitens.
+
+There, a slope g leaves about g^2 / 2 of the objective to gain, whatever the size of the table.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy.optimize import minimize
+
+from sqlgp._families.sites import Cavities
+from sqlgp._fitting.space import SearchSpace
+from sqlgp._types import Floats
+
+_LEAST_CURVATURE = 0.25
+_MAX_EVALUATIONS = 200
+
+
+class Point(NamedTuple):
+    """The loss at x: the penalty minus the objective."""
+
+    x: Floats
+    loss: float
+    slope: Floats
+    cavities: Cavities
+
+
+Loss: TypeAlias = Callable[[Floats, bool], Point]
+"""Evaluates at x, with or without the slope."""
+
+
+def measure_curvature(loss: Loss, x: Floats) -> Floats:
+    """The Hessian by differences of the slope, made safely positive definite."""
+    step = 0.02
+    base = loss(x, True).slope
+    H = np.array([(loss(x + step * unit, True).slope - base) / step for unit in np.eye(len(x))])
+    values, vectors = np.linalg.eigh((H + H.T) / 2)
+    return (vectors * np.maximum(np.abs(values), _LEAST_CURVATURE)) @ vectors.T
+
+
+class Whitening:
+    """x = start + T z, with about unit curvature in z and each hard bound on a single z."""
+
+    def __init__(self, space: SearchSpace, curvature: Floats) -> None:
+        self.space = space
+        n = int(np.sum(~space.hard))  # the soft coordinates come first
+        inner, coupling = curvature[:n, :n], curvature[:n, n:]
+        root = np.linalg.inv(np.linalg.cholesky(inner)).T
+        follow = -root @ root.T @ coupling
+        scale = np.diag(curvature[n:, n:] + coupling.T @ follow) ** -0.5
+        self.T = np.zeros_like(curvature)
+        self.T[:n, :n], self.T[:n, n:], self.T[n:, n:] = root, follow * scale, np.diag(scale)
+
+    def bounds(self, start: Floats) -> tuple[Floats, Floats]:
+        """The bounds on z. With all of them finite, L-BFGS-B's first step is a full Newton step."""
+        space, scale = self.space, self.T.diagonal()
+        low = np.where(space.hard, np.minimum(space.low - start, 0) / scale, -1e9)
+        return low, np.where(space.hard, np.maximum(space.high - start, 0) / scale, 1e9)
+
+    def newton_step(self, point: Point) -> Floats:
+        """The step in z from this point, as far as the bounds allow."""
+        return np.clip(-point.slope @ self.T, *self.bounds(point.x))
+
+
+def descend(
+    loss: Loss, whitening: Whitening, start: Floats, tolerance: float, known: Point | None = None
+) -> tuple[Point, float]:
+    """The best point found, and its largest slope that no bound blocks.
+
+    Gives up on entering the basin of a `known` minimum.
+    """
+    T, space = whitening.T, whitening.space
+    seen: list[Point] = []
+
+    def whitened(z: Floats) -> tuple[float, Floats]:
+        point = loss(start + T @ z, True)
+        seen.append(point)
+        if known is not None and space.same_basin(point.x, known.x, point.loss - known.loss):
+            raise StopIteration
+        return point.loss, point.slope @ T
+
+    def steepness(point: Point) -> float:
+        return float(np.abs(whitening.newton_step(point)).max())
+
+    options = {"gtol": tolerance, "ftol": 0, "maxfun": _MAX_EVALUATIONS, "maxls": 12}
+    bounds = list(zip(*whitening.bounds(start), strict=True))
+    with suppress(StopIteration):
+        minimize(whitened, 0 * start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    best = seen[-1] if steepness(seen[-1]) <= tolerance else min(seen, key=lambda p: p.loss)
+    return best, steepness(best)
