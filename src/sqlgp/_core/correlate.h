@@ -18,7 +18,7 @@ typedef struct {
     ptrdiff_t stride;
 } operand;
 
-INLINE vec feature(operand a, int f, int i) { return a.at[f * a.stride + i]; }
+INLINE vec feature(operand a, int f, ptrdiff_t i) { return a.at[f * a.stride + i]; }
 INLINE operand from_feature(operand a, int f) { return (operand){a.at + f * a.stride, a.stride}; }
 INLINE operand from_vector(operand a, ptrdiff_t i) { return (operand){a.at + i, a.stride}; }
 INLINE operand groups_of(const sq_field *c) { return (operand){(const vec *)c->features, c->padded / LANES}; }

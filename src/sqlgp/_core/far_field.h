@@ -51,7 +51,7 @@ static box_series series_for(const sq_field *c)
     }
     for (int axis = 0; axis < c->dim; axis++)
         s.third[axis] = s.q[axis] * (S + 0.8 * s.q[axis]) / 4;
-    s.near_square = c->kernel == SQ_GAUSSIAN ? INFINITY : NEAR * NEAR * 12 * S;
+    s.near_square = NEAR * NEAR * 12 * S;
 
     const double(*g)[4] = far_terms[c->kernel], x = s.q[0], y = s.q[1];
     for (int i = 0; i < 4; i++) {
@@ -64,17 +64,17 @@ static box_series series_for(const sq_field *c)
     return s;
 }
 
-static vec near_average(const sq_field *c, const box_series *s, const vec *x, operand b)
+/* Applies the rule to one vector of offsets from the centres. */
+static vec near_average(const sq_field *c, const box_series *s, const vec *offset)
 {
     vec k[27] ALIGNED, sum = splat(0);
 
     k[0] = splat(MIN_SQUARE);
     for (int axis = 0, n = 1; axis < c->dim; axis++, n *= 3) {
-        vec dx = x[axis] - feature(b, axis, 0);
         for (int i = n - 1; i >= 0; i--) {
             vec so_far = k[i];
             UNROLLED(j, 3) {
-                vec d = dx + nodes[j] * c->step[axis];
+                vec d = offset[axis] + nodes[j] * c->step[axis];
                 k[3 * i + j] = d * d + so_far;
             }
         }
@@ -83,6 +83,22 @@ static vec near_average(const sq_field *c, const box_series *s, const vec *x, op
     for (int node = 0; node < s->n_nodes; node++)
         sum += s->weight[node] * k[node];
     return sum;
+}
+
+/* The same for the first n of a list of places in the row of results k. */
+static void average_places(const sq_field *c, const box_series *s, const vec *x, operand boxes,
+                           const int32_t *places, int n, double *k)
+{
+    vec offset[SQ_BOX_DIM];
+    indices at, lane_of;
+
+    UNROLLED(lane, LANES) at[lane] = places[MIN(lane, n - 1)];
+    lane_of = at & (LANES - 1);
+    for (int axis = 0; axis < c->dim; axis++)
+        offset[axis] = gather((const double *)&x[axis], lane_of)
+                       - gather((const double *)from_feature(boxes, axis).at, at);
+    vec average = near_average(c, s, offset);
+    UNROLLED(lane, LANES) k[at[lane]] = average[lane];
 }
 
 INLINE vec cubic(const double *a, vec t) { return ((a[3] * t + a[2]) * t + a[1]) * t + a[0]; }
@@ -135,14 +151,24 @@ INLINE void far_loop(const int kernel, int dim, const box_series *s, const vec *
             far_step(kernel, dim, s, x, b, r2, k, i, 1);
 }
 
-/* The groups come in spatial order, so few vectors hold a near box. */
+/* The places of near boxes are packed into a list, so that the rule runs on full vectors. */
 static void point_to_boxes(const sq_field *c, const box_series *s, operand a, operand boxes,
                            ptrdiff_t count, vec *k)
 {
-    vec x[SQ_BOX_DIM], r2[RUN] ALIGNED;
+    vec x[SQ_BOX_DIM], offset[SQ_BOX_DIM], r2[RUN] ALIGNED;
+    int32_t places[(RUN + 1) * LANES];
+    int n_places = 0;
 
     for (int axis = 0; axis < c->dim; axis++)
         x[axis] = feature(a, axis, 0);
+    if (c->kernel == SQ_GAUSSIAN) {
+        for (ptrdiff_t i = 0; i < count; i++) {
+            for (int axis = 0; axis < c->dim; axis++)
+                offset[axis] = x[axis] - feature(boxes, axis, i);
+            k[i] = near_average(c, s, offset);
+        }
+        return;
+    }
     for (ptrdiff_t start = 0; start < count; start += RUN) {
         int n = (int)MIN(count - start, RUN), near[RUN], n_near = 0;
         operand b = from_vector(boxes, start);
@@ -153,12 +179,16 @@ static void point_to_boxes(const sq_field *c, const box_series *s, operand a, op
         }
         FOR_KERNEL(c->kernel, far_loop, c->dim, s, x, b, r2, k + start, n)
         for (int j = 0; j < n_near; j++) {
-            /* Only the near lanes change, so the result does not depend on the vector width. */
-            int i = near[j];
-            vec exact = near_average(c, s, x, from_vector(b, i));
-            k[start + i] = blend((mask)(r2[i] < s->near_square), exact, k[start + i]);
+            UNROLLED(lane, LANES) {
+                places[n_places] = (int32_t)((start + near[j]) * LANES + lane);
+                n_places += r2[near[j]][lane] < s->near_square;
+            }
         }
+        for (; n_places >= LANES; n_places -= LANES)
+            average_places(c, s, x, boxes, places + n_places - LANES, LANES, (double *)k);
     }
+    if (n_places)
+        average_places(c, s, x, boxes, places, n_places, (double *)k);
 }
 
 /* Correlations of queries, which are points or groups, with `count` vectors of groups. */

@@ -4,6 +4,7 @@ Callers own the arrays and vouch for their shapes; kernels.h says what each kern
 """
 
 cimport cython
+from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int32_t
 
@@ -97,22 +98,27 @@ cdef bint succeeded(int status) except -1:
     return status == SQ_OK
 
 
-# The address of an optional array, or NULL for None.
+cdef void *address(object array, Py_ssize_t itemsize) except? NULL:
+    """Where a C-contiguous array's entries are, or NULL for None. The caller keeps it alive.
 
-cdef inline const int32_t *indices(const int32_t[::1] x) noexcept nogil:
-    if x is None:
+    Making a typed memoryview takes longer than predicting one row.
+    """
+    cdef Py_buffer view
+    if array is None:
         return NULL
-    return &x[0]
+    PyObject_GetBuffer(array, &view, PyBUF_SIMPLE)
+    PyBuffer_Release(&view)
+    if view.itemsize != itemsize:
+        raise TypeError(f"expected entries of {itemsize} bytes")
+    return view.buf
 
 
-cdef inline const double *given(const double[::1] x) noexcept nogil:
-    if x is None:
-        return NULL
-    return &x[0]
+cdef inline double *doubles(object array) except? NULL:
+    return <double *>address(array, sizeof(double))
 
 
-cdef inline double *result(double[::1] x) noexcept nogil:
-    return <double *>given(x)
+cdef inline int32_t *indices(object array) except? NULL:
+    return <int32_t *>address(array, sizeof(int32_t))
 
 
 @cython.final
@@ -188,32 +194,35 @@ cdef class Field:
         with nogil:
             run.diagonal(&self.c, &out[0])
 
-    def predict(self, const double[:, ::1] others, bint are_points, const int32_t[::1] own,
-                double nugget, const double[::1] alpha, const double[::1] packed,
-                double[::1] mean, double[::1] explained):
+    def predict(self, others, bint are_points, own, double nugget, alpha, packed, mean, explained):
         """Write k' alpha and, when the packed inverse factor is given, |L^-1 k|^2."""
         cdef int status
+        cdef Py_ssize_t n = len(others)
+        cdef const int32_t *shared = indices(own)
+        cdef const double *rows = doubles(others)
+        cdef const double *weights = doubles(alpha)
+        cdef const double *factor = doubles(packed)
+        cdef double *means = doubles(mean)
+        cdef double *norms = doubles(explained)
         with nogil:
-            status = run.predict(&self.c, &others[0, 0], others.shape[0], are_points, indices(own),
-                                 nugget, &alpha[0], given(packed), &mean[0], result(explained))
+            status = run.predict(
+                &self.c, rows, n, are_points, shared, nugget, weights, factor, means, norms
+            )
         succeeded(status)
 
-    def regress(self, const int32_t[:, ::1] neighbors, double nugget, const double[::1] noise,
-                const double[::1] values, double min_pivot, *, const int32_t[::1] targets=None,
-                const double[:, ::1] others=None, bint are_points=False,
-                const int32_t[::1] own=None, double[::1] mean=None, double[::1] explained=None,
-                double[:, ::1] weights=None, double[::1] sums=None, bint with_gradient=False):
+    def regress(self, neighbors, double nugget, noise, values, double min_pivot, *, targets=None,
+                others=None, bint are_points=False, own=None, mean=None, explained=None,
+                weights=None, sums=None, bint with_gradient=False):
         """Regress each target on its neighbours; see sq_local. False if a pivot is too small."""
         cdef int status
         cdef sq_local job
-        job.n, job.k, job.neighbors = neighbors.shape[0], neighbors.shape[1], &neighbors[0, 0]
-        job.nugget, job.noise, job.values, job.min_pivot = nugget, &noise[0], &values[0], min_pivot
+        job.n, job.k = neighbors.shape
+        job.neighbors, job.targets, job.own = indices(neighbors), indices(targets), indices(own)
+        job.others, job.noise, job.values = doubles(others), doubles(noise), doubles(values)
+        job.mean, job.explained = doubles(mean), doubles(explained)
+        job.weights, job.sums = doubles(weights), doubles(sums)
+        job.nugget, job.min_pivot = nugget, min_pivot
         job.others_are_points, job.with_gradient = are_points, with_gradient
-        job.targets, job.own, job.others = indices(targets), indices(own), NULL
-        if others is not None:
-            job.others = &others[0, 0]
-        job.mean, job.explained, job.sums = result(mean), result(explained), result(sums)
-        job.weights = NULL if weights is None else &weights[0, 0]
         with nogil:
             status = run.regress(&self.c, &job)
         return succeeded(status)

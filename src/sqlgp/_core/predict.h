@@ -96,38 +96,39 @@ static void whitened_norms(ptrdiff_t m, const double *packed, const double *K, p
 
 /* The Gaussian kernel, and its average over a box, is a product over the axes. On a grid that
  * leaves one exponential for each distinct coordinate. Here the lanes hold queries. */
-INLINE void separable_block(const sq_field *c, const int dim, const double *X, ptrdiff_t n,
-                            const double *alpha, vec *factors, double *mean)
+INLINE void separable_block(const sq_field *c, const int dim, const int chains, const double *X,
+                            ptrdiff_t n, const double *alpha, vec *factors, double *mean)
 {
     int order = c->support == SQ_BOX ? 3 : 1;
 
     for (int axis = 0; axis < dim; axis++) {
         vec x[CHAINS], r2[CHAINS];
         radial apart;
-        for (int q = 0; q < CHAINS * LANES; q++)
+        for (int q = 0; q < chains * LANES; q++)
             x[q / LANES][q % LANES] = other_feature(c, X, 1, MIN(q, n - 1), axis);
         for (int t = c->tick_start[axis]; t < c->tick_start[axis + 1]; t++) {
-            vec *factor = factors + (ptrdiff_t)t * CHAINS;
+            vec factor[CHAINS] = {{0}};
             for (int node = 0; node < order; node++) {
                 double at = c->ticks[t] + (order > 1 ? nodes[node] * c->step[axis] : 0);
                 double weight = order > 1 ? node_weights[node] : 1;
-                UNROLLED(u, CHAINS) r2[u] = (x[u] - at) * (x[u] - at);
-                measure(SQ_GAUSSIAN, r2, &apart, CHAINS);
-                UNROLLED(u, CHAINS) factor[u] = weight * apart.e[u] + (node ? factor[u] : splat(0));
+                UNROLLED(u, chains) r2[u] = (x[u] - at) * (x[u] - at);
+                measure(SQ_GAUSSIAN, r2, &apart, chains);
+                UNROLLED(u, chains) factor[u] += weight * apart.e[u];
             }
+            UNROLLED(u, chains) factors[(ptrdiff_t)t * chains + u] = factor[u];
         }
     }
     vec sum[CHAINS] = {{0}};
     for (ptrdiff_t j = 0; j < c->m; j++) {
         const int32_t *tick = c->tick_of + j * dim;
-        UNROLLED(u, CHAINS) {
+        UNROLLED(u, chains) {
             vec term = splat(alpha[j]);
             for (int axis = 1; axis < dim; axis++)
-                term *= factors[(ptrdiff_t)tick[axis] * CHAINS + u];
-            sum[u] += term * factors[(ptrdiff_t)tick[0] * CHAINS + u];
+                term *= factors[(ptrdiff_t)tick[axis] * chains + u];
+            sum[u] += term * factors[(ptrdiff_t)tick[0] * chains + u];
         }
     }
-    for (int q = 0; q < MIN(n, CHAINS * LANES); q++)
+    for (int q = 0; q < MIN(n, chains * LANES); q++)
         mean[q] = sum[q / LANES][q % LANES];
 }
 
@@ -140,10 +141,12 @@ static int separable_mean(const sq_field *c, const double *X, ptrdiff_t n, const
         return SQ_NO_MEMORY;
 
     for (ptrdiff_t i = 0; i < n; i += CHAINS * LANES) {
-        if (c->dim == 2)
-            separable_block(c, 2, X + 2 * i, n - i, alpha, factors, mean + i);
+        if (c->dim == 2 && n - i <= LANES)
+            separable_block(c, 2, 1, X + 2 * i, n - i, alpha, factors, mean + i);
+        else if (c->dim == 2)
+            separable_block(c, 2, CHAINS, X + 2 * i, n - i, alpha, factors, mean + i);
         else
-            separable_block(c, c->dim, X + c->dim * i, n - i, alpha, factors, mean + i);
+            separable_block(c, c->dim, CHAINS, X + c->dim * i, n - i, alpha, factors, mean + i);
     }
     free(block);
     return SQ_OK;
