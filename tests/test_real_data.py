@@ -1,0 +1,63 @@
+"""The accuracy benchmark's quick targets, on one split and without peers."""
+
+import numpy as np
+import pytest
+
+import sqlgp
+from bench import data
+from bench.accuracy import cells, counts, predictors
+
+FILES = "california_housing.csv", "heaton_satellite.csv", "michigan_hemlock.csv"
+
+
+@pytest.fixture(autouse=True)
+def _needs_the_data(data_file):
+    for name in FILES:
+        data_file(name)
+
+
+def test_california_meets_its_target_and_beats_lookup():
+    refined, lookup = [], []
+    for output in data.OUTPUTS:
+        split = data.california(output, seed=0)
+        summary = split.summarize(0.4)
+        lookup.append(split.error(predictors.lookup(summary, split.X_test)))
+        for family in "gaussian", "poisson":
+            gp = sqlgp.SummaryGP(family=family).fit(summary)
+            refined.append(split.error(gp.predict(split.X_test)))
+    assert np.mean(refined) <= cells.CALIFORNIA_MEAN.high
+    assert np.mean(refined) < np.mean(lookup)
+
+
+@pytest.mark.parametrize("name", ["MedValue", "MedInc", "HouseAge", "satellite", "terrain"])
+def test_coarse_cells_keep_up_with_lookup_and_give_honest_intervals(name):
+    load, (coarse, _) = cells.CASES[name]
+    split = load(0)
+    summary = split.summarize(coarse)
+    gp = sqlgp.SummaryGP().fit(summary)
+    lookup = split.error(predictors.lookup(summary, split.X_test))
+    assert split.error(gp.predict(split.X_test)) <= lookup + cells.BEHIND.high
+    assert cells.COVERAGE.low <= cells.coverage(gp, split) <= cells.COVERAGE.high
+
+
+def test_fine_cells_beat_lookup():
+    split = data.california("MedValue", seed=0)
+    summary = split.summarize(0.1)
+    refined = sqlgp.SummaryGP().fit(summary).predict(split.X_test)
+    assert split.error(refined) < split.error(predictors.lookup(summary, split.X_test))
+
+
+def test_hemlock_probabilities_meet_the_log_loss_target():
+    split = data.hemlock(seed=0)
+    gp = sqlgp.SummaryGP(family="bernoulli").fit(split.summarize(counts.HEMLOCK_CELL))
+    assert counts.log_loss(split.y_test, gp.predict(split.X_test)) <= counts.HEMLOCK_LOSS.high
+
+
+@pytest.mark.parametrize(
+    "areas", [counts.SIDS, counts.SCOTLAND, counts.COUNTIES], ids=lambda areas: areas.file
+)
+def test_disease_tables_converge_without_warnings_and_keep_their_totals(areas, data_file):
+    data_file(areas.file)
+    gp = areas.fit()  # any warning is an error here
+    assert gp.converged_
+    assert abs(counts.excess(gp)) <= counts.SIDS_TOTAL.high
