@@ -162,7 +162,7 @@ def test_a_table_wholly_on_the_boundary_leaves_about_one_event(family, value, so
 
 
 @both_families
-@pytest.mark.parametrize("count", [1e7])
+@pytest.mark.parametrize("count", [1e7, 1e12, 1e15])
 def test_huge_counts_give_the_plug_in(rng, family, count):
     X, y = grid(5), rng.uniform(0.1, 0.9, 25)
     refined, published = (

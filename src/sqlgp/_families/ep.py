@@ -14,9 +14,10 @@ from sqlgp._families.sites import Cavities, Sites
 from sqlgp._families.tilted import Tilted, tilted_moments
 from sqlgp._pooling import Pooled
 from sqlgp._threads import run_blocks
-from sqlgp._types import Floats
+from sqlgp._types import Flags, Floats
 
 _EXACT_PLUG_IN = 1e-9  # a site this precise is Gaussian, and quadrature would add only rounding
+_BLOCK = 600  # groups integrated together
 _WEAKEST = 1e-8  # least precision of a site, relative to its cavity's
 
 
@@ -50,7 +51,7 @@ class PropagatedSites(Sites):
                 self.family, *(x[begin:end] for x in columns), on_data_scale=on_data_scale
             ),
             len(mu),
-            2048,
+            _BLOCK,
             n_threads,
         )
         tilted = Tilted(*(np.concatenate(column) for column in zip(*parts, strict=True)))
@@ -60,7 +61,7 @@ class PropagatedSites(Sites):
         self, cavities: Cavities, dispersion: float, n_threads: int | None, damped: bool = True
     ) -> float:
         (mu, variance), (mean, spread), tilted = self._moments(cavities, dispersion, n_threads)
-        gaussian = self._inside & (dispersion * self._plug_in[1] < _EXACT_PLUG_IN)
+        gaussian = self._is_gaussian(dispersion)
         misses = np.maximum(
             np.abs(tilted.mean - mean) / np.sqrt(spread),
             np.abs(np.log(tilted.variance / spread)) / 2,
@@ -118,8 +119,15 @@ class PropagatedSites(Sites):
         self, mu: Floats, variance: Floats, dispersion: float, n_threads: int | None
     ) -> tuple[Floats, Floats]:
         """Under the exact likelihood: where no event was seen, a Gaussian's upper tail is false."""
-        tilted = self._moments(lambda: (mu, variance), dispersion, n_threads, True)[2]
-        return tilted.mean, np.sqrt(tilted.variance)
+        _, normal, tilted = self._moments(lambda: (mu, variance), dispersion, n_threads, True)
+        gaussian = self._is_gaussian(dispersion)
+        mean, std = tilted.mean, np.sqrt(tilted.variance)
+        moments = [moment[gaussian] for moment in normal]
+        mean[gaussian], std[gaussian] = self.family.mean(*moments), self.family.std(*moments)
+        return mean, std
+
+    def _is_gaussian(self, dispersion: float) -> Flags:
+        return self._inside & (dispersion * self._plug_in[1] < _EXACT_PLUG_IN)
 
     def variance_bound(self, prior_mean: float) -> float:
         """Groups without events favour any variance, however absurd, so the others set a bound."""

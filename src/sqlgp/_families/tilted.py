@@ -28,6 +28,7 @@ def tilted_moments(
     mu: Floats,
     variance: Floats,
     start: Floats,
+    *,
     on_data_scale: bool = False,
 ) -> Tilted:
     """Integrate N(f; mu, variance) exp(n * log-likelihood), searching its mode from `start`.
