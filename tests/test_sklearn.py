@@ -19,7 +19,6 @@ from sqlgp import SummaryGP
 
 EXPECTED_FAILURES = {
     "check_supervised_y_2d": "a y of one column is taken without scikit-learn's own warning",
-    "check_dtype_object": "an entry that is no number is a ValueError naming its row, of any type",
 }
 FOLDS = KFold(3, shuffle=True, random_state=0)
 
