@@ -54,10 +54,13 @@ def test_hemlock_probabilities_meet_the_log_loss_target():
 
 
 @pytest.mark.parametrize(
-    "areas", [counts.SIDS, counts.SCOTLAND, counts.COUNTIES], ids=lambda areas: areas.file
+    ("areas", "solver"),
+    # The exact fit of 3,142 counties is too slow for a test; the benchmark runs it.
+    [(counts.SIDS, "exact"), (counts.SCOTLAND, "exact"), (counts.COUNTIES, "vecchia")],
+    ids=["sids", "scotland", "counties"],
 )
-def test_disease_tables_converge_without_warnings_and_keep_their_totals(areas, data_file):
+def test_disease_tables_converge_without_warnings_and_keep_their_totals(areas, solver, data_file):
     data_file(areas.file)
-    gp = areas.fit()  # any warning is an error here
+    gp = areas.fit(solver)  # any warning is an error here
     assert gp.converged_
     assert abs(counts.excess(gp)) <= counts.SIDS_TOTAL.high

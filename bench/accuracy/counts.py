@@ -30,8 +30,9 @@ class Areas(NamedTuple):
         rows = data.columns(self.file, *self.columns)
         return sqlgp.Summary(rows[:, :2], rows[:, 2] / rows[:, 3], rows[:, 3])
 
-    def fit(self) -> sqlgp.SummaryGP:
-        return sqlgp.SummaryGP(family="poisson", metric=self.metric).fit(self.summary())
+    def fit(self, solver: str = "auto") -> sqlgp.SummaryGP:
+        gp = sqlgp.SummaryGP(family="poisson", metric=self.metric, solver=solver)
+        return gp.fit(self.summary())
 
 
 SIDS = Areas("nc_sids.csv", ("lon", "lat", "deaths74", "births74"), "lonlat")
