@@ -22,7 +22,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--splits", type=report.positive, default=3, help="default: %(default)s")
     args = parser.parse_args(argv)
     for name in args.only:
-        report.publish(SECTIONS[name](range(args.splits)), args.results / "accuracy", name)
+        source = f"From `{parser.prog} --only {name} --splits {args.splits}`."
+        text = f"{SECTIONS[name](range(args.splits))}\n\n{source}"
+        report.publish(text, args.results / "accuracy", name)
 
 
 if __name__ == "__main__":
