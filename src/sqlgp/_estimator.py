@@ -214,7 +214,7 @@ class SummaryGP(Regressor):
         The hyperparameters and the prior mean stay as fitted.
         """
         scorer = self._scorer()
-        mean, variance = scorer.model.rows(True, scorer.n_threads)
+        mean, variance = scorer.model.leave_one_out(scorer.n_threads)
         return mean, np.sqrt(variance)
 
     def log_marginal_likelihood(

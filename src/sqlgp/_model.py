@@ -151,15 +151,6 @@ class Model:
         empty = self.on_data_scale(cavities[0, m:], cavities[1, m:], True)
         return np.concatenate([fitted, empty], axis=1)[:, self.problem.groups.of_row]
 
-    def rows(self, leave_out: bool, n_threads: int | None) -> tuple[Floats, Floats]:
-        mean, variance = self._cavities(n_threads).copy()
-        if not leave_out:
-            m = self.problem.layout.m
-            mean[:m], variance[:m] = self.sites.marginals(
-                mean[:m], variance[:m], self.parameters[-1]
-            )
-        return mean[self.problem.groups.of_row], variance[self.problem.groups.of_row]
-
     def _cavities(self, n_threads: int | None) -> Floats:
         """Means and variances as two rows: of the fitted groups, then of the empty ones."""
         if self._groups is not None:

@@ -1,5 +1,6 @@
 """What a family must say, with the defaults of the identity link."""
 
+import math
 from typing import Protocol
 
 import numpy as np
@@ -30,6 +31,7 @@ class Sampling(Protocol):
 class BaseFamily:
     name: str
     is_linear = False  # whether the inverse link is the identity
+    large_variance = math.inf  # of f: beyond it, the mean of g(f) comes from the far tails
     has_within_term = False  # whether variances turn Q into E
 
     def link(self, y: Floats) -> Floats:
@@ -82,6 +84,8 @@ class BaseFamily:
 
 
 class LogLink(BaseFamily):
+    large_variance = 4.0
+
     def link(self, y: Floats) -> Floats:
         return np.log(y)
 

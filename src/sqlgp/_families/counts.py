@@ -112,6 +112,7 @@ class Bernoulli(CountFamily):
     """
 
     name = "bernoulli"
+    large_variance = 9.0
 
     def link(self, y: Floats) -> Floats:
         return special.ndtri(y)

@@ -8,8 +8,7 @@ import math
 
 import numpy as np
 
-from sqlgp._families.base import LogLink
-from sqlgp._families.counts import CountFamily
+from sqlgp._families.counts import Bernoulli, CountFamily
 from sqlgp._families.sites import Cavities, Sites
 from sqlgp._families.tilted import Tilted, tilted_moments
 from sqlgp._pooling import Pooled
@@ -31,8 +30,7 @@ class PropagatedSites(Sites):
         super().__init__(family, data)
         self.n_moved = 0
         self._plug_in = self.s, self.v
-        self._inside = family.off_boundary(data.values, data.count) == data.values
-        self._damping, self._last_change = 1.0, math.inf
+        self._damping, self._last_misses = 1.0, np.zeros(1)
 
     def _moments(
         self,
@@ -62,17 +60,17 @@ class PropagatedSites(Sites):
     ) -> float:
         (mu, variance), (mean, spread), tilted = self._moments(cavities, dispersion, n_threads)
         gaussian = self._is_gaussian(dispersion)
-        misses = np.maximum(
-            np.abs(tilted.mean - mean) / np.sqrt(spread),
-            np.abs(np.log(tilted.variance / spread)) / 2,
+        misses = np.array(
+            [(tilted.mean - mean) / np.sqrt(spread), np.log(tilted.variance / spread) / 2]
         )
-        change = float(np.where(gaussian, 0, misses).max())
-
-        # Sites that are strongly correlated overshoot together; shorten the step when they do.
-        grew = change > 0.9 * self._last_change
-        self._damping = max(self._damping * 0.7, 0.2) if grew else min(self._damping * 1.15, 1)
-        self._last_change, self._marginals = change, (mean, spread, dispersion)
-        step = self._damping if damped else 1.0
+        misses[:, gaussian] = 0
+        change, step = float(np.abs(misses).max()), 1.0
+        self._marginals = mean, spread, dispersion
+        if damped:
+            # Strongly correlated sites overshoot together; shorten the step when they swing back.
+            swung = np.sum(misses * self._last_misses) < -0.5 * np.sum(self._last_misses**2)
+            step = max(self._damping * 0.6, 0.05) if swung else min(self._damping * 1.1, 1)
+            self._damping, self._last_misses = step, misses
 
         # Blend in natural parameters, about the cavity mean.
         precision = np.maximum(1 / tilted.variance - 1 / variance, _WEAKEST / variance)
@@ -129,11 +127,10 @@ class PropagatedSites(Sites):
     def _is_gaussian(self, dispersion: float) -> Flags:
         return self._inside & (dispersion * self._plug_in[1] < _EXACT_PLUG_IN)
 
-    def variance_bound(self, prior_mean: float) -> float:
-        """Groups without events favour any variance, however absurd, so the others set a bound."""
-        seen = self._plug_in[0][self._inside]
-        spread = float(np.mean((seen - prior_mean) ** 2)) if len(seen) else 0.0
-        return max(2 * spread, 4.0 if isinstance(self.family, LogLink) else 9.0)
+    @property
+    def hides_nugget(self) -> bool:
+        # One trial a group cannot tell a nugget from the probit's own unit of noise.
+        return isinstance(self.family, Bernoulli) and bool(self.data.count.max() <= 1)
 
     def for_points(self, within: float) -> tuple[Floats, Floats]:
         if not within:

@@ -32,7 +32,8 @@ class Sites:
                 f"The group with value {data.values[at]:g} and count {data.count[at]:g} has a "
                 "variance beyond the range of float64. Drop it, or change the units of the count."
             )
-        self.n_moved = int(np.sum(family.off_boundary(data.values, data.count) != data.values))
+        self._inside = family.off_boundary(data.values, data.count) == data.values
+        self.n_moved = int(np.sum(~self._inside))
         self.dof = self._squares = self._log_counts = 0.0
         if family.has_within_term and data.variance is not None:
             self.dof = float(np.maximum(data.count - 1, 0).sum())
@@ -77,8 +78,18 @@ class Sites:
         return None
 
     def variance_bound(self, prior_mean: float) -> float:
-        """The largest amplitude or nugget worth learning."""
-        return math.inf
+        """The largest amplitude or nugget that leaves the mean of g(f) sensible.
+
+        Groups without events favour any variance, however absurd, so only the others count.
+        """
+        seen = self.family.link(self.data.values[self._inside])
+        spread = float(np.mean((seen - prior_mean) ** 2)) if len(seen) else 0.0
+        return max(2 * spread, self.family.large_variance)
+
+    @property
+    def hides_nugget(self) -> bool:
+        """Whether the likelihood leaves a nugget indistinguishable from the amplitude's scale."""
+        return False
 
     def for_points(self, within: float) -> tuple[Floats, Floats]:
         """The sites to predict points from, when f has variance `within` inside a group."""

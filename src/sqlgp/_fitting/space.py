@@ -39,7 +39,8 @@ class SearchSpace:
         self.free = np.isnan(held)
         self._learned_nugget = bool(self.free[NUGGET])
         # Equal counts and no variances cannot tell a nugget from noise: call it all noise.
-        if self._known_dispersion is None and self.free[NUGGET] and np.ptp(sites.v) == 0:
+        like_noise = self._known_dispersion is None and np.ptp(sites.v) == 0
+        if self.free[NUGGET] and (like_noise or (sites.hides_nugget and self.free[AMPLITUDE])):
             self.free[NUGGET], held[NUGGET] = False, 0
         self._held = held
 
@@ -58,8 +59,9 @@ class SearchSpace:
         low[AMPLITUDE], high[AMPLITUDE] = _AMPLITUDE_RANGE
         low[LENGTHS], high[LENGTHS] = layout.shortest_scale / layout.extent, _LONGEST
         low[NUGGET], high[NUGGET] = 0, 1e8
-        bound = sites.variance_bound(problem.prior_mean) / self._spread
-        high[[AMPLITUDE, NUGGET]] = np.minimum(high[[AMPLITUDE, NUGGET]], bound)
+        if settings.refined:
+            bound = sites.variance_bound(problem.prior_mean) / self._spread
+            high[[AMPLITUDE, NUGGET]] = np.minimum(high[[AMPLITUDE, NUGGET]], bound)
         low[DISPERSION], high[DISPERSION] = _LEAST_DISPERSION, 1e12
         self._unit, self._shift = unit[self.free], shift[self.free]
         self.low, self.high = np.log(low + shift)[self.free], np.log(high + shift)[self.free]
