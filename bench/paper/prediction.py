@@ -83,12 +83,10 @@ def _table(records: Sequence[store.Record], cell_size: float, outputs: Sequence[
         ours = [store.select(records, "error", output=o, family=f, **where) for o, f in cases]
         theirs = [published.PREDICTION[cell_size, o, f][i] for o, f in cases]
         column = [report.beside(a, b, 3) for a, b in zip(ours, theirs, strict=True)]
-        if all(ours):
-            mean = np.mean([np.mean(errors) for errors in ours])
-            column.append(f"{mean:.3f} ({np.mean(theirs, axis=0)[0]:.3f})")
-            column.append(f"{np.mean(store.select(records, 'seconds', **where)):.2f}")
-        else:
-            column += ["", ""]
+        mean = f"{np.mean([np.mean(errors) for errors in ours]):.3f}" if all(ours) else "none"
+        column.append(f"{mean} ({np.mean(theirs, axis=0)[0]:.3f})")
+        seconds = store.select(records, "seconds", **where)
+        column.append(f"{np.mean(seconds):.2f}" if seconds else "none")
         columns.append(column)
     header = ["Output", "Family", *METHODS.values()]
     return f"### Cell size {cell_size}\n\n" + report.table(header, list(zip(*columns, strict=True)))

@@ -116,6 +116,7 @@ def _eta_figure(records: Sequence[store.Record]) -> Figure:
     for axes, field in (figure.axes[:2], "eta"), (figure.axes[2:], "eta_at_start"):
         for ax, colour, trials in _curves(axes, records, field):
             ax.plot(GROUPS, trials[0], ".-", color=colour)
+    figure.axes[0].set(yscale="linear", ylim=(0, None))
     _add_legend(figure)
     return figure
 
