@@ -25,7 +25,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add(
         "--baseline-trials",
         type=int,
-        default=2,
+        default=1,
         help="trials of GPy's variational baselines; 0 skips them (default: %(default)s)",
     )
     add(
