@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-import sqlgp
-
 pytest.importorskip("matplotlib")
 pytest.importorskip("tqdm")
 pytest.importorskip("threadpoolctl")
 
-from bench.paper import approximation, california, prediction, published, report, toy
+from bench.data import CALIFORNIA_ORIGIN, california
+from bench.paper import approximation, baselines, comparison, prediction, published, toy
 from bench.paper.__main__ import main
 
 
@@ -20,7 +19,7 @@ from bench.paper.__main__ import main
 def bench(tmp_path, monkeypatch):
     """Run the command on 600 made-up rows, with its results in `tmp_path`."""
     rng = np.random.default_rng(0)
-    X = (california.ORIGIN + rng.uniform(0, 3.1, (600, 2))).round(2)
+    X = (CALIFORNIA_ORIGIN + rng.uniform(0, 3.1, (600, 2))).round(2)
     y = 3 + np.sin(2 * X[:, 0]) + np.cos(2 * X[:, 1]) + rng.uniform(-0.3, 0.3, len(X))
     table = tmp_path / "california_housing.csv"
     np.savetxt(table, np.c_[X, y], delimiter=",", header="Latitude,Longitude,MedInc", comments="")
@@ -85,21 +84,21 @@ def test_toy_model_draws_both_figures_and_improves_with_more_groups(bench, tmp_p
 
 
 def test_baselines_see_the_same_cells_as_sqlgp(bench):
-    data = california.split("MedInc", 400, trial=0)
-    centres, count = np.unique(california.cell_centres(data.X, 0.4), axis=0, return_counts=True)
-    summary = sqlgp.summarize(data.X, data.y, cell_size=0.4, origin=california.ORIGIN)
+    data = california("MedInc", 0, 400)
+    centres, count = np.unique(baselines.cell_centres(data, 0.4), axis=0, return_counts=True)
+    summary = data.summarize(0.4)
     order = np.lexsort(summary.locations.T[::-1])
     assert_allclose(summary.locations[order], centres, rtol=1e-12)
     assert_allclose(summary.count[order], count)
 
 
 def test_only_clearly_worse_figures_are_bold():
-    assert report.beside([0.9, 1.0], (0.9, 0.03), 2) == "0.95 ± 0.07 (0.90 ± 0.03)"
-    assert report.beside([0.97], (0.9, 0.03), 2) == "**0.97** (0.90 ± 0.03)"
+    assert comparison.beside([0.9, 1.0], (0.9, 0.03), 2) == "0.95 ± 0.07 (0.90 ± 0.03)"
+    assert comparison.beside([0.97], (0.9, 0.03), 2) == "**0.97** (0.90 ± 0.03)"
 
 
 def test_missing_data_is_reported_before_any_work(bench, tmp_path, capsys):
-    california.data_file().unlink()
+    (tmp_path / "california_housing.csv").unlink()
     with pytest.raises(SystemExit):
         bench("--trials 1")
     assert "set SQLGP_DATA" in capsys.readouterr().err

@@ -1,49 +1,41 @@
 """Reproduce the paper's figures and tables. A run that was stopped resumes when started again."""
 
-from __future__ import annotations
-
 import argparse
 import sys
 from collections.abc import Sequence
 from importlib.util import find_spec
-from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from . import approximation, california, prediction, toy
+from bench.data import OUTPUTS, RESULTS, data_file
+from bench.paper import approximation, prediction, toy
+from bench.report import parser_for, positive, publish
 
 EXPERIMENTS = ("toy", "prediction", "approximation")
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """Read the command line, and refuse at once what would fail an hour in."""
-    parser = argparse.ArgumentParser(prog="python -m bench.paper", description=__doc__)
+    parser = parser_for("paper", __doc__, EXPERIMENTS)
+    parser.set_defaults(results=RESULTS / "paper")
     add = parser.add_argument
-    add("--only", nargs="+", choices=EXPERIMENTS, default=EXPERIMENTS, help="experiments to run")
-    add("--outputs", nargs="+", choices=california.OUTPUTS, default=california.OUTPUTS)
-    add("--trials", type=int, default=100, help="trials of sqlgp (default: %(default)s)")
+    add("--outputs", nargs="+", choices=OUTPUTS, default=OUTPUTS)
+    add("--trials", type=positive, default=100, help="trials of sqlgp (default: %(default)s)")
     add(
         "--baseline-trials",
         type=int,
         default=1,
         help="trials of GPy's variational baselines; 0 skips them (default: %(default)s)",
     )
-    add(
-        "--results",
-        type=Path,
-        default=Path(__file__).resolve().parents[1] / "results" / "paper",
-        help="where results are kept and reused; name a new directory to start afresh",
-    )
     args = parser.parse_args(argv)
     args.outputs = list(dict.fromkeys(args.outputs))
 
-    if args.trials < 1:
-        parser.error("--trials must be at least 1")
     if args.baseline_trials < 0:
         parser.error("--baseline-trials must be at least 0")
-    if set(args.only) != {"toy"} and not california.data_file().exists():
+    table = data_file("california_housing.csv")
+    if set(args.only) != {"toy"} and not table.exists():
         parser.error(
-            f"{california.data_file()} is missing: set SQLGP_DATA to the directory that holds it "
+            f"{table} is missing: set SQLGP_DATA to the directory that holds it "
             "(see docs/paper.md), or pass --only toy"
         )
     if "prediction" in args.only and args.baseline_trials and find_spec("GPy") is None:
@@ -64,8 +56,7 @@ def main(argv: Sequence[str] | None = None) -> None:
                 text = prediction.run(results, outputs, trials, args.baseline_trials)
             else:
                 text = approximation.run(results, outputs, trials)
-        (results / f"{name}.md").write_text(text + "\n", encoding="utf-8")
-        print(text, end="\n\n")
+        publish(text, results, name)
     print(f"The tables and figures are in {results}")
 
 

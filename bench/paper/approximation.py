@@ -1,16 +1,14 @@
 """The approximation table: how far the fit to summaries lies from the fit to the raw rows."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
 
-import sqlgp
-
-from . import published, report, store
-from .california import ORIGIN, rmse, split
-from .estimator import published_gp
+from bench.data import california, rmse
+from bench.paper import published, store
+from bench.paper.comparison import WORSE, beside
+from bench.paper.estimator import published_gp
+from bench.report import table
 
 N_TRAIN = 1_000
 CELL_SIZES = (1.6, 0.8, 0.4, 0.2, 0.1, 0.05)
@@ -19,11 +17,9 @@ KERNELS = ("laplacian", "gaussian")
 
 def measure(trial: int, output: str, kernel: str) -> store.Record:
     """Return the RMSE between the two posterior means at each cell size, over the std of y."""
-    data = split(output, N_TRAIN, trial)
+    data = california(output, trial, N_TRAIN)
     fits = [published_gp(kernel).fit(data.X, data.y)]
-    for cell_size in CELL_SIZES:
-        summary = sqlgp.summarize(data.X, data.y, cell_size=cell_size, origin=ORIGIN)
-        fits.append(published_gp(kernel).fit(summary))
+    fits += [published_gp(kernel).fit(data.summarize(cell_size)) for cell_size in CELL_SIZES]
     complete, *summarized = (gp.predict(data.X_test) for gp in fits)
     scale = float(data.y.std())
     return {
@@ -47,13 +43,12 @@ def run(results: Path, outputs: Sequence[str], trials: int) -> str:
         by_size = zip(*store.select(records, "errors", output=output, kernel=kernel), strict=True)
         pairs = zip(by_size, published.APPROXIMATION[output, kernel], strict=True)
         flat = sum(store.select(records, "flat", output=output, kernel=kernel)) / trials
-        rows.append([output, kernel.title(), f"{flat:.2f}", *(report.beside(*p, 2) for p in pairs)])
+        rows.append([output, kernel.title(), f"{flat:.2f}", *(beside(*p, 2) for p in pairs)])
     converged = [flag for record in records for flag in record["converged"]]
     return "\n\n".join(
         [
-            "## Approximation",
             f"By cell size, with the paper's figures in brackets. Trials: {trials}. "
-            f"{sum(converged)} of {len(converged)} fits converged. {report.WORSE}",
-            report.table(["Output", "Kernel", "Flat", *map(str, CELL_SIZES)], rows),
+            f"{sum(converged)} of {len(converged)} fits converged. {WORSE}",
+            table(["Output", "Kernel", "Flat", *map(str, CELL_SIZES)], rows),
         ]
     )

@@ -1,18 +1,21 @@
 """The paper's two baselines: sparse variational inference (Hensman et al.) in GPy."""
 
-from __future__ import annotations
-
 import math
 import warnings
 
 import numpy as np
 
-from sqlgp._types import Floats
+from bench.data import Array, Split
+from sqlgp._grid import Grid
 
-from .california import Split, cell_centres
+
+def cell_centres(data: Split, cell_size: float) -> Array:
+    """Move each training row to the centre of its cell."""
+    grid = Grid(np.array(data.origin), np.full(2, cell_size))
+    return grid.centres(grid.cells(data.X))
 
 
-def variational(data: Split, family: str, cell_size: float, trial: int, summarized: bool) -> Floats:
+def variational(data: Split, family: str, cell_size: float, trial: int, summarized: bool) -> Array:
     """Fit on every training output and predict the test rows as g(posterior mean).
 
     With `summarized` the training inputs are first moved to their cell centres. All that the paper
@@ -21,7 +24,7 @@ def variational(data: Split, family: str, cell_size: float, trial: int, summariz
     """
     import GPy
 
-    moved = cell_centres(data.X, cell_size)
+    moved = cell_centres(data, cell_size)
     centres = np.unique(moved, axis=0)
     n_inducing = math.isqrt(len(centres) ** 3 // len(data.y))
     inducing = np.random.default_rng(trial).choice(centres, n_inducing, replace=False)
@@ -41,5 +44,5 @@ def variational(data: Split, family: str, cell_size: float, trial: int, summariz
         )
         prior_mean.fix()
         model.optimize()
-    latent: Floats = model.predict_noiseless(data.X_test)[0][:, 0]
+    latent: Array = model.predict_noiseless(data.X_test)[0][:, 0]
     return np.exp(latent) if poisson else latent

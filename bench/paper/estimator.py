@@ -1,7 +1,5 @@
 """The published estimator, as every experiment calls it."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import sqlgp

@@ -1,7 +1,5 @@
 """The two prediction tables: held-out error with 10,000 training rows, beside the baselines."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Sequence
 from itertools import product
@@ -9,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-import sqlgp
-
-from . import baselines, published, report, store
-from .california import ORIGIN, rmse, split
-from .estimator import published_gp
+from bench.data import california
+from bench.paper import baselines, published, store
+from bench.paper.comparison import WORSE, beside
+from bench.paper.estimator import published_gp
+from bench.report import table
 
 N_TRAIN = 10_000
 CELL_SIZES = (0.4, 0.8)
@@ -23,12 +21,11 @@ METHODS = {"complete_vi": "Complete VI", "summarized_vi": "Summarized VI", "sql"
 
 def measure(trial: int, cell_size: float, output: str, family: str, method: str) -> store.Record:
     """Return one method's RMSE / std on one split, and its CPU time to learn and predict."""
-    data = split(output, N_TRAIN, trial)
+    data = california(output, trial, N_TRAIN)
     record = {}
     start = time.process_time()
     if method == "sql":
-        summary = sqlgp.summarize(data.X, data.y, cell_size=cell_size, origin=ORIGIN)
-        gp = published_gp("gaussian", family).fit(summary)
+        gp = published_gp("gaussian", family).fit(data.summarize(cell_size))
         prediction = gp.predict(data.X_test)
         record["converged"] = bool(gp.converged_)
     else:
@@ -38,8 +35,7 @@ def measure(trial: int, cell_size: float, output: str, family: str, method: str)
         except (FloatingPointError, np.linalg.LinAlgError) as failure:
             return {"failure": repr(failure)}
     seconds = time.process_time() - start
-    error = rmse(prediction, data.y_test) / float(data.y_test.std())
-    return {"error": error, "seconds": seconds, **record}
+    return {"error": data.error(prediction), "seconds": seconds, **record}
 
 
 def run(results: Path, outputs: Sequence[str], trials: int, baseline_trials: int) -> str:
@@ -62,10 +58,9 @@ def run(results: Path, outputs: Sequence[str], trials: int, baseline_trials: int
     converged = store.select(records, "converged", method="sql")
     return "\n\n".join(
         [
-            "## Prediction",
             f"RMSE / std, with the paper's in brackets. Trials: {trials} for sqlgp, "
             f"{baseline_trials} for the baselines. {sum(converged)} of {len(converged)} sqlgp "
-            f"fits converged. {report.WORSE}",
+            f"fits converged. {WORSE}",
             *(_table(records, cell_size, outputs) for cell_size in CELL_SIZES),
             *(f"Left out because GPy failed: {failure}" for failure in failures),
         ]
@@ -82,11 +77,11 @@ def _table(records: Sequence[store.Record], cell_size: float, outputs: Sequence[
         where = {"cell_size": cell_size, "method": method}
         ours = [store.select(records, "error", output=o, family=f, **where) for o, f in cases]
         theirs = [published.PREDICTION[cell_size, o, f][i] for o, f in cases]
-        column = [report.beside(a, b, 3) for a, b in zip(ours, theirs, strict=True)]
+        column = [beside(a, b, 3) for a, b in zip(ours, theirs, strict=True)]
         mean = f"{np.mean([np.mean(errors) for errors in ours]):.3f}" if all(ours) else "none"
         column.append(f"{mean} ({np.mean(theirs, axis=0)[0]:.3f})")
         seconds = store.select(records, "seconds", **where)
         column.append(f"{np.mean(seconds):.2f}" if seconds else "none")
         columns.append(column)
     header = ["Output", "Family", *METHODS.values()]
-    return f"### Cell size {cell_size}\n\n" + report.table(header, list(zip(*columns, strict=True)))
+    return f"### Cell size {cell_size}\n\n" + table(header, list(zip(*columns, strict=True)))

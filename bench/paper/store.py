@@ -1,7 +1,5 @@
 """Results on disk, one small file a job, so that an interrupted run carries on where it stopped."""
 
-from __future__ import annotations
-
 import json
 import os
 from collections.abc import Callable, Sequence

@@ -1,7 +1,5 @@
 """The two toy figures: 1,000 evenly spaced inputs on [0, 2 pi], summarized into m groups."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Iterator, Sequence
 from itertools import product
@@ -12,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import sqlgp
+from bench.data import rmse
+from bench.paper import store
+from bench.paper.estimator import published_gp
+from bench.report import table
 from sqlgp import diagnostics, reference
-
-from . import report, store
-from .california import rmse
-from .estimator import published_gp
 
 X = np.linspace(0, 2 * np.pi, 1_000)[:, None]
 GROUPS = (5, 10, 20, 50, 100, 200, 500)
@@ -77,9 +75,8 @@ def run(results: Path, trials: int) -> str:
         rows.append(row)
     return "\n\n".join(
         [
-            "## Toy model",
             f"From m = {GROUPS[0]} to m = {GROUPS[-1]}. Trials: {trials}.",
-            report.table(["Kernel", "Length scale", "eta", "Error of E", "Error of mu_q"], rows),
+            table(["Kernel", "Length scale", "eta", "Error of E", "Error of mu_q"], rows),
             "![eta](toy-eta.png)\n![errors](toy-errors.png)",
         ]
     )

@@ -1,6 +1,4 @@
-"""Markdown tables that set measured figures beside published ones."""
-
-from __future__ import annotations
+"""How a measured figure is set beside the published one."""
 
 from collections.abc import Sequence
 
@@ -21,9 +19,3 @@ def beside(errors: Sequence[float], published: tuple[float, float], digits: int)
         if mean > round(theirs + 2 * their_std, digits):
             ours = f"**{ours}**"
     return f"{ours} ({theirs:.{digits}f} ± {their_std:.{digits}f})"
-
-
-def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Lay out a Markdown table."""
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
