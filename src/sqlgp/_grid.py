@@ -79,6 +79,6 @@ class CellIndex:
 
     def find(self, X: Floats) -> Indices:
         """The position of each row's cell among those given, or -1."""
-        out = np.empty(len(X), dtype=np.int32)
+        X, out = np.ascontiguousarray(X), np.empty(len(X), dtype=np.int32)
         rows.locate(X, self.grid.origin, self.grid.size, self._sorted, self._labels, out)
         return out

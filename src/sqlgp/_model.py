@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from sqlgp._core import rows
 from sqlgp._covariance import Targets
 from sqlgp._families import Sites
 from sqlgp._fitting import optimize
@@ -100,7 +101,8 @@ class Model:
 
     def latent_mean(self, targets: Targets) -> Floats:
         mean = self.posterior.predict(targets, False)[0]
-        return self.problem.prior_mean + math.sqrt(self.amplitude) * mean
+        rows.rescale(mean, math.sqrt(self.amplitude), self.problem.prior_mean)
+        return mean
 
     def latent(self, targets: Targets, posterior: Posterior | None = None) -> tuple[Floats, Floats]:
         """The latent mean and variance of each target."""

@@ -1,7 +1,7 @@
 """Answering queries on a fitted model, block by block, so that memory stays flat."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -23,6 +23,8 @@ from sqlgp._types import Floats
 _SHORTEST_BLOCK, _LONGEST_BLOCK = 2e5, 2e7
 _MOST_ENTRIES = 1 << 15  # coordinates in a block, which bounds its temporary arrays
 _TILE = 128  # rows that the variance kernel takes through the factor together
+
+_Columns: TypeAlias = Sequence[Floats]
 
 
 class Scorer:
@@ -71,8 +73,8 @@ class Scorer:
         table: NDArray[Any],
         n_results: int,
         cost: float,
-        answer: Callable[[Floats, slice], Sequence[Floats]],
-    ) -> Sequence[Floats]:
+        answer: Callable[[Floats, slice], _Columns],
+    ) -> _Columns:
         """Join `answer(points, rows)` over blocks of rows that each take `cost` nanoseconds."""
         n = len(table)
         if 0 < n <= max(_SHORTEST_BLOCK / cost, 1) and not self.verbose:
@@ -103,11 +105,11 @@ class Scorer:
             self._points(table[begin : begin + block], begin)
         raise failure
 
-    def predict(self, X: Any, with_std: bool) -> Sequence[Floats]:
+    def predict(self, X: Any, with_std: bool) -> _Columns:
         model = self.model
         with_variance = with_std or (model.problem.settings.refined and not model.family.is_linear)
 
-        def answer(points: Floats, rows: slice) -> Sequence[Floats]:
+        def answer(points: Floats, rows: slice) -> _Columns:
             targets = model.covariance.points(points)
             if with_variance:
                 return model.on_data_scale(*model.latent(targets), with_std)
@@ -115,10 +117,10 @@ class Scorer:
 
         return self._map(self._table(X), 1 + with_std, model.posterior.cost(with_variance), answer)
 
-    def latent(self, X: Any, with_std: bool) -> Sequence[Floats]:
+    def latent(self, X: Any, with_std: bool) -> _Columns:
         model = self.model
 
-        def answer(points: Floats, rows: slice) -> Sequence[Floats]:
+        def answer(points: Floats, rows: slice) -> _Columns:
             targets = model.covariance.points(points)
             if not with_std:
                 return (model.latent_mean(targets),)
@@ -127,11 +129,11 @@ class Scorer:
 
         return self._map(self._table(X), 1 + with_std, model.posterior.cost(with_std), answer)
 
-    def groups(self, with_std: bool) -> Sequence[Floats]:
+    def groups(self, with_std: bool) -> _Columns:
         with np.errstate(under="ignore"):
             return tuple(self.model.smoothed(self.n_threads)[: 1 + with_std])
 
-    def interval(self, X: Any, level: float, count: Any) -> Sequence[Floats]:
+    def interval(self, X: Any, level: float, count: Any) -> _Columns:
         model, family, table = self.model, self.model.family, self._table(X)
         if not 0 < _checks.real(level, "level") < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
@@ -145,7 +147,7 @@ class Scorer:
             whole = dispersion == 1 or np.allclose(events, np.round(events), rtol=1e-12, atol=1e-6)
             cost += 0 if family.sampling() is None else 5e4
 
-        def answer(points: Floats, rows: slice) -> Sequence[Floats]:
+        def answer(points: Floats, rows: slice) -> _Columns:
             mu, variance = model.latent(model.covariance.points(points))
             if count is None:
                 ends = [family.inverse_link(mu + end * np.sqrt(variance)) for end in (z, -z)]

@@ -4,9 +4,10 @@ Callers own the arrays and vouch for their shapes; kernels.h says what each kern
 """
 
 cimport cython
-from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int32_t
+
+include "buffers.pxi"
 
 
 cdef extern from "kernels.h" nogil:
@@ -96,29 +97,6 @@ cdef bint succeeded(int status) except -1:
     if status == SQ_NO_MEMORY:
         raise MemoryError
     return status == SQ_OK
-
-
-cdef void *address(object array, Py_ssize_t itemsize) except? NULL:
-    """Where a C-contiguous array's entries are, or NULL for None. The caller keeps it alive.
-
-    Making a typed memoryview takes longer than predicting one row.
-    """
-    cdef Py_buffer view
-    if array is None:
-        return NULL
-    PyObject_GetBuffer(array, &view, PyBUF_SIMPLE)
-    PyBuffer_Release(&view)
-    if view.itemsize != itemsize:
-        raise TypeError(f"expected entries of {itemsize} bytes")
-    return view.buf
-
-
-cdef inline double *doubles(object array) except? NULL:
-    return <double *>address(array, sizeof(double))
-
-
-cdef inline int32_t *indices(object array) except? NULL:
-    return <int32_t *>address(array, sizeof(int32_t))
 
 
 @cython.final

@@ -4,6 +4,8 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs
 from libc.stdint cimport int32_t, int64_t
 
+include "buffers.pxi"
+
 
 cdef inline int64_t cell_of(double x, double origin, double size) noexcept nogil:
     """The one rule for cells: half-open, and a point within rounding of an edge goes up."""
@@ -24,6 +26,14 @@ def first_beyond(const double[:, :] X, double limit):
             if found >= 0:
                 break
     return found
+
+
+def rescale(x, double gain, double offset):
+    """Replace x with offset + gain x. For one row, numpy's two calls cost as much as the kernel."""
+    cdef double *entries = doubles(x)
+    cdef Py_ssize_t i, n = len(x)
+    for i in range(n):
+        entries[i] = offset + gain * entries[i]
 
 
 def extremes(const double[:] x):
@@ -65,28 +75,34 @@ def cell_numbers(const double[:, :] X, const double[::1] origin, const double[::
             out[i] = number
 
 
-def locate(const double[:, :] X, const double[::1] origin, const double[::1] size,
-           const int64_t[:, ::1] known, const int32_t[::1] label, int32_t[::1] out):
+def locate(X, origin, size, known, label, out):
     """Write the label of each row's cell among the sorted cells `known`, or -1."""
+    cdef const double *points = doubles(X)
+    cdef const double *origins = doubles(origin)
+    cdef const double *sizes = doubles(size)
+    cdef const int64_t *table = <int64_t *>address(known, sizeof(int64_t))
+    cdef const int32_t *labels = indices(label)
+    cdef int32_t *found = indices(out)
+    cdef Py_ssize_t n_points = len(X), dim = len(size), m = len(label)
     cdef Py_ssize_t i, axis, low, high, n, step
     cdef int64_t cell
     with nogil:
-        for i in range(X.shape[0]):
-            low, high = 0, known.shape[0]
-            for axis in range(X.shape[1]):
+        for i in range(n_points):
+            low, high = 0, m
+            for axis in range(dim):
                 # Narrow [low, high) to the rows that match on this axis, without branching.
-                cell = cell_of(X[i, axis], origin[axis], size[axis])
+                cell = cell_of(points[i * dim + axis], origins[axis], sizes[axis])
                 n = high - low
                 high = low
                 while n > 1:
                     step = n // 2
-                    low += step * (known[low + step - 1, axis] < cell)
-                    high += step * (known[high + step - 1, axis] <= cell)
+                    low += step * (table[(low + step - 1) * dim + axis] < cell)
+                    high += step * (table[(high + step - 1) * dim + axis] <= cell)
                     n -= step
                 if n:
-                    low += known[low, axis] < cell
-                    high += known[high, axis] <= cell
-            out[i] = label[low] if low < high else -1
+                    low += table[low * dim + axis] < cell
+                    high += table[high * dim + axis] <= cell
+            found[i] = labels[low] if low < high else -1
 
 
 def moments(const int64_t[::1] group, const double[:] y, double[:, ::1] out):

@@ -9,7 +9,15 @@ from sqlgp._families.ep import PropagatedSites
 from sqlgp._families.sites import Sites
 from sqlgp._pooling import Pooled
 
-__all__ = ["FAMILIES", "BaseFamily", "Family", "PropagatedSites", "Sites", "get_family", "make_sites"]
+__all__ = [
+    "FAMILIES",
+    "BaseFamily",
+    "Family",
+    "PropagatedSites",
+    "Sites",
+    "get_family",
+    "make_sites",
+]
 
 FAMILIES = {
     family.name: family for family in (Gaussian(), Poisson(), Bernoulli(), Gamma(), Laplace())
