@@ -132,7 +132,7 @@ static void add_table(const sq_kernels *run, sq_field *c)
 
     EACH(j, size) for (int axis = c->dim - 1, rest = j; axis >= 0; axis--, rest /= side)
         at[axis * offsets.padded + j] = rest % side * c->step[axis];
-    expect("status", run->tabulate(&offsets, table), SQ_OK, 0);
+    expect("status", run->tabulate(&offsets, 1, 0, offsets.padded, table), SQ_OK, 0);
     EACH(j, size) {
         entry wanted = correlation(c, group(&offsets, 0), group(&offsets, j));
         expect("tabulate", table[j], wanted.k, TIGHT);

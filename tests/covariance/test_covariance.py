@@ -55,7 +55,7 @@ def test_offsets_beyond_the_table_equal_the_reference(rng, instruction_set, kern
     lengths = across / 6 * np.linspace(1, 2, dim)
     gp = fitted(rng, m, "box", dim, across=across, kernel=kernel, length_scale=lengths)
     dense = Dense(gp)
-    reach = np.array(boxes(dense.locations, SIDES[:dim], kernel, 1.0).layout.table_shape)
+    reach = np.array(boxes(dense.locations, SIDES[:dim], kernel, 1.0).layout.table.shape)
     within = (np.abs(dense.locations[:, None] - dense.locations) / SIDES[:dim] < reach).all(axis=2)
     assert m < within.sum() < m * m
     assert_close(gp.log_marginal_likelihood(eval_gradient=True), dense.objective())
@@ -66,6 +66,28 @@ def test_offsets_beyond_the_table_equal_the_reference(rng, instruction_set, kern
 def test_offsets_within_the_table_equal_the_reference(rng, instruction_set, kernel, dim, m):
     gp = fitted(rng, m, "box", dim, kernel=kernel, per_axis=dim == 2)
     assert_close(gp.log_marginal_likelihood(eval_gradient=True), Dense(gp).objective())
+
+
+@pytest.mark.parametrize(("m", "across", "whole"), [(40, 7, True), (30, 22, False)])
+def test_cells_on_the_sphere_equal_the_reference_within_and_beyond_their_table(
+    rng, instruction_set, m, across, whole
+):
+    gp = fitted(rng, m, "patch", across=across, length_scale=2000.0)
+    _, north, east = gp._model.problem.layout.table.shape
+    assert (min(north, east) >= across) == whole
+    assert_close(gp.log_marginal_likelihood(eval_gradient=True), Dense(gp).objective())
+
+
+@pytest.mark.parametrize("solver", ["exact", "vecchia"])
+def test_empty_cells_on_the_sphere_may_lie_outside_the_table(rng, solver):
+    centres = np.indices((5, 9)).reshape(2, -1).T * 3.0
+    count = 1.0 * (np.abs(centres[:, 1] - 12) < 7)
+    gp = held_gp(metric="lonlat", length_scale=900.0, solver=solver)
+    dense = Dense(gp.fit(centres, rng.normal(size=45), count=count, cell_size=3))
+    prior = dense.prior(centres[count == 0], as_groups=True)
+    mean, covariance = reference.posterior(dense.K_uu, dense.v, dense.s, *prior)
+    found = [column[count == 0] for column in gp.predict_groups(return_std=True)]
+    assert_close(tuple(found), with_std(gp.prior_mean_ + mean, covariance))
 
 
 def test_boxes_beyond_one_run_equal_the_reference(rng, instruction_set):

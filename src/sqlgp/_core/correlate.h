@@ -111,41 +111,6 @@ static void over_gaps(const sq_field *c, operand a, operand b, int n, vec *k, sl
     }
 }
 
-/* Boxes on one grid correlate by their offset alone, so the table answers where it reaches. */
-static void between_boxes(const sq_field *c, operand a, operand b, int n, vec *k, slopes dk)
-{
-    if (!c->table) {
-        over_gaps(c, a, b, n, k, dk);
-        return;
-    }
-    vec entry[RUN] ALIGNED, excess[RUN] ALIGNED;
-    int beyond = 0;
-
-    for (int i = 0; i < n; i++)
-        entry[i] = excess[i] = splat(0);
-    for (int axis = 0; axis < c->dim; axis++) {
-        double per_cell = 1 / c->step[axis], size = (double)c->table_shape[axis];
-        for (int i = 0; i < n; i++) {
-            vec cells = absolute(feature(a, axis, 0) - feature(b, axis, i)) * per_cell;
-            cells = (cells + 0x1p52) - 0x1p52;
-            vec within = minimum(cells, splat(size - 1));
-            excess[i] += cells - within;
-            entry[i] = entry[i] * size + within;
-        }
-    }
-    for (int i = 0; i < n; i++)
-        beyond |= any_below(splat(0), excess[i]);
-    if (beyond)
-        over_gaps(c, a, b, n, k, dk);
-    for (int p = 0; p <= (dk.at ? c->slopes : 0); p++) {
-        vec *out = p ? dk.at + (p - 1) * dk.stride : k;
-        for (int i = 0; i < n; i++) {
-            vec found = gather(c->table + p * c->table_size, __builtin_convertvector(entry[i], indices));
-            out[i] = beyond ? blend((mask)(excess[i] > 0), out[i], found) : found;
-        }
-    }
-}
-
 /* Adds `share` times the correlations between a point and patches. */
 static void add_over_patch(const sq_field *c, operand a, vec share, operand b, int n, vec *k,
                            slopes dk)
@@ -160,6 +125,57 @@ static void add_over_patch(const sq_field *c, operand a, vec share, operand b, i
     }
 }
 
+static void over_patches(const sq_field *c, operand a, operand b, int n, vec *k, slopes dk)
+{
+    clear(c, n, k, dk);
+    for (int node = 0; node < SQ_PATCH_NODES; node++) {
+        operand point = from_feature(a, node * (c->dim + 1));
+        add_over_patch(c, point, feature(point, c->dim, 0), b, n, k, dk);
+    }
+}
+
+/* One index into the table of correlations; see sq_field. */
+INLINE vec table_index(const sq_field *c, int axis, operand a, operand b, int i)
+{
+    if (c->support == SQ_BOX) {
+        vec cells = absolute(feature(a, axis, 0) - feature(b, axis, i)) * (1 / c->step[axis]);
+        return (cells + 0x1p52) - 0x1p52;
+    }
+    int f = c->width - (axis < 2 ? 1 : 2);
+    vec x = feature(a, f, 0), y = feature(b, f, i);
+    return axis == 0 ? minimum(x, y) : absolute(x - y);
+}
+
+/* The table answers where it reaches, and quadrature elsewhere. */
+static void between_cells(const sq_field *c, operand a, operand b, int n, vec *k, slopes dk)
+{
+    vec entry[RUN] ALIGNED, excess[RUN] ALIGNED;
+    int beyond = !c->table;
+
+    for (int i = 0; i < n; i++)
+        entry[i] = excess[i] = splat(0);
+    for (int axis = 0; c->table && axis < c->dim; axis++) {
+        double size = (double)c->table_shape[axis];
+        for (int i = 0; i < n; i++) {
+            vec index = table_index(c, axis, a, b, i);
+            vec within = minimum(absolute(index), splat(size - 1));
+            excess[i] += absolute(index - within);
+            entry[i] = entry[i] * size + within;
+        }
+    }
+    for (int i = 0; i < n; i++)
+        beyond |= any_below(splat(0), excess[i]);
+    if (beyond)
+        (c->support == SQ_BOX ? over_gaps : over_patches)(c, a, b, n, k, dk);
+    for (int p = 0; c->table && p <= (dk.at ? c->slopes : 0); p++) {
+        vec *out = p ? dk.at + (p - 1) * dk.stride : k;
+        for (int i = 0; i < n; i++) {
+            vec found = gather(c->table + p * c->table_size, __builtin_convertvector(entry[i], indices));
+            out[i] = beyond ? blend((mask)(excess[i] > 0), out[i], found) : found;
+        }
+    }
+}
+
 /* Correlations of the points or groups `a` with any number of vectors of groups `b`. Slopes are
  * by log length scale, and only between groups. For a point and boxes, see far_field.h. */
 static void correlate(const sq_field *c, operand a, int is_point, operand b, ptrdiff_t count,
@@ -169,14 +185,11 @@ static void correlate(const sq_field *c, operand a, int is_point, operand b, ptr
         int n = (int)MIN(count, RUN);
         if (c->support == SQ_POINT) {
             between_points(c, a, b, n, NULL, k, dk);
-        } else if (c->support == SQ_BOX) {
-            between_boxes(c, a, b, n, k, dk);
+        } else if (!is_point) {
+            between_cells(c, a, b, n, k, dk);
         } else {
             clear(c, n, k, dk);
-            for (int node = 0; node < (is_point ? 1 : SQ_PATCH_NODES); node++) {
-                operand point = from_feature(a, node * (c->dim + 1));
-                add_over_patch(c, point, is_point ? splat(1) : feature(point, c->dim, 0), b, n, k, dk);
-            }
+            add_over_patch(c, a, splat(1), b, n, k, dk);
         }
         if (count > RUN) {
             b = from_vector(b, RUN);

@@ -86,13 +86,19 @@ static int contract(const sq_field *c, double *inverse, ptrdiff_t ld, const doub
     return SQ_OK;
 }
 
-static int tabulate(const sq_field *c, double *out)
+static int tabulate(const sq_field *c, ptrdiff_t rows, ptrdiff_t stride, ptrdiff_t length, double *out)
 {
-    vec origin[SQ_BOX_DIM] = {{0}};
-    ptrdiff_t count = c->padded / LANES;
+    void *block;
+    vec *buffer = allocate(c->width, &block);
+    if (!buffer)
+        return SQ_NO_MEMORY;
 
-    correlate(c, (operand){origin, 1}, 0, groups_of(c), count, (vec *)out,
-              (slopes){(vec *)out + count, count});
+    for (ptrdiff_t row = 0, count = length / LANES; row < rows; row++) {
+        vec *k = (vec *)out + row * count;
+        correlate(c, splat_group(c, row * stride, buffer), 0, from_vector(groups_of(c), row * stride / LANES),
+                  count, k, (slopes){k + rows * count, rows * count});
+    }
+    free(block);
     return SQ_OK;
 }
 

@@ -15,7 +15,8 @@ enum { SQ_LAPLACIAN, SQ_GAUSSIAN, SQ_MATERN32, SQ_MATERN52 };
 /* What a group is, and so what its features are:
  * SQ_POINT  a point: its coordinates.
  * SQ_BOX    the average over one cell of a regular grid: the coordinates of its centre.
- * SQ_PATCH  a weighted average over SQ_PATCH_NODES points: each one's coordinates and weight. */
+ * SQ_PATCH  a weighted average over SQ_PATCH_NODES points of a cell on a sphere: each one's
+ *           coordinates and weight, then the cell's column (longitude) and row (latitude). */
 enum { SQ_POINT, SQ_BOX, SQ_PATCH };
 
 enum {
@@ -36,7 +37,8 @@ typedef struct {
     const double *scale;     /* (dim,) */
     double step[SQ_BOX_DIM]; /* sides of a box */
 
-    /* Optional for SQ_BOX: correlation and slopes by the offset in cells, (1 + slopes, size). */
+    /* Optional: the correlations and slopes between cells, (1 + slopes, size). Boxes index it by
+     * their offset in cells. Patches index it by the lower row and the offsets in rows and columns. */
     const double *table;
     ptrdiff_t table_shape[SQ_BOX_DIM], table_size;
 
@@ -79,8 +81,9 @@ typedef struct {
                     ptrdiff_t begin, ptrdiff_t end, double *sums);
     /* (n, padded) correlations of n points or outside groups with the field's groups. */
     int (*gram)(const sq_field *, const double *others, ptrdiff_t n, int are_points, double *out);
-    /* (1 + slopes, padded): correlations and slopes between the origin and each group. */
-    int (*tabulate)(const sq_field *, double *out);
+    /* (1 + slopes, rows, length): in each row, the correlations and slopes of group row * stride
+     * with the `length` groups from itself on. Both numbers are multiples of SQ_PAD. */
+    int (*tabulate)(const sq_field *, ptrdiff_t rows, ptrdiff_t stride, ptrdiff_t length, double *out);
     /* (padded,) correlation of each group with itself. */
     int (*diagonal)(const sq_field *, double *out);
     /* k' alpha and, when `packed` is given, |L^-1 k|^2 for n points or outside groups. */

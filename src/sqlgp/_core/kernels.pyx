@@ -50,7 +50,7 @@ cdef extern from "kernels.h" nogil:
         int (*contract)(const sq_field *, double *, ptrdiff_t, const double *, ptrdiff_t,
                         ptrdiff_t, double *) noexcept nogil
         int (*gram)(const sq_field *, const double *, ptrdiff_t, int, double *) noexcept nogil
-        int (*tabulate)(const sq_field *, double *) noexcept nogil
+        int (*tabulate)(const sq_field *, ptrdiff_t, ptrdiff_t, ptrdiff_t, double *) noexcept nogil
         int (*diagonal)(const sq_field *, double *) noexcept nogil
         int (*predict)(const sq_field *, const double *, ptrdiff_t, int, const int32_t *, double,
                        const double *, const double *, double *, double *) noexcept nogil
@@ -162,10 +162,12 @@ cdef class Field:
             status = run.gram(&self.c, &others[0, 0], others.shape[0], are_points, &out[0, 0])
         succeeded(status)
 
-    def tabulate(self, double[:, ::1] out):
-        """Write the correlations and slopes between the origin and each group."""
+    def tabulate(self, Py_ssize_t stride, double[:, :, ::1] out):
+        """Write the correlations and slopes of every `stride`-th group with those from it on."""
+        cdef int status
         with nogil:
-            run.tabulate(&self.c, &out[0, 0])
+            status = run.tabulate(&self.c, out.shape[1], stride, out.shape[2], &out[0, 0, 0])
+        succeeded(status)
 
     def diagonal(self, double[::1] out):
         """Write the correlation of each group with itself."""

@@ -30,22 +30,23 @@ class Covariance:
         self.layout, self.length_scale, self.nugget = layout, length_scale, nugget
         self._kernel = list(KERNELS).index(layout.kernel)
         self._scale = np.full(layout.dim, KERNELS[layout.kernel] / length_scale)
-        self._features = layout.features * layout.feature_scale(self._scale)[:, None]
+        factors = layout.feature_scale(self._scale)[:, None]
+        self._features = layout.features * factors
         self._step: tuple[float, ...] = ()
-        self._table: Floats | None = None
         if layout.grid is not None and layout.support == kernels.BOX:
             self._step = tuple(layout.grid.size * self._scale)
-            offsets = layout.table_offsets * self._scale[:, None]
-            table = np.empty((1 + layout.n_scales, offsets.shape[1]))
-            self._field(offsets, offsets.shape[1]).tabulate(table)
-            self._table = table
+        self._table: Floats | None = None
+        if (plan := layout.table) is not None:
+            table = np.empty((1 + layout.n_scales, plan.rows, plan.length))
+            cells = self._field(plan.features * factors, plan.features.shape[1])
+            cells.tabulate(plan.stride, table)
+            self._table = table.reshape(len(table), -1)
         self.field = self._field(self._features, layout.m)
 
     def _field(
         self, features: Floats, m: int, ticks: tuple[Floats, Indices, Indices] | None = None
     ) -> kernels.Field:
         layout = self.layout
-        shape = () if self._table is None else layout.table_shape
         return kernels.Field(
             self._kernel,
             layout.support,
@@ -56,7 +57,7 @@ class Covariance:
             self._scale,
             self._step,
             self._table,
-            shape,
+            () if layout.table is None else layout.table.shape,
             ticks,
         )
 

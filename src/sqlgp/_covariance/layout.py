@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from sqlgp._grid import CellIndex, Grid
 from sqlgp._pooling import number_rows
 from sqlgp._types import Floats, Indices, Integers
 
-_TABLE_ENTRIES = 1 << 17  # at most, in the table of correlations by offset
+_TABLE_ENTRIES = 1 << 17  # in the table of correlations by offset
 
 
 def padded(m: int) -> int:
@@ -26,6 +27,16 @@ def by_feature(rows: Floats) -> Floats:
     out[:, : len(rows)] = rows.T
     out[:, len(rows) :] = rows[-1][:, None]
     return out
+
+
+class TablePlan(NamedTuple):
+    """Cells whose correlations make up the table of kernels.h, and the arguments of `tabulate`."""
+
+    shape: tuple[int, ...]
+    features: Floats
+    rows: int
+    stride: int
+    length: int
 
 
 class Layout:
@@ -45,35 +56,58 @@ class Layout:
         self.n_scales = self.dim if anisotropic else 1
         self.centre = self.positions[0].copy()
         self.support = kernels.POINT
-        self.cells = None
+        self.cells: CellIndex | None = None
+        self.table: TablePlan | None = None
         if grid is not None:
             cells = grid.cells(locations)
             self.cells = CellIndex(grid, cells)
             if locations.shape[1] <= kernels.BOX_DIM:
                 self.support = metric.cell_support
+            self._first_cell = cells.min(axis=0)
             if self.support == kernels.BOX:
-                self._first_cell = cells[0]
-                self.centre = grid.centres(cells[0])
-                self.table_shape = _table_shape(np.ptp(cells, axis=0) + 1, self.m)
-                offsets = np.indices(self.table_shape).reshape(self.dim, -1).T
-                self.table_offsets = by_feature(offsets * grid.size)
+                self.centre = grid.centres(self._first_cell)
+            if self.support != kernels.POINT:
+                self.table = self._plan_table(grid, np.ptp(cells, axis=0) + 1)
         self.features = by_feature(self.describe(locations))
 
     def describe(self, locations: Floats) -> Floats:
         """The features (see kernels.h) of groups at these locations, before any scaling."""
         if self.grid is None or self.support == kernels.POINT:
             return self.metric.embed(locations) - self.centre
-        cells = self.grid.cells(locations)
+        return self._describe_cells(self.grid, self.grid.cells(locations) - self._first_cell)
+
+    def _describe_cells(self, grid: Grid, offsets: Integers) -> Floats:
         if self.support == kernels.BOX:
-            return (cells - self._first_cell) * self.grid.size
-        nodes, weights = self.metric.patches(self.grid.centres(cells), self.grid.size)
-        return np.dstack([nodes - self.centre, weights]).reshape(len(cells), -1)
+            return offsets * grid.size
+        nodes, weights = self.metric.patches(grid.centres(self._first_cell + offsets), grid.size)
+        nodes = np.dstack([nodes - self.centre, weights]).reshape(len(offsets), -1)
+        return np.hstack([nodes, offsets])
+
+    def _plan_table(self, grid: Grid, cells_across: Integers) -> TablePlan | None:
+        """Tabulate all offsets, unless the grid is vast or so sparse that pairs are fewer."""
+        budget = min(_TABLE_ENTRIES, max(self.m**2 // 2, 1))
+        if self.support == kernels.BOX:
+            shape = _shrink(cells_across.tolist(), budget)
+            offsets = np.indices(shape).reshape(self.dim, -1).T
+            features = by_feature(self._describe_cells(grid, offsets))
+            return TablePlan(shape, features, 1, 0, features.shape[1])
+        # Cells on a sphere are alike only along a parallel, so each latitude has its own offsets.
+        across, rows = cells_across.tolist()
+        budget = max(budget, min(4 * self.m, 8 * _TABLE_ENTRIES))
+        if rows * kernels.PAD > budget:
+            return None
+        north, east = _shrink([rows, across], budget // rows)
+        east = padded(east)
+        offsets = np.indices((rows + north, east)).reshape(2, -1).T[:, ::-1]
+        features = by_feature(self._describe_cells(grid, offsets))
+        return TablePlan((rows, north, east), features, rows, east, north * east)
 
     def feature_scale(self, scale: Floats) -> Floats:
         """The factor on each feature when the axes are multiplied by `scale`."""
         if self.support != kernels.PATCH:
             return scale
-        return np.tile(np.append(scale, 1), len(self.features) // (self.dim + 1))
+        nodes = np.tile(np.append(scale, 1), len(self.features) // (self.dim + 1))
+        return np.append(nodes, [1, 1])
 
     def own_group(self, X: Floats) -> Indices | None:
         """The group whose nugget each point shares, or -1; None if groups are not cells."""
@@ -141,10 +175,9 @@ class Layout:
         return Neighbors(self.positions, length_scale)
 
 
-def _table_shape(cells_across: Integers, m: int) -> tuple[int, ...]:
-    """The offsets to tabulate: all, unless the grid is vast or so sparse that pairs are fewer."""
-    shape = cells_across.tolist()
-    while math.prod(shape) > min(_TABLE_ENTRIES, max(m * m // 2, 1)):
+def _shrink(shape: list[int], most_entries: int) -> tuple[int, ...]:
+    """The shape, with its longest sides cut until it fits."""
+    while math.prod(shape) > most_entries:
         longest = max(shape)
         shape = [min(n, longest * 7 // 8) for n in shape]
     return tuple(shape)
