@@ -22,6 +22,7 @@ install_subdir(
     '_core',
     '__pycache__',
     '_covariance/__pycache__',
+    '_diagnostics/__pycache__',
     '_families/__pycache__',
     '_fitting/__pycache__',
     '_solvers/__pycache__',

@@ -5,7 +5,8 @@ from scipy import linalg, optimize, stats
 from scipy.spatial.distance import cdist
 
 import sqlgp
-from sqlgp import Summary, SummaryGP, _input_error
+from sqlgp import Summary, SummaryGP
+from sqlgp._diagnostics import input_error as _input_error
 from sqlgp.diagnostics import compare_cell_sizes, granularity, input_error, zeta1, zeta2
 from sqlgp.reference import gram
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from sqlgp import _checks
 from sqlgp._covariance import METRICS
+from sqlgp._diagnostics.granularity import fitted_model
 from sqlgp._estimator import SummaryGP
-from sqlgp._granularity import fitted_model
 from sqlgp._groups import make_groups
 from sqlgp._summary import Summary
 from sqlgp._types import Floats

@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 
 from sqlgp import _checks
 from sqlgp._covariance import Metric
+from sqlgp._diagnostics.kernel_bounds import beta_bound
 from sqlgp._estimator import SummaryGP
-from sqlgp._kernel_bounds import beta_bound
 from sqlgp._model import Model
 from sqlgp._pooling import Pooled
 from sqlgp._types import Floats
