@@ -516,6 +516,21 @@ def vecchia_neighbors(points: ArrayLike, n_neighbors: int) -> dict[int, _Indices
     return neighbors
 
 
+def _surrounding(points: _Array, x: _Array, k: int) -> _Indices:
+    """Return the k points from which the Vecchia solver predicts x.
+
+    Half are the nearest among those that stand apart from their predecessors in max-min order by
+    a quarter of x's distance to the data. The rest are the nearest others.
+    """
+    gap = np.full(len(points), np.inf)
+    for j, near in vecchia_neighbors(points, 1).items():
+        gap[j] = np.linalg.norm(points[near] - points[j], axis=1).min(initial=np.inf)
+    distance = np.linalg.norm(points - x, axis=1)
+    by_distance = np.argsort(distance, kind="stable")
+    spread = by_distance[gap[by_distance] >= distance.min() / 4][: k // 2]
+    return np.append(spread, by_distance[~np.isin(by_distance, spread)][: k - len(spread)])
+
+
 def vecchia_likelihood(
     K_uu: _Array, v: _Array, s: _Array, neighbors: dict[int, _Indices], dA: Sequence[_Array] = ()
 ) -> tuple[float, _Array]:
@@ -580,7 +595,7 @@ def vecchia_posterior(
     neighbors : dict
         From `vecchia_neighbors`.
     nearest : sequence of k ndarrays of int
-        The groups nearest to each new point. The solver takes twice `n_neighbors`.
+        The groups to krige each new point from. The solver takes twice `n_neighbors`.
 
     Returns
     -------

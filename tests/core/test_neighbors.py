@@ -28,14 +28,14 @@ def as_sets(rows):
 
 def test_searches_equal_brute_force(rng, points):
     tree, m = neighbors.Tree(points), len(points)
-    X = points[rng.integers(m, size=20)] + rng.integers(-3, 4, (20, points.shape[1]))
-    by_distance = np.argsort(cdist(X, points, "sqeuclidean"), kind="stable")
+    X = points[rng.integers(m, size=4)] + rng.integers(-3, 4, (4, points.shape[1]))
+    tree.max_min(next(iter(reference.vecchia_neighbors(points, 1))))
     others = np.argsort(cdist(points, points, "sqeuclidean") - np.eye(m), kind="stable")[:, 1:]
     for k in (1, 7, m + 2):
-        near, around = np.empty((20, k), dtype=np.int32), np.empty((m, k), dtype=np.int32)
-        tree.nearest(X, near)
+        near, around = np.empty((4, k), dtype=np.int32), np.empty((m, k), dtype=np.int32)
+        tree.surrounding(X, near)
         tree.around(np.arange(m, dtype=np.int32), False, around)
-        assert as_sets(near) == as_sets(by_distance[:, :k])
+        assert as_sets(near) == as_sets(reference._surrounding(points, x, k) for x in X)
         assert as_sets(around) == as_sets(others[:, :k])
 
 

@@ -71,7 +71,7 @@ def assert_equals_the_reference(gp, X):
     assert abs(objective[0] - dense.objective()[0]) > 1e-5  # or any solver would pass
 
     # Means come from conjugate gradients, which stop at 1e-8.
-    nearest = np.argsort(cdist(points, groups))[:, : 2 * k]
+    nearest = [reference._surrounding(groups, x, 2 * k) for x in points]
     mean, covariance = reference.vecchia_posterior(*problem, *dense.prior(X), nearest)
     assert_close(gp.predict_latent(X), gp.prior_mean_ + mean, 1e-7)
     assert_close(gp.predict_latent(X, return_std=True)[1], np.sqrt(np.diag(covariance)))
@@ -162,3 +162,16 @@ def test_a_joint_covariance_on_too_many_groups_is_refused(rng, monkeypatch):
     for call in (lambda: gp.predict_latent(X, return_cov=True), lambda: gp.sample(X)):
         with pytest.raises(ValueError, match=r"joint covariance.*return_std=True"):
             call()
+
+
+@pytest.mark.parametrize("scatter", [0, 0.01])
+def test_crowded_sites_do_not_take_all_of_a_prediction(rng, scatter):
+    X = np.repeat(rng.uniform(0, 10, (20, 2)), 40, axis=0) + rng.normal(0, scatter, (800, 2))
+    y, new = np.sin(X[:, 0] / 2) + rng.normal(0, 0.3, 800), rng.uniform(1, 9, (100, 2))
+    exact, vecchia = (
+        held_gp(kernel="matern52", length_scale=4.0, nugget=0, solver=solver, n_neighbors=15)
+        .fit(X, y)
+        .predict(new)
+        for solver in ("exact", "vecchia")
+    )
+    assert np.std(vecchia - exact) < 0.05 * np.std(exact)

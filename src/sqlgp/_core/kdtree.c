@@ -170,6 +170,8 @@ void sq_tree_max_min(sq_tree *t, int32_t start, double *gap, int32_t *farthest, 
     for (int32_t rank = 0; rank < t->m; rank++) {
         order[rank] = o.chosen;
         t->rank[o.chosen] = rank;
+        if (t->gaps)
+            t->gaps[rank] = gap[o.chosen];
         gap[o.chosen] = -1;
         shorten(&o, 1, 0, t->m);
         o.chosen = farthest[1];
@@ -183,6 +185,9 @@ typedef struct {
     int32_t skip, before;
     double *distance; /* with `found`, a heap that has the worst candidate on top */
     int32_t *found;
+    /* Points under rank `taken`, up to `last` at distance `reach`, belong to an earlier search. */
+    int32_t taken, last;
+    double reach;
 } search;
 
 static inline void replace_worst(const search *s, double distance, int32_t point)
@@ -213,7 +218,9 @@ static void visit(const search *s, ptrdiff_t node, ptrdiff_t begin, ptrdiff_t en
         for (int32_t i = (int32_t)begin; i < end; i++) {
             double distance = to_point(t, s->x, i);
             int allowed = (i != s->skip) & (s->before < 0 || t->rank[i] < s->before);
-            if (allowed & precedes(distance, i, s->distance[0], s->found[0]))
+            if (!(allowed & precedes(distance, i, s->distance[0], s->found[0])))
+                continue;
+            if (!s->taken || t->rank[i] >= s->taken || precedes(s->reach, s->last, distance, i))
                 replace_worst(s, distance, i);
         }
         return;
@@ -225,15 +232,34 @@ static void visit(const search *s, ptrdiff_t node, ptrdiff_t begin, ptrdiff_t en
     visit(s, 2 * node + far, edges[far], edges[far + 1], aways[far]);
 }
 
+static void run(search s)
+{
+    for (int i = 0; i < s.k; i++) {
+        s.distance[i] = INFINITY;
+        s.found[i] = -1;
+    }
+    if (s.k > 0)
+        visit(&s, 1, 0, s.tree->m, 0);
+}
+
 void sq_tree_nearest(const sq_tree *t, const double *x, int k, int32_t skip, int32_t before,
                      double *distance, int32_t *found)
 {
-    search s = {t, x, k, skip, before, distance, found};
+    run((search){t, x, k, skip, before, distance, found, 0, 0, 0});
+}
 
-    for (int i = 0; i < k; i++) {
-        distance[i] = INFINITY;
-        found[i] = -1;
+void sq_tree_surrounding(const sq_tree *t, const double *x, int k, double *distance, int32_t *found)
+{
+    sq_tree_nearest(t, x, 1, -1, -1, distance, found);
+    int32_t wide = 0; /* how many points have a wide gap; gaps shrink with the rank */
+    for (int32_t end = (int32_t)t->m; wide < end;) {
+        int32_t rank = wide + (end - wide) / 2;
+        if (t->gaps[rank] >= distance[0] / 16)
+            wide = rank + 1;
+        else
+            end = rank;
     }
-    if (k > 0)
-        visit(&s, 1, 0, t->m, 0);
+    int half = k / 2 < wide ? k / 2 : wide;
+    sq_tree_nearest(t, x, half, -1, wide, distance, found);
+    run((search){t, x, k - half, -1, -1, distance + half, found + half, half ? wide : 0, found[0], distance[0]});
 }

@@ -17,6 +17,7 @@ typedef struct {
     double *boxes;        /* (nodes, 2, dim) */
     int32_t *rank;        /* (m,) place in the max-min ordering */
     int32_t *first_rank;  /* (nodes,) */
+    double *gaps;         /* optional (m,) by rank: squared distance to the earlier points */
 } sq_tree;
 
 ptrdiff_t sq_tree_nodes(ptrdiff_t m);
@@ -34,5 +35,10 @@ void sq_tree_max_min(sq_tree *, int32_t start, double *gap, int32_t *farthest, i
  * and, unless `before` is negative, all of rank `before` or later. `distance` (k,) is work space. */
 void sq_tree_nearest(const sq_tree *, const double *x, int k, int32_t skip, int32_t before,
                      double *distance, int32_t *found);
+
+/* k points to predict x from. Half are the nearest among those whose gap is at least a quarter of
+ * x's distance to the data, so that one tight cluster cannot take every place. The rest are the
+ * nearest others. Needs the gaps. */
+void sq_tree_surrounding(const sq_tree *, const double *x, int k, double *distance, int32_t *found);
 
 #endif

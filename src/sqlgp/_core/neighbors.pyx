@@ -6,6 +6,8 @@ from libc.stdint cimport int32_t
 
 import numpy as np
 
+include "buffers.pxi"
+
 
 cdef extern from "kdtree.h" nogil:
     ctypedef struct sq_tree:
@@ -15,6 +17,7 @@ cdef extern from "kdtree.h" nogil:
         double *boxes
         int32_t *rank
         int32_t *first_rank
+        double *gaps
 
     ptrdiff_t sq_tree_nodes(ptrdiff_t m)
     void sq_spatial_order(const double *, ptrdiff_t, int, int32_t *)
@@ -22,6 +25,7 @@ cdef extern from "kdtree.h" nogil:
     void sq_tree_max_min(sq_tree *, int32_t, double *, int32_t *, int32_t *)
     void sq_tree_nearest(const sq_tree *, const double *, int, int32_t, int32_t, double *,
                          int32_t *)
+    void sq_tree_surrounding(const sq_tree *, const double *, int, double *, int32_t *)
 
 
 def spatial_order(const double[:, ::1] points):
@@ -39,7 +43,7 @@ cdef class Tree:
     cdef sq_tree c
     cdef object points
     cdef double[::1] boxes
-    cdef int32_t[::1] rank, first_rank
+    cdef tuple ordering  # the ranks, first ranks and gaps, once max_min has run
 
     def __init__(self, points):
         cdef const double[:, ::1] view = points
@@ -51,26 +55,30 @@ cdef class Tree:
             sq_tree_bound(&self.c)
 
     def __reduce__(self):
-        return Tree, (self.points,)
+        return Tree, (self.points,), self.ordering
+
+    def __setstate__(self, tuple ordering):
+        self.ordering = ordering
+        self.c.rank, self.c.first_rank = indices(ordering[0]), indices(ordering[1])
+        self.c.gaps = doubles(ordering[2])
 
     def max_min(self, int32_t start):
         """Order the points from `start`, each the farthest from those before it."""
         cdef double[::1] gap = np.empty(self.c.m)
         cdef int32_t[::1] order = np.empty(self.c.m, dtype=np.int32)
         cdef int32_t[::1] farthest = np.empty(sq_tree_nodes(self.c.m), dtype=np.int32)
-        self.rank, self.first_rank = np.empty_like(order), np.empty_like(farthest)
-        self.c.rank, self.c.first_rank = &self.rank[0], &self.first_rank[0]
+        self.__setstate__((np.empty_like(order), np.empty_like(farthest), np.empty_like(gap)))
         with nogil:
             sq_tree_max_min(&self.c, start, &gap[0], &farthest[0], &order[0])
         return np.asarray(order)
 
-    def nearest(self, const double[:, ::1] X, int32_t[:, ::1] out):
-        """Write the points nearest to each row of X."""
+    def surrounding(self, const double[:, ::1] X, int32_t[:, ::1] out):
+        """Write the points to predict each row of X from. Needs max_min to have run."""
         cdef double[::1] distance = np.empty(out.shape[1])
         cdef Py_ssize_t i
         with nogil:
             for i in range(X.shape[0]):
-                sq_tree_nearest(&self.c, &X[i, 0], out.shape[1], -1, -1, &distance[0], &out[i, 0])
+                sq_tree_surrounding(&self.c, &X[i, 0], out.shape[1], &distance[0], &out[i, 0])
 
     def around(self, const int32_t[::1] targets, bint earlier, int32_t[:, ::1] out):
         """Write the other points nearest to each target, or only those earlier in max-min order."""

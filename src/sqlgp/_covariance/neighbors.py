@@ -44,8 +44,9 @@ class Neighbors:
         return self._tree.max_min(int(np.argmin(((self._points - middle) ** 2).sum(axis=1))))
 
     def of_positions(self, positions: Floats, k: int) -> Indices:
+        """Half near and half spread out (see kdtree.h). Needs `max_min_order` to have run."""
         out = np.empty((len(positions), k), dtype=np.int32)
-        self._tree.nearest(self._round(positions), out)
+        self._tree.surrounding(self._round(positions), out)
         return out
 
     def of_groups(

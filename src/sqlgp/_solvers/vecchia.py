@@ -7,7 +7,7 @@ is not found that way. The approximation is applied to the latent field instead,
 do screen, and (K + V) alpha = r is solved by conjugate gradients, preconditioned by the
 approximation of the noisy values. A prediction interpolates the resulting latent means.
 
-Variances come from the nearest noisy values alone, so they err on the large side.
+Variances come from the surrounding noisy values alone, so they err on the large side.
 """
 
 import math
@@ -167,7 +167,7 @@ def _conjugate_gradients(
 
 
 class VecchiaPosterior:
-    """Kriging from the k nearest groups: of `latent` for means, of `noisy` for variances."""
+    """Kriging from k surrounding groups: of `latent` for means, of `noisy` for variances."""
 
     def __init__(
         self, noisy: System, latent: System, alpha: Floats, jitter: float, search: Neighbors, k: int
@@ -184,7 +184,7 @@ class VecchiaPosterior:
         if targets.own is not None:
             # With very oblong cells, a point's own cell need not be among the nearest.
             lacking = (targets.own >= 0) & (near != targets.own[:, None]).all(axis=1)
-            near[lacking, 0] = targets.own[lacking]
+            near[lacking, self._k // 2] = targets.own[lacking]
         return near
 
     def _krige(self, system: System, near: Indices, targets: Targets, **results: Any) -> None:
