@@ -64,3 +64,11 @@ def test_disease_tables_converge_without_warnings_and_keep_their_totals(areas, s
     gp = areas.fit(solver)  # any warning is an error here
     assert gp.converged_
     assert abs(counts.excess(gp)) <= counts.SIDS_TOTAL.high
+
+
+def test_outliers_do_not_strand_the_search_at_a_vanishing_length_scale():
+    summary = data.california("AveBedrms", 1).summarize(0.4)
+    learned = sqlgp.SummaryGP("gaussian", method="sql").fit(summary)
+    flat = sqlgp.SummaryGP("gaussian", method="sql", length_scale=0.02).fit(summary)
+    assert learned.length_scale_ > summary.cell_size
+    assert learned.log_marginal_likelihood() > flat.log_marginal_likelihood() + 20

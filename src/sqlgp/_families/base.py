@@ -66,6 +66,10 @@ class BaseFamily:
         """The dispersion when the user gives none, or None if it is to be learned."""
         return None
 
+    def hides_nugget(self, data: Pooled) -> bool:
+        """Whether the exact likelihood cannot tell a nugget from a change in the amplitude."""
+        return False
+
     def mean(self, mu: Floats, variance: Floats) -> Floats:
         """The mean of g(f) for normal f."""
         return mu

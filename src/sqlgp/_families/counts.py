@@ -134,6 +134,9 @@ class Bernoulli(CountFamily):
         half = np.clip(0.5 / count, 1e-15, 0.5)
         return np.where(values <= 0, half, np.where(values >= 1, 1 - half, values))
 
+    def hides_nugget(self, data: Pooled) -> bool:
+        return bool(data.count.max() <= 1)  # it adds to the probit's own unit of noise
+
     def mean(self, mu: Floats, variance: Floats) -> Floats:
         return special.ndtr(mu / np.sqrt(1 + variance))
 

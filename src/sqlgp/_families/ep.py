@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from sqlgp._families.counts import Bernoulli, CountFamily
+from sqlgp._families.counts import CountFamily
 from sqlgp._families.sites import Cavities, Sites
 from sqlgp._families.tilted import Tilted, tilted_moments
 from sqlgp._pooling import Pooled
@@ -126,11 +126,6 @@ class PropagatedSites(Sites):
 
     def _is_gaussian(self, dispersion: float) -> Flags:
         return self._inside & (dispersion * self._plug_in[1] < _EXACT_PLUG_IN)
-
-    @property
-    def hides_nugget(self) -> bool:
-        # One trial a group cannot tell a nugget from the probit's own unit of noise.
-        return isinstance(self.family, Bernoulli) and bool(self.data.count.max() <= 1)
 
     def for_points(self, within: float) -> tuple[Floats, Floats]:
         if not within:

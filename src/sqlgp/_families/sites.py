@@ -86,11 +86,6 @@ class Sites:
         spread = float(np.mean((seen - prior_mean) ** 2)) if len(seen) else 0.0
         return max(2 * spread, self.family.large_variance)
 
-    @property
-    def hides_nugget(self) -> bool:
-        """Whether the likelihood leaves a nugget indistinguishable from the amplitude's scale."""
-        return False
-
     def for_points(self, within: float) -> tuple[Floats, Floats]:
         """The sites to predict points from, when f has variance `within` inside a group."""
         return self.s, self.v

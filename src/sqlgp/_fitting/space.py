@@ -40,7 +40,8 @@ class SearchSpace:
         self._learned_nugget = bool(self.free[NUGGET])
         # Equal counts and no variances cannot tell a nugget from noise: call it all noise.
         like_noise = self._known_dispersion is None and np.ptp(sites.v) == 0
-        if self.free[NUGGET] and (like_noise or (sites.hides_nugget and self.free[AMPLITUDE])):
+        hidden = settings.refined and settings.family.hides_nugget(problem.groups.data)
+        if self.free[NUGGET] and (like_noise or (hidden and self.free[AMPLITUDE])):
             self.free[NUGGET], held[NUGGET] = False, 0
         self._held = held
 
@@ -131,14 +132,38 @@ class SearchSpace:
             x[i], self.low[i] = np.log(np.exp([x[i], self.low[i]]) + added)
         return x
 
-    def same_basin(self, a: Floats, b: Floats, excess_loss: float) -> bool:
-        return (
-            self.length_distance(a, b) < 0.5 and 0 <= excess_loss < 5 + self._problem.layout.m / 50
-        )
+    def length_ratio(self, a: Floats, b: Floats) -> float:
+        """The largest log ratio of length scales, which is what tells one optimum from another."""
+        return float(max((a - b)[self._is_length], key=abs, default=0))
 
-    def length_distance(self, a: Floats, b: Floats) -> float:
-        """How far apart the length scales are, which is what tells one optimum from another."""
-        return float(np.abs(a - b)[self._is_length].max(initial=0))
+    def same_basin(self, a: Floats, b: Floats, excess_loss: float) -> bool:
+        close = abs(self.length_ratio(a, b)) < 0.5
+        return close and 0 <= excess_loss < 5 + self._problem.layout.m / 50
+
+    def rival_starts(self, found: Floats, ranked: list[Floats]) -> list[Floats]:
+        """Starts for the two other readings of the data, which descent seldom reaches.
+
+        What `found` leaves to the nugget or the noise may be a field only a few groups wide, and
+        a rough field may be outliers over a smoother one. `ranked` has the best starts first.
+        """
+        longer = [x for x in ranked if self.length_ratio(x, found) > 0.7]
+        shortest = sorted(ranked, key=lambda x: self.length_ratio(x, found))[:2]
+        shorter = [x for x in reversed(shortest) if self.length_ratio(x, found) < -0.7]
+        rivals = []
+        for beyond, nugget_share in ((longer, 0.6), (shorter, 0.05)):
+            if not beyond:
+                continue
+            parameters = self.parameters(np.where(self._is_length, beyond[0], found))
+            parameters[AMPLITUDE] = min(parameters[AMPLITUDE], self._spread)
+            if self.free[AMPLITUDE] and self.free[NUGGET]:
+                total = min(parameters[AMPLITUDE] + parameters[NUGGET], self._spread)
+                parameters[[AMPLITUDE, NUGGET]] = total * np.array([1 - nugget_share, nugget_share])
+            rivals.append(self._coordinates(parameters))
+        return rivals
+
+    def _coordinates(self, parameters: Floats) -> Floats:
+        x = np.log(np.maximum(parameters[self.free] / self._unit + self._shift, 1e-300))
+        return np.clip(x, self.low, self.high)
 
     def starts(self, sites: Sites) -> list[Floats]:
         """Starts from a length scale of the groups' spacing up to one of the data's extent."""
@@ -163,6 +188,5 @@ class SearchSpace:
         starts = []
         for fraction in np.geomspace(1 / max(ratio, 4), 0.5, n_starts):
             start[LENGTHS] = fraction * layout.extent
-            x = np.log(np.maximum(start[self.free] / self._unit + self._shift, 1e-300))
-            starts.append(np.clip(x, self.low, self.high))
+            starts.append(self._coordinates(start))
         return starts

@@ -76,17 +76,19 @@ def optimize(
 
 
 def _find_basins(loss: Loss, whitening: Whitening, starts: list[Floats]) -> list[Floats]:
-    """Distinct rough minima, best first: from the best start, and from the best one far from it."""
-    apart = whitening.space.length_distance
+    """Distinct rough minima, best first: from the best start, then from either side of its end."""
+    space = whitening.space
     ranked = sorted(starts, key=lambda x: loss(x, False).loss) if len(starts) > 1 else starts
-    best = descend(loss, whitening, ranked[0], _ROUGH_SLOPE)[0]
-    far = [x for x in ranked[1:] if min(apart(x, ranked[0]), apart(x, best.x)) > 1.2]
-    if not far:
-        return [best.x]
-    other = descend(loss, whitening, far[0], _ROUGH_SLOPE, known=best)[0]
-    best, other = sorted([best, other], key=lambda point: point.loss)
-    rivals = other.loss < best.loss + 20 and apart(best.x, other.x) >= 0.5
-    return [best.x, other.x] if rivals else [best.x]
+    found = [descend(loss, whitening, ranked[0], _ROUGH_SLOPE)[0]]
+    for start in space.rival_starts(found[0].x, ranked):
+        found.append(descend(loss, whitening, start, _ROUGH_SLOPE, known=found[0])[0])
+    found.sort(key=lambda point: point.loss)
+    basins = [found[0].x]
+    for point in found[1:]:
+        is_new = all(abs(space.length_ratio(point.x, x)) >= 0.5 for x in basins)
+        if is_new and point.loss < found[0].loss + 20:
+            basins.append(point.x)
+    return basins
 
 
 def _polish(
