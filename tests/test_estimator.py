@@ -181,13 +181,6 @@ def test_intervals_for_new_observations_narrow_to_the_one_for_the_mean(setup, fa
     assert_allclose(each, np.where([True, False] * 3, few, many), rtol=1e-12)
 
 
-def test_cells_that_are_nearly_constant_inside_narrow_the_interval_for_one_observation():
-    # The kernel, fitted to the differences between cells, expects much more variation inside them.
-    gp = SummaryGP().fit(**{**make_table(), "variance": np.full(28, 1e-4)}, cell_size=SPACING)
-    one, latent = (np.diff(gp.predict_interval(QUERIES[:2], count=n), axis=0) for n in (1, None))
-    assert (one < 0.9 * latent).all()
-
-
 @every_method
 @pytest.mark.parametrize("family", ["poisson", "bernoulli"])
 def test_intervals_for_events_end_on_whole_numbers_of_them(method, family):

@@ -37,6 +37,10 @@ class Model:
         self.amplitude = float(parameters[AMPLITUDE])
         self.covariance = problem.covariance(parameters)
         self.within_group = self.amplitude * self.covariance.within_group
+        self._overstated, seen = 0.0, sites.within_variance
+        if seen is not None and self.within_group and np.isnan(problem.settings.held[AMPLITUDE]):
+            share_seen = max(seen, parameters[DISPERSION]) / self.within_group
+            self._overstated = float(np.clip(1 - share_seen, 0, 0.75))
         s, v = sites.for_points(self.within_group)
         self._points_have_own_sites = s is not sites.s
         solver = solver or problem.solver(parameters, n_threads)
@@ -109,17 +113,19 @@ class Model:
         mean, explained = (posterior or self.posterior).predict(targets, True)
         assert explained is not None
         variance = np.maximum(self.covariance.variance(targets) - explained, 0)
+        if self._overstated and targets.are_points:
+            variance *= self._kept_share(variance)
         return self.problem.to_latent(self.amplitude, mean, variance)
 
-    def overstated(self, variance: Floats) -> Floats | float:
-        """The part of a point's latent variance that the variances within the cells rule out.
+    def _kept_share(self, variance: Floats) -> Floats:
+        """How much of a point's variance the variances within the cells leave standing.
 
         A kernel rougher than the data has f vary more inside a cell than whole observations do.
+        The excess is taken off near the data, and fades to nothing at the prior.
         """
-        if self.sites.within_variance is None or not self.within_group:
-            return 0.0
-        seen = max(self.sites.within_variance, self.parameters[DISPERSION]) / self.within_group
-        return np.minimum(variance, self.within_group) * float(np.clip(1 - seen, 0, 0.75))
+        prior, within = 1 + self.covariance.nugget, self.covariance.within_group
+        inside_cell = np.minimum(variance, within * (prior - variance) / (prior - within))
+        return 1 - self._overstated * inside_cell / np.maximum(variance, 1e-300)
 
     def joint(self, X: Floats, n_threads: int | None) -> tuple[Floats, Floats]:
         """The latent mean and covariance of some points."""
@@ -130,6 +136,9 @@ class Model:
             matrix = self.posterior.explained_covariance(targets)
         np.subtract(self.covariance.among_points(X), matrix, out=matrix)
         np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0))
+        if self._overstated:
+            factor = np.sqrt(self._kept_share(matrix.diagonal()))
+            matrix *= np.outer(factor, factor)
         matrix *= self.amplitude
         return self.latent_mean(targets), matrix
 

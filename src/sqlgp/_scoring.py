@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from sqlgp import _checks, _limits
-from sqlgp._families.intervals import statistic_quantile
+from sqlgp._families.intervals import counts_whole_events, statistic_quantile
 from sqlgp._model import Model
 from sqlgp._problem import DISPERSION
 from sqlgp._progress import progress
@@ -142,9 +142,7 @@ class Scorer:
         if count is not None:
             count = _checks.scalar_or_vector(count, "count", len(table))
             _checks.require(count > 0, count, "count", "it must be positive.")
-            data = model.problem.groups.data
-            events = data.values * data.count
-            whole = dispersion == 1 or np.allclose(events, np.round(events), rtol=1e-12, atol=1e-6)
+            whole = counts_whole_events(model.problem.groups.data, dispersion)
             cost += 0 if family.sampling() is None else 5e4
 
         def answer(points: Floats, rows: slice) -> _Columns:
@@ -152,7 +150,6 @@ class Scorer:
             if count is None:
                 ends = [family.inverse_link(mu + end * np.sqrt(variance)) for end in (z, -z)]
             else:
-                variance = variance - model.overstated(variance) / np.maximum(count[rows], 1)
                 noise = family.point_dispersion(dispersion, model.within_group, mu, whole)
                 ends = [
                     statistic_quantile(family, end, mu, variance, count[rows], noise, whole)

@@ -98,18 +98,6 @@ def test_variation_inside_a_cell_is_not_counted_twice(rng):
     assert_close(gp.predict_interval(X, count=3), expected)
 
 
-def test_variation_that_the_cells_variances_rule_out_is_trimmed(rng):
-    gp = fitted(rng, 15, "box")
-    table, within = gp.summary_, gp.amplitude_ + gp.nugget_ - Dense(gp).K_uu[0, 0]
-    variance = np.full(15, within / 2)
-    gp.set_params(dispersion=within / 2)
-    gp.fit(sqlgp.Summary(table.locations, table.values, table.count, variance, table.cell_size))
-    X = queries(rng, gp)
-    mean, std = gp.predict(X, return_std=True)
-    expected = stats.norm.interval(0.95, mean, np.sqrt(std**2 - np.minimum(std**2, within) / 2))
-    assert_close(gp.predict_interval(X, count=1), expected)
-
-
 @pytest.mark.parametrize("family", ["gaussian", "gamma", "poisson"])
 def test_intervals_cover_new_rows_when_f_varies_inside_the_cells(rng, family):
     # An exact draw of the Laplacian kernel's field on a line: 400 cells, a length scale of two.

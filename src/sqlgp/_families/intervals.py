@@ -4,9 +4,16 @@ import numpy as np
 from scipy import special
 
 from sqlgp._families.base import BaseFamily, Sampling
+from sqlgp._pooling import Pooled
 from sqlgp._types import Floats
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
+
+
+def counts_whole_events(data: Pooled, dispersion: float) -> bool:
+    """Whether a family of events should round new ones; published rates may hide that they are."""
+    events = data.values * data.count
+    return dispersion == 1 or np.allclose(events, np.round(events), rtol=1e-12, atol=1e-6)
 
 
 def statistic_quantile(
