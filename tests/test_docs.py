@@ -6,6 +6,7 @@ import inspect
 import pkgutil
 import re
 from pathlib import Path
+from urllib.parse import unquote
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -72,6 +73,18 @@ def test_a_docstring_example_prints_what_it_shows(example):
     report = []
     runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS)
     assert not runner.run(example, out=report.append).failed, "".join(report)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_relative_links_lead_to_a_file_and_a_heading(page):
+    text, broken = re.sub(r"`[^`\n]*`", "", prose(page)), []
+    for link in re.findall(r"""(?:\]\(|(?:src|href)=")([^\s)"]+)""", text):
+        if not re.match(r"\w+:", link):
+            path, _, fragment = unquote(link).partition("#")
+            target = page.parent / path if path else page
+            if not target.exists() or (fragment and fragment not in anchors(target)):
+                broken.append(link)
+    assert not broken
 
 
 def test_the_reference_names_every_public_name_argument_and_attribute():

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import sqlgp
 from sqlgp import Summary, SummaryGP, summarize
 
 FIELDS = ("locations", "values", "count", "variance")
@@ -161,3 +162,16 @@ def test_merge_refuses_a_mix_of_labels_and_locations_and_other_types():
         plain.merge(summarize([0], [1], groups=["a"]))
     with pytest.raises(TypeError, match="another Summary, not list"):
         plain.merge([plain])
+
+
+def test_exact_grids_a_hair_apart_refuse_to_merge():
+    x = np.arange(0.3, 5, 0.5)
+    first, second = (sqlgp.summarize(x, x, cell_size=1, origin=at) for at in (0, 0.015))
+    with pytest.raises(ValueError, match="not aligned"):
+        first.merge(second)
+
+
+def test_a_cell_size_far_too_large_on_one_axis_is_an_error():
+    centres = np.indices((4, 4)).reshape(2, -1).T
+    with pytest.raises(ValueError, match="cell_size 1000 does not fit"):
+        sqlgp.Summary(centres, centres[:, 1], 100, cell_size=(1, 1000))

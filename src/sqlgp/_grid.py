@@ -39,13 +39,21 @@ class Grid:
                 f"{off[row, axis]:.1%} of a cell off the grid on axis {axis}. Pass the true "
                 "spacing of the cell centres, or no cell_size if the groups are not cells."
             )
-        # Cells so large that all the data pass for one rounded centre mean a mix-up of units.
-        if (high - low < size / 2).all() and len(np.unique(centres, axis=0)) > 2:
+        # Cells so large that a whole axis passes for one rounded centre mean a mix-up of units.
+        narrow = (high - low < size / 2) & (high - low > 4 * rounding * size)
+        if narrow.any() and _loses_rows(centres, np.round((centres - low) / size)):
+            axis = int(np.argmax(narrow))
             raise ValueError(
-                f"cell_size {size.max():g} does not fit the locations, which span only "
-                f"{(high - low).max():g}. Give it in the units of the locations."
+                f"cell_size {size[axis]:g} does not fit the locations, which span only "
+                f"{(high - low)[axis]:g}. Give it in the units of the locations."
             )
         return cls(low + ((least + most) / 2 - 0.5) * size, size)
+
+    def misfit(self, centres: Floats) -> float:
+        """How far the centres are from this grid's, at most, in cells and beyond rounding."""
+        off = np.abs(centres - self.centres(self.cells(centres))) / self.size
+        rounding = check_resolution(np.abs(centres).max(axis=0), self.size)
+        return float(np.maximum(off - 8 * rounding - 1e-9, 0).max())
 
     def cells(self, X: Floats) -> Integers:
         """The cell of each row. A point on an edge, up to rounding, is in the upper cell."""
@@ -55,6 +63,11 @@ class Grid:
 
     def centres(self, cells: Integers) -> Floats:
         return self.origin + (cells + 0.5) * self.size
+
+
+def _loses_rows(centres: Floats, cells: Floats) -> bool:
+    """Whether the cells hold, on average, more than two distinct centres each."""
+    return len(np.unique(centres, axis=0)) > 2 * len(np.unique(cells, axis=0))
 
 
 def check_resolution(magnitude: Floats, size: Floats) -> Floats:

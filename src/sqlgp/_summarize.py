@@ -87,15 +87,25 @@ def summarize(
     count, values, squares = _moments(number, observed, len(locations))
     if statistic == "median":
         values = _medians(number, observed, count.astype(np.int64))
-    kept = count >= max(min_count, 1)
-    if not kept.any():
-        raise ValueError(f"min_count is {min_count:g}, but the largest group has {count.max():g}.")
+    kept = count > 0
     variance = sample_variance(squares[kept], count[kept])
     summary = Summary(locations[kept], values[kept], count[kept], variance, cell_size)
-    labels = None if labels is None else labels[kept]
-    complete = bool(count[kept].sum() == n)
-    names = _checks.column_names(X)
-    return with_provenance(summary, Provenance(names, labels, statistic, complete))
+    with_provenance(summary, Provenance(_checks.column_names(X), labels, statistic))
+    return without_small_groups(summary, min_count)
+
+
+def without_small_groups(summary: Summary, min_count: float) -> Summary:
+    kept, provenance = summary.count >= min_count, summary._provenance
+    if kept.all():
+        return summary
+    if not kept.any():
+        largest = summary.count.max()
+        raise ValueError(f"min_count is {min_count:g}, but the largest group has {largest:g}.")
+    variance = None if summary.variance is None else summary.variance[kept]
+    columns = summary.locations[kept], summary.values[kept], summary.count[kept], variance
+    labels = None if provenance.labels is None else provenance.labels[kept]
+    provenance = provenance._replace(labels=labels, complete=False)
+    return with_provenance(Summary(*columns, summary.cell_size), provenance)
 
 
 def _bounds(points: Floats) -> Floats:

@@ -10,7 +10,7 @@ from sqlgp import _checks
 from sqlgp._grid import Grid
 from sqlgp._limits import SMALLEST_NUMBER
 from sqlgp._pooling import join_labels, number_labels, number_rows, pool
-from sqlgp._types import Floats
+from sqlgp._types import Floats, Integers
 
 _SUPPRESSED = "If it is suppressed, drop the row or set its count to 0; do not write 0 for it."
 
@@ -114,17 +114,30 @@ class Summary:
             locations = np.column_stack([pool(number, x, count).values for x in locations.T])
         else:
             size = cell_sizes(self)
-            try:
-                keys = locations if size is None else Grid.through(locations, size).cells(locations)
-            except ValueError as error:
-                raise ValueError(
-                    "Cannot merge: the two grids are not aligned. Summarize both with one origin."
-                ) from error
+            keys = (
+                locations if size is None else _common_cells(self.locations, other.locations, size)
+            )
             first, number = number_rows(keys)
             locations = locations[first]
         pooled = pool(number, np.concatenate([self.values, other.values]), count, variance)
         merged = Summary(locations, pooled.values, pooled.count, pooled.variance, self.cell_size)
         return with_provenance(merged, Provenance(ours.names or theirs.names, labels))
+
+
+def _common_cells(a: Floats, b: Floats, size: Floats) -> Integers:
+    """The cells of both tables' centres. Only centres that were rounded may be a little apart."""
+    both = np.concatenate([a, b])
+    try:
+        grid = Grid.through(both, size)
+    except ValueError:
+        grid = None
+    if grid is None or (
+        grid.misfit(both) and not any(Grid.through(x, size).misfit(x) for x in (a, b))
+    ):
+        raise ValueError(
+            "Cannot merge: the two grids are not aligned. Summarize both with one origin."
+        )
+    return grid.cells(both)
 
 
 def with_provenance(fresh: Summary, provenance: Provenance) -> Summary:

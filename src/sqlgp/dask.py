@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 import sqlgp
 from sqlgp import _checks
+from sqlgp._summarize import without_small_groups
 from sqlgp._summary import with_provenance
 from sqlgp._types import Floats
 
@@ -207,15 +208,8 @@ def _finish(
     merged: sqlgp.Summary, min_count: float, names: tuple[str, ...] | None
 ) -> sqlgp.Summary:
     """The groups that are large enough, under the column names that arrays have lost."""
-    kept, provenance = merged.count >= min_count, merged._provenance
-    if not kept.any():
-        largest = merged.count.max()
-        raise ValueError(f"min_count is {min_count:g}, but the largest group has {largest:g}.")
-    assert merged.variance is not None
-    columns = merged.locations[kept], merged.values[kept], merged.count[kept], merged.variance[kept]
-    labels = None if provenance.labels is None else provenance.labels[kept]
-    provenance = provenance._replace(names=names, labels=labels, complete=bool(kept.all()))
-    return with_provenance(sqlgp.Summary(*columns, merged.cell_size), provenance)
+    named = with_provenance(copy.copy(merged), merged._provenance._replace(names=names))
+    return without_small_groups(named, min_count)
 
 
 def _predict_array(X: Any, model: sqlgp.SummaryGP, with_std: bool) -> Floats:

@@ -128,3 +128,13 @@ def test_turning_the_globe_across_the_date_line_changes_nothing(rng, support):
     assert turned[:, 0].min() < -170 < 170 < turned[:, 0].max()
     gp.fit(sqlgp.Summary(turned, table.values, table.count, None, table.cell_size))
     assert_close(gp.predict(X + turn, return_std=True), expected)
+
+
+@pytest.mark.parametrize("size", [0.7, 7, 2])
+def test_cells_on_both_sides_of_the_date_line_need_not_divide_the_circle(rng, size):
+    lon = rng.uniform(175, 185, 400)
+    X = np.column_stack([(lon + 180) % 360 - 180, rng.uniform(0, 2, 400)])
+    gp = held_gp(metric="lonlat", length_scale=300.0, dispersion=0.01)
+    gp.fit(sqlgp.summarize(X, lon - 180, cell_size=size))
+    assert (gp._model.problem.layout.own_group(X) >= 0).all()
+    assert np.corrcoef(gp.predict(X), lon)[0, 1] > 0.9

@@ -88,6 +88,10 @@ class LonLat(Metric):
     def onto_grid(self, X: Floats, grid: Grid) -> Floats:
         west, (lon, lat) = grid.origin[0], X.T
         turns = np.floor((lon - west + 1e-9 * grid.size[0]) / 360)
+        cells_round = 360 / grid.size[0]
+        if abs(cells_round - round(cells_round)) > 0.01:
+            # The cells at the two ends overlap instead of meeting, and each keeps its own side.
+            turns[(turns == 1) & (lon < west + 360 + 2 * grid.size[0])] = 0
         return np.column_stack([lon - 360 * turns, lat])
 
     def cell_sides(self, cell_size: Floats) -> Floats:
