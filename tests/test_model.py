@@ -34,3 +34,25 @@ def test_every_answer_agrees_on_the_reduced_variance(too_rough):
     widths = [np.diff(gp.predict_interval(X, count=n), axis=0)[0] for n in (1, 10, None)]
     assert (np.diff(widths, axis=0) <= 0).all()
     assert_close(widths[-1], 2 * 1.959963984540054 * std)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "gamma"])
+def test_one_wild_row_does_not_carry_its_cell_away(rng, family):
+    X = np.append(rng.uniform(0, 10, 3000), [10.5] * 3)
+    y = np.append(rng.poisson(20, 3002), 20_000)
+    summary = sqlgp.summarize(X, y, cell_size=1)
+    learned = sqlgp.SummaryGP(family=family).fit(summary)
+    count, ratio = (
+        summary.count,
+        summary.variance / summary.values ** {"gaussian": 0, "poisson": 1, "gamma": 2}[family],
+    )
+    ratio /= np.average(ratio, weights=count - 1)
+    assert ratio[:-1].max() < 20 < ratio[-1]
+
+    names = "amplitude", "length_scale", "nugget", "dispersion", "prior_mean"
+    held = sqlgp.SummaryGP(family=family, **{name: getattr(learned, name + "_") for name in names})
+    reduced = np.append(count[:-1], count[-1] / ratio[-1])
+    by_hand = held.fit(summary.locations, summary.values, count=reduced, cell_size=1)
+    assert_close(learned.predict_groups(), by_hand.predict_groups(), 1e-3)
+    assert learned.predict_groups()[-1] < held.fit(summary).predict_groups()[-1]
+    assert learned.predict_groups()[-1] < 0.1 * summary.values[-1]

@@ -32,7 +32,8 @@ class SummaryGP(Regressor):
         What the values are: means, rates, proportions, positive means or medians.
     method : {"refined", "sql"}, default "refined"
         "sql" is the published sample quasi-likelihood estimator. "refined" treats a cell as an
-        average with an effect of its own, and small counts by expectation propagation.
+        average with an effect of its own, handles small counts by expectation propagation, and
+        trusts a group less when its variance shows an outlier.
     amplitude, length_scale, nugget, dispersion : float, optional
         Held at the given value, or learned if None. All but the length scale are variances. The
         length scale may be one value an axis.

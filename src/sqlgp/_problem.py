@@ -74,7 +74,9 @@ class Problem:
         )
 
     def plug_in_sites(self) -> Sites:
-        return make_sites(self.settings.family, self.groups.data, self.settings.refined)
+        settings = self.settings
+        held = not math.isnan(settings.held[DISPERSION])
+        return make_sites(settings.family, self.groups.data, settings.refined, held)
 
     def solver(self, parameters: Floats, n_threads: int | None) -> Solver:
         lengths, n_neighbors = parameters[LENGTHS], self.settings.n_neighbors

@@ -1,7 +1,7 @@
 """The family part: what latent value s and variance v does each group contribute?"""
 
 from sqlgp._checks import choice
-from sqlgp._families.base import BaseFamily
+from sqlgp._families.base import BaseFamily, inflation
 from sqlgp._families.continuous import Gamma, Gaussian, Laplace
 from sqlgp._families.counts import Bernoulli, CountFamily, Poisson
 from sqlgp._families.custom import Custom, Family
@@ -31,8 +31,9 @@ def get_family(family: str | Family) -> BaseFamily:
     return FAMILIES[choice(family, "family", FAMILIES, " or a sqlgp.Family")]
 
 
-def make_sites(family: BaseFamily, data: Pooled, refined: bool) -> Sites:
+def make_sites(family: BaseFamily, data: Pooled, refined: bool, dispersion_held: bool) -> Sites:
     """The plug-in sites of the groups, set up to be refined where the likelihood is known."""
+    factors = inflation(family, data) if refined and not dispersion_held else 1.0
     if refined and isinstance(family, CountFamily):
-        return PropagatedSites(family, data)
-    return Sites(family, data)
+        return PropagatedSites(family, data, factors)
+    return Sites(family, data, factors)

@@ -8,6 +8,9 @@ import numpy as np
 from sqlgp._pooling import Pooled, sum_of_squares
 from sqlgp._types import Flags, Floats
 
+# Chance takes the variance of even two normal rows this far under once in 100,000 times.
+_OUTLYING = 20
+
 
 class Sampling(Protocol):
     """How the statistic of n new observations scatters, given the latent value f.
@@ -32,6 +35,7 @@ class BaseFamily:
     name: str
     is_linear = False  # whether the inverse link is the identity
     large_variance = math.inf  # of f: beyond it, the mean of g(f) comes from the far tails
+    variance_power: int | None = None  # of the mean, to which a group's variance is proportional
     has_within_term = False  # whether variances turn Q into E
 
     def link(self, y: Floats) -> Floats:
@@ -101,6 +105,23 @@ class LogLink(BaseFamily):
 
     def std(self, mu: Floats, variance: Floats) -> Floats:
         return self.mean(mu, variance) * np.sqrt(np.expm1(variance))
+
+
+def inflation(family: BaseFamily, data: Pooled) -> Floats | float:
+    """How many times noisier than the pooled dispersion says each group's value is.
+
+    That is 1, unless the group's own variance shows an outlier among its rows.
+    """
+    power = family.variance_power
+    if power is None or data.variance is None:
+        return 1.0
+    scale = np.abs(data.values) ** power
+    dof = np.where(scale > 0, np.maximum(data.count - 1, 0), 0)
+    own = np.divide(data.variance, scale, out=np.zeros(len(dof)), where=dof > 0)
+    if not own.any():
+        return 1.0
+    ratio = own / np.average(own, weights=dof)
+    return np.where(ratio > _OUTLYING, ratio, 1)
 
 
 def pearson_dispersion(data: Pooled, power: int) -> float | None:

@@ -15,6 +15,7 @@ class Gaussian(BaseFamily):
     name = "gaussian"
     is_linear = True
     has_within_term = True
+    variance_power = 0
 
 
 class _Unbounded(BaseFamily):
@@ -31,6 +32,7 @@ class Gamma(LogLink, _Unbounded):
     """Positive means, with the squared coefficient of variation as the dispersion."""
 
     name = "gamma"
+    variance_power = 2
 
     def check(self, values: Floats, unused: Flags, name: str) -> None:
         rule = "family='gamma' needs positive means. For rates that may be 0, use 'poisson'."

@@ -54,6 +54,7 @@ class Poisson(LogLink, CountFamily):
     """Rates: events over exposure."""
 
     name = "poisson"
+    variance_power = 1
 
     def variance(self, y: Floats) -> Floats:
         return 1 / y

@@ -26,8 +26,8 @@ class PropagatedSites(Sites):
     is_iterative = True
     family: CountFamily
 
-    def __init__(self, family: CountFamily, data: Pooled) -> None:
-        super().__init__(family, data)
+    def __init__(self, family: CountFamily, data: Pooled, inflation: Floats | float) -> None:
+        super().__init__(family, data, inflation)
         self.n_moved = 0
         self._plug_in = self.s, self.v
         self._damping, self._last_misses = 1.0, np.zeros(1)

@@ -22,10 +22,10 @@ class Sites:
 
     is_iterative = False
 
-    def __init__(self, family: BaseFamily, data: Pooled) -> None:
-        self.family, self.data = family, data
+    def __init__(self, family: BaseFamily, data: Pooled, inflation: Floats | float) -> None:
+        self.family, self.data = family, data._replace(count=data.count / inflation)
         with np.errstate(over="ignore", divide="ignore"):
-            self.s, self.v = family.plug_in(data.values, data.count)
+            self.s, self.v = family.plug_in(data.values, self.data.count)
         if not (usable := (self.v > 0) & (self.v < 1e200)).all():
             at = int(np.argmin(usable))
             raise ValueError(
