@@ -15,6 +15,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     names = [library.name for library in LIBRARIES]
     parser = report.parser_for("peers", __doc__, plan.ROWS, quick=True)
     parser.add_argument("--libraries", nargs="+", choices=names, default=names, help="beside sqlgp")
+    parser.add_argument("--budget", type=float, help="seconds of repeats for each timing")
     args = parser.parse_args(argv)
 
     sizes = plan.QUICK if args.quick else plan.Sizes()
@@ -25,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         for library in LIBRARIES
         if library is Sqlgp or library.name in args.libraries
     }
-    timings = measure(work, sizes.budget)
+    timings = measure(work, args.budget or sizes.budget)
 
     args.results.mkdir(parents=True, exist_ok=True)
     machine = harness.machine()
