@@ -131,6 +131,17 @@ def test_eight_threads_on_one_model_get_the_serial_results(setup):
     assert blas_counts() == before
 
 
+def test_any_thread_can_limit_blas_after_another_has():
+    def counts_inside():
+        with blas_threads(1):
+            return blas_counts()
+
+    before = blas_counts()
+    with ThreadPoolExecutor(1) as pool:
+        assert counts_inside() == pool.submit(counts_inside).result() == [1] * len(before)
+    assert blas_counts() == before
+
+
 def test_fits_in_several_threads_get_the_serial_results():
     def fit(setup):
         return setup.fit(make_table("poisson"), family="poisson").theta_

@@ -111,7 +111,9 @@ class _Shared:
             for library, original in zip(blas_libraries(), self.original, strict=True):
                 wanted = min([original, *self.limits])
                 if library.num_threads != wanted:
-                    library.set_num_threads(wanted)
+                    # Recent threadpoolctl obeys only the first thread that ever sets OpenBLAS,
+                    # and ignores the rest. Here the lock orders them, and any may be the last out.
+                    getattr(library, "_real_set_num_threads", library.set_num_threads)(wanted)
 
 
 def _start_afresh() -> None:
