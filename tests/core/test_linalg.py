@@ -67,11 +67,13 @@ def test_short_length_scales_breed_no_subnormal_numbers(rng, instruction_set, ke
     A[np.arange(m), np.arange(m)] += 0.1
 
     def smallest():
-        return np.abs(A[np.triu_indices(m)]).min()
+        # The Laplacian kernel's inverse is nearly banded, so rounding may cancel an entry exactly.
+        entries = np.abs(A[np.triu_indices(m)])
+        return entries[entries > 0].min()
 
     # Above the root of the least normal number, no product of two entries is subnormal either.
     least = np.sqrt(np.finfo(float).tiny)
-    assert smallest() > least
+    assert A[np.triu_indices(m)].min() > least
     assert linalg.invert_factor(A, np.ones(m), 1e-13, False)
     assert smallest() > least
     linalg.inverse_from_factor(A)
