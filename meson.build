@@ -15,18 +15,18 @@ endif
 
 py = import('python').find_installation(pure: false)
 
+skipped = ['_core', '__pycache__']
+foreach folder : [
+  '_api', '_covariance', '_data', '_diagnostics', '_fitting', '_likelihoods', '_model',
+  '_parameters', '_runtime', '_scoring', '_solvers', '_support',
+]
+  skipped += folder / '__pycache__'
+endforeach
 install_subdir(
   'src/sqlgp',
   install_dir: py.get_install_dir(),
-  exclude_directories: [
-    '_core',
-    '__pycache__',
-    '_covariance/__pycache__',
-    '_diagnostics/__pycache__',
-    '_families/__pycache__',
-    '_fitting/__pycache__',
-    '_solvers/__pycache__',
-  ],
+  exclude_directories: skipped,
+  exclude_files: ['_covariance/profiles.h'],
   install_tag: 'python-runtime',
 )
 subdir('src/sqlgp/_core')

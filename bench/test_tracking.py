@@ -32,8 +32,8 @@ def queries(n: int, m: int) -> Array:
 @pytest.mark.parametrize("kernel", ["laplacian", "gaussian"])
 def test_gram(benchmark: BenchmarkFixture, kernel: str, method: str) -> None:
     m = 1024
-    field, A = fitted(m, method, kernel)._model.covariance.field, np.zeros((m, m + kernels.PAD))
-    benchmark(field.fill, A, 0, m)
+    model, A = fitted(m, method, kernel)._model, np.zeros((m, m + kernels.PAD))
+    benchmark(model.problem.covariance.at(model.values).fill, A, 0, m)
     assert A.diagonal().min() > 0
 
 

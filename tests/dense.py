@@ -7,8 +7,11 @@ from scipy import stats
 
 import sqlgp
 from sqlgp import reference
+from sqlgp._covariance import KERNELS as PROFILES
+from sqlgp._covariance import CovarianceModel
+from sqlgp._support import METRICS, support_of
 
-KERNELS = ["laplacian", "gaussian", "matern32", "matern52"]
+KERNELS = list(PROFILES)
 FAMILIES = ["gaussian", "poisson", "bernoulli", "gamma", "laplace"]
 SUPPORTS = ["point", "box", "sphere", "patch"]  # points and cells, on the plane and on the sphere
 SIDES = np.array([0.5, 0.37, 0.61, 0.43, 0.55])
@@ -25,6 +28,18 @@ def places(rng, m, support, dim=2, across=None):
         locations, size = 3 * (locations + 20 * size), 3 * size
         arguments = {"length_scale": 300.0, "metric": "lonlat"}
     return locations, size if has_cells else None, arguments
+
+
+def covariance_of(locations, cell_size, kernel, length_scale, nugget=0.0):
+    """The covariance of points or cells on the plane, in the order given, at unit amplitude."""
+    table = sqlgp.Summary(locations, np.zeros(len(locations)), 1, cell_size=cell_size)
+    groups, lengths = support_of(table, METRICS["euclidean"]), np.atleast_1d(length_scale)
+    model = CovarianceModel(PROFILES[kernel], groups, len(lengths) > 1)
+    return model.at({"amplitude": 1.0, "length_scale": lengths, "nugget": nugget})
+
+
+def with_every_group(covariance, X):
+    return covariance.cross(covariance.groups.locate(X), np.arange(covariance.m, dtype=np.int32))
 
 
 def statistics(rng, m, family):

@@ -75,7 +75,7 @@ def test_summary_equals_that_of_all_the_rows(rows, kind, by_label, min_count):
         y, groups = frame.y.values, rows.district.tolist()  # unknown chunks, and a list
     ours, theirs = ({"groups": groups}, {"groups": rows.district}) if by_label else (GRID, GRID)
     expected = sqlgp.summarize(X, rows.y, min_count=min_count, **theirs)
-    assert expected._provenance.complete == (min_count == 1)
+    assert expected._provenance.has_all_rows == (min_count == 1)
     assert_same_summary(sqlgp.dask.summarize(lazy_X, y, min_count=min_count, **ours), expected)
 
 

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from bench.data import Array, Split
-from sqlgp._grid import Grid
+from sqlgp._data.grid import Grid
 
 
 def cell_centres(data: Split, cell_size: float) -> Array:

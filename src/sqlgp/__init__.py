@@ -3,13 +3,13 @@
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
-from sqlgp import _config
-from sqlgp._config import show_config
-from sqlgp._estimator import SummaryGP, load
-from sqlgp._families import Family
-from sqlgp._summarize import summarize
-from sqlgp._summary import Summary
-from sqlgp._warnings import BoundaryWarning, ConvergenceWarning, JitterWarning, SqlgpWarning
+from sqlgp._api import config as _config
+from sqlgp._api.config import show_config
+from sqlgp._api.estimator import SummaryGP, load
+from sqlgp._data.summarize import summarize
+from sqlgp._data.summary import Summary
+from sqlgp._likelihoods import Family
+from sqlgp._runtime.warnings import BoundaryWarning, ConvergenceWarning, JitterWarning, SqlgpWarning
 
 __all__ = [
     "BoundaryWarning",

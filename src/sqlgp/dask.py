@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import sqlgp
-from sqlgp import _checks
-from sqlgp._summarize import without_small_groups
-from sqlgp._summary import with_provenance
-from sqlgp._types import Floats
+from sqlgp._data import checks
+from sqlgp._data.summarize import without_small_groups
+from sqlgp._data.summary import with_provenance
+from sqlgp._runtime.types import Floats
 
 try:
     import dask
@@ -68,7 +68,7 @@ def summarize(
             "or sqlgp.summarize on rows that fit in memory."
         )
     options: dict[str, Any] = {"cell_size": cell_size, "origin": origin, "statistic": statistic}
-    min_count = _checks.real(min_count, "min_count")
+    min_count = checks.real(min_count, "min_count")
     columns = {_Y: y} if groups is None else {_Y: y, _GROUPS: groups}
     work: Callable[..., sqlgp.Summary | None]
     if all(map(_is_frame, [X, *columns.values()])):
@@ -89,7 +89,7 @@ def summarize(
     merged = parts[0].compute()
     if merged is None:
         raise ValueError("X has no rows; there is nothing to summarize.")
-    return _finish(merged, min_count, _checks.column_names(X) if X.ndim == 2 else None)
+    return _finish(merged, min_count, checks.column_names(X) if X.ndim == 2 else None)
 
 
 def predict(model: sqlgp.SummaryGP, X: Any, return_std: bool = False) -> Any:

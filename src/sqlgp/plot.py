@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from sqlgp import _checks
-from sqlgp._covariance import METRICS
+from sqlgp._api.estimator import SummaryGP
+from sqlgp._data import checks
+from sqlgp._data.summary import Summary
 from sqlgp._diagnostics.granularity import fitted_model
-from sqlgp._estimator import SummaryGP
-from sqlgp._groups import make_groups
-from sqlgp._summary import Summary
-from sqlgp._types import Floats
+from sqlgp._model import make_groups
+from sqlgp._runtime.types import Floats
+from sqlgp._support import METRICS
 
 try:
     from matplotlib.axes import Axes
@@ -66,16 +66,16 @@ def summaries(
     """
     view = _View(data, ax, transpose)
     ax, groups = view.ax, view.groups
-    places, values = groups.locations[:, view.order], groups.data.values
+    places, values = groups.places.locations[:, view.order], groups.data.values
     areas = _dot_areas(groups.data.count)
     if view.dim == 1:
         ax.scatter(places[:, 0], values, areas, color="0.25", linewidths=0, zorder=3).set(**style)
         return view.finish_curve("value")
     shapes: Collection
-    if groups.grid is None:
+    if groups.places.cell_size is None:
         shapes = ax.scatter(places[:, 0], places[:, 1], areas, values, linewidths=0)
     else:
-        outlines = places[:, None] + _CORNERS * groups.grid.size[view.order]
+        outlines = places[:, None] + _CORNERS * groups.places.cell_size[view.order]
         # Antialiasing would leave pale seams between the cells.
         shapes = PolyCollection(list(outlines), array=values, antialiaseds=False)
         ax.add_collection(shapes)
@@ -194,16 +194,12 @@ def residuals(gp: SummaryGP, ax: Axes | None = None, **style: Any) -> Axes:
     >>> len(sqlgp.plot.residuals(gp).collections[0].get_offsets())
     4
     """
-    model = fitted_model(gp)
-    groups, sites = model.problem.groups, model.sites
-    one_row_each = np.unique(groups.of_row, return_index=True)[1][: len(groups.locations)]
-    centre, std = (column[one_row_each] for column in gp.leave_one_out())
-    # The s and v of the fit: under "refined" they suit small counts, as the plug-in ones do not.
-    scores = (sites.s - centre) / np.sqrt(std**2 + gp.dispersion_ * sites.v)
+    groups = fitted_model(gp).groups
+    centre, scores = gp._scorer().residuals()
 
     ax = _axes(ax)
     areas = _dot_areas(groups.data.count)
-    ax.scatter(model.family.inverse_link(centre), scores, areas, linewidths=0).set(**style)
+    ax.scatter(centre, scores, areas, linewidths=0).set(**style)
     for height, dashes in (0, "-"), (-1.96, "--"), (1.96, "--"):
         ax.axhline(height, color="0.4", linestyle=dashes, linewidth=0.8)
     ax.set(xlabel="leave-one-out prediction", ylabel="standardized residual")
@@ -235,8 +231,8 @@ class _View:
             summary, metric = data, METRICS["euclidean"]
             self.groups = make_groups(data, metric, anisotropic=False)
         elif isinstance(data, SummaryGP):
-            problem = fitted_model(data).problem
-            summary, metric, self.groups = problem.summary, problem.settings.metric, problem.groups
+            model = fitted_model(data)
+            summary, metric, self.groups = model.summary, model.settings.metric, model.groups
         else:
             raise ValueError(
                 f"data must be a Summary or a fitted SummaryGP, not {type(data).__name__}."
@@ -252,12 +248,12 @@ class _View:
         unnamed = ("longitude", "latitude") if self.on_sphere else ("axis 0", "axis 1")[: self.dim]
         self.names = (summary._provenance.names or unnamed)[self.order]
 
-        places = np.concatenate([self.groups.locations, self.groups.empty_locations])
+        places = np.concatenate([self.groups.places.locations, self.groups.empty.locations])
         span = np.ptp(places, axis=0)
-        if self.groups.grid is None:
+        if self.groups.places.cell_size is None:
             margin = 0.05 * np.where(span > 0, span, span.max() or 1)
         else:
-            margin = self.groups.grid.size / 2
+            margin = self.groups.places.cell_size / 2
         self.limits = np.column_stack([places.min(axis=0) - margin, places.max(axis=0) + margin])
         if self.on_sphere:
             self.limits[1] = self.limits[1].clip(-90, 90)
@@ -265,7 +261,7 @@ class _View:
 
     def mesh(self, resolution: int) -> Floats:
         """The centres of the pixels, one a row, with the last axis changing fastest."""
-        n = _checks.positive_integer(resolution, "resolution")
+        n = checks.positive_integer(resolution, "resolution")
         ticks = [low + (np.arange(n) + 0.5) / n * (high - low) for low, high in self.limits]
         return np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, self.dim)
 

@@ -5,17 +5,14 @@ import pytest
 
 from sqlgp import reference
 from sqlgp._core import kernels
-from sqlgp._covariance import METRICS, Covariance, Layout
-from tests.dense import KERNELS
+from tests.dense import KERNELS, covariance_of, with_every_group
 from tests.tolerance import assert_close
 
 pytestmark = pytest.mark.usefixtures("instruction_set")
 
 
 def correlations(X, Z, kernel, length_scale):
-    layout = Layout(kernel, METRICS["euclidean"], np.size(length_scale) > 1, Z, None)
-    covariance = Covariance(layout, np.atleast_1d(length_scale), 0.0)
-    return covariance.cross(covariance.points(X), np.arange(len(Z), dtype=np.int32))
+    return with_every_group(covariance_of(Z, None, kernel, length_scale), X)
 
 
 def test_exp_is_within_two_ulp(rng):

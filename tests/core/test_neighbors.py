@@ -61,6 +61,9 @@ def test_sparse_products_equal_dense_ones(rng, m):
         slots = rng.permutation(4)[:i]
         near[i, slots] = rng.choice(order[:i], len(slots), replace=False)
         B[i, near[i, slots]] = -weights[i, slots]
-    precision, factor = B.T @ (B / variance[:, None]), (order, near, weights, variance)
-    assert_close(neighbors.times_precision(*factor, x), precision @ x)
-    assert_close(neighbors.times_covariance(*factor, x), np.linalg.solve(precision, x))
+    precision, factor = (
+        B.T @ (B / variance[:, None]),
+        neighbors.SparseFactor(order, near, weights, variance),
+    )
+    assert_close(factor.times_precision(x), precision @ x)
+    assert_close(factor.times_covariance(x), np.linalg.solve(precision, x))

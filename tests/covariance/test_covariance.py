@@ -4,19 +4,19 @@ from scipy.spatial.distance import cdist
 
 import sqlgp
 from sqlgp import reference
-from sqlgp._covariance import METRICS, Covariance, Layout
-from sqlgp._grid import Grid
-from tests.dense import KERNELS, SIDES, Dense, fitted, held_gp, places, queries, with_std
+from tests.dense import (
+    KERNELS,
+    SIDES,
+    Dense,
+    covariance_of,
+    fitted,
+    held_gp,
+    places,
+    queries,
+    with_every_group,
+    with_std,
+)
 from tests.tolerance import SERIES_ERROR, assert_close
-
-
-def boxes(centres, size, kernel, length_scale):
-    layout = Layout(kernel, METRICS["euclidean"], False, centres, Grid.through(centres, size))
-    return Covariance(layout, np.array([length_scale]), 0.0)
-
-
-def with_every_box(covariance, targets):
-    return covariance.cross(targets, np.arange(covariance.layout.m, dtype=np.int32))
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -24,8 +24,8 @@ def with_every_box(covariance, targets):
 def test_near_boxes_get_the_rule_and_far_ones_the_series(rng, instruction_set, kernel, dim, m):
     centres, size, _ = places(rng, m, "box", dim)
     X, (P, W) = centres[:12] + rng.normal(0, 0.3, (12, dim)), reference.quadrature(centres, size)
-    covariance = boxes(centres, size, kernel, 0.8)
-    found = with_every_box(covariance, covariance.points(X))
+    covariance = covariance_of(centres, size, kernel, 0.8)
+    found = with_every_group(covariance, X)
     error = np.abs(found - reference.gram(X, P, kernel, 0.8) @ W.T)
     by_rule = (cdist(X, centres) < 2.25 * np.linalg.norm(size)) | (kernel == "gaussian")
     assert error[by_rule].max() < 1e-13
@@ -43,8 +43,8 @@ def test_the_series_holds_for_any_cell_shape_and_length_scale(rng, kernel, size)
     X, centre = np.vstack([r * directions for r in (2.2501, 3, 6, 1e6)]), np.zeros((1, dim))
     P, W = reference.quadrature(centre, size)
     for length_scale in np.geomspace(0.01, 1000, 36):
-        covariance = boxes(centre, size, kernel, length_scale)
-        found = with_every_box(covariance, covariance.points(X))
+        covariance = covariance_of(centre, size, kernel, length_scale)
+        found = with_every_group(covariance, X)
         error = np.abs(found - reference.gram(X, P, kernel, length_scale) @ W.T).max()
         assert error < (SERIES_ERROR if length_scale < 3 else 1e-6)
 
@@ -55,7 +55,7 @@ def test_offsets_beyond_the_table_equal_the_reference(rng, instruction_set, kern
     lengths = across / 6 * np.linspace(1, 2, dim)
     gp = fitted(rng, m, "box", dim, across=across, kernel=kernel, length_scale=lengths)
     dense = Dense(gp)
-    reach = np.array(boxes(dense.locations, SIDES[:dim], kernel, 1.0).layout.table.shape)
+    reach = np.array(gp._model.problem.support.plan_table().shape)
     within = (np.abs(dense.locations[:, None] - dense.locations) / SIDES[:dim] < reach).all(axis=2)
     assert m < within.sum() < m * m
     assert_close(gp.log_marginal_likelihood(eval_gradient=True), dense.objective())
@@ -73,7 +73,7 @@ def test_cells_on_the_sphere_equal_the_reference_within_and_beyond_their_table(
     rng, instruction_set, m, across, whole
 ):
     gp = fitted(rng, m, "patch", across=across, length_scale=2000.0)
-    _, north, east = gp._model.problem.layout.table.shape
+    _, north, east = gp._model.problem.support.plan_table().shape
     assert (min(north, east) >= across) == whole
     assert_close(gp.log_marginal_likelihood(eval_gradient=True), Dense(gp).objective())
 
@@ -136,5 +136,5 @@ def test_cells_on_both_sides_of_the_date_line_need_not_divide_the_circle(rng, si
     X = np.column_stack([(lon + 180) % 360 - 180, rng.uniform(0, 2, 400)])
     gp = held_gp(metric="lonlat", length_scale=300.0, dispersion=0.01)
     gp.fit(sqlgp.summarize(X, lon - 180, cell_size=size))
-    assert (gp._model.problem.layout.own_group(X) >= 0).all()
+    assert (gp._model.problem.support.locate(X).member_of >= 0).all()
     assert np.corrcoef(gp.predict(X), lon)[0, 1] > 0.9

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import expit, logit, ndtr
 
 import sqlgp
-from sqlgp._modelfile import FORMAT
+from sqlgp._api.modelfile import FORMAT
 
 LOGIT = sqlgp.Family(logit, expit, lambda p: 1 / (p * (1 - p)))
 FAMILIES = {"custom_logit": LOGIT}  # what `load` must be given again

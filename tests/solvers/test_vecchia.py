@@ -3,7 +3,8 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import sqlgp
-from sqlgp import _limits, reference
+from sqlgp import reference
+from sqlgp._runtime import limits
 from tests.dense import FAMILIES, KERNELS, SUPPORTS, Dense, fitted, held_gp, queries, with_std
 from tests.tolerance import assert_close, assert_gradient_matches_differences
 
@@ -134,9 +135,9 @@ def test_default_neighbors_are_close_to_exact_and_never_overconfident(rng):
 
 
 def test_auto_is_exact_up_to_its_limit(rng, monkeypatch):
-    assert _limits.AUTO_EXACT_GROUPS == 5000
+    assert limits.AUTO_EXACT_GROUPS == 5000
     assert fitted(rng, 5001, n_neighbors=3).solver_ == "vecchia"
-    monkeypatch.setattr(_limits, "AUTO_EXACT_GROUPS", 50)
+    monkeypatch.setattr(limits, "AUTO_EXACT_GROUPS", 50)
     assert fitted(rng, 50, empty=3).solver_ == "exact"
     assert fitted(rng, 51).solver_ == "vecchia"
 
@@ -157,7 +158,7 @@ def test_a_fit_too_large_is_refused_with_its_size_and_a_remedy(m, arguments, mes
 def test_a_joint_covariance_on_too_many_groups_is_refused(rng, monkeypatch):
     gp = fitted(rng, 200, solver="vecchia", n_neighbors=5)
     X = queries(rng, gp, 100)
-    monkeypatch.setattr(_limits, "JOINT_GROUPS", 50)
+    monkeypatch.setattr(limits, "JOINT_GROUPS", 50)
     assert gp.predict_latent(X[:5], return_cov=True)[1].shape == (5, 5)
     for call in (lambda: gp.predict_latent(X, return_cov=True), lambda: gp.sample(X)):
         with pytest.raises(ValueError, match=r"joint covariance.*return_std=True"):

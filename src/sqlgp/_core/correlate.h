@@ -21,7 +21,7 @@ typedef struct {
 INLINE vec feature(operand a, int f, ptrdiff_t i) { return a.at[f * a.stride + i]; }
 INLINE operand from_feature(operand a, int f) { return (operand){a.at + f * a.stride, a.stride}; }
 INLINE operand from_vector(operand a, ptrdiff_t i) { return (operand){a.at + i, a.stride}; }
-INLINE operand groups_of(const sq_field *c) { return (operand){(const vec *)c->features, c->padded / LANES}; }
+INLINE operand groups_of(const sq_correlations *c) { return (operand){(const vec *)c->features, c->padded / LANES}; }
 
 /* Slope p of the i-th vector is at[p * stride + i]. Nothing is computed when `at` is NULL. */
 typedef struct {
@@ -57,7 +57,7 @@ INLINE void squared_distances(int dim, operand a, operand b, int n, vec *r2)
     }
 }
 
-INLINE void clear(const sq_field *c, int n, vec *k, slopes dk)
+INLINE void clear(const sq_correlations *c, int n, vec *k, slopes dk)
 {
     for (int i = 0; i < n; i++)
         k[i] = splat(0);
@@ -67,7 +67,7 @@ INLINE void clear(const sq_field *c, int n, vec *k, slopes dk)
 }
 
 /* Sets, or with `weight` adds, the correlations and slopes between points. */
-INLINE void between_points(const sq_field *c, operand a, operand b, int n, const vec *weight,
+INLINE void between_points(const sq_correlations *c, operand a, operand b, int n, const vec *weight,
                            vec *k, slopes dk)
 {
     vec term[RUN] ALIGNED, r2[RUN] ALIGNED, rate[RUN] ALIGNED;
@@ -91,7 +91,7 @@ INLINE void between_points(const sq_field *c, operand a, operand b, int n, const
 }
 
 /* Sums over every gap between a node of one box and a node of the other. */
-static void over_gaps(const sq_field *c, operand a, operand b, int n, vec *k, slopes dk)
+static void over_gaps(const sq_correlations *c, operand a, operand b, int n, vec *k, slopes dk)
 {
     vec moved[SQ_BOX_DIM] ALIGNED, weight[RUN] ALIGNED;
     int count = 1;
@@ -111,13 +111,15 @@ static void over_gaps(const sq_field *c, operand a, operand b, int n, vec *k, sl
     }
 }
 
+INLINE int patch_nodes(const sq_correlations *c) { return (c->width - 2) / (c->dim + 1); }
+
 /* Adds `share` times the correlations between a point and patches. */
-static void add_over_patch(const sq_field *c, operand a, vec share, operand b, int n, vec *k,
+static void add_over_patch(const sq_correlations *c, operand a, vec share, operand b, int n, vec *k,
                            slopes dk)
 {
     vec weight[RUN] ALIGNED;
 
-    for (int node = 0; node < SQ_PATCH_NODES; node++) {
+    for (int node = 0; node < patch_nodes(c); node++) {
         operand point = from_feature(b, node * (c->dim + 1));
         for (int i = 0; i < n; i++)
             weight[i] = share * feature(point, c->dim, i);
@@ -125,17 +127,17 @@ static void add_over_patch(const sq_field *c, operand a, vec share, operand b, i
     }
 }
 
-static void over_patches(const sq_field *c, operand a, operand b, int n, vec *k, slopes dk)
+static void over_patches(const sq_correlations *c, operand a, operand b, int n, vec *k, slopes dk)
 {
     clear(c, n, k, dk);
-    for (int node = 0; node < SQ_PATCH_NODES; node++) {
+    for (int node = 0; node < patch_nodes(c); node++) {
         operand point = from_feature(a, node * (c->dim + 1));
         add_over_patch(c, point, feature(point, c->dim, 0), b, n, k, dk);
     }
 }
 
-/* One index into the table of correlations; see sq_field. */
-INLINE vec table_index(const sq_field *c, int axis, operand a, operand b, int i)
+/* One index into the table of correlations; see sq_correlations. */
+INLINE vec table_index(const sq_correlations *c, int axis, operand a, operand b, int i)
 {
     if (c->support == SQ_BOX) {
         vec cells = absolute(feature(a, axis, 0) - feature(b, axis, i)) * (1 / c->step[axis]);
@@ -147,7 +149,7 @@ INLINE vec table_index(const sq_field *c, int axis, operand a, operand b, int i)
 }
 
 /* The table answers where it reaches, and quadrature elsewhere. */
-static void between_cells(const sq_field *c, operand a, operand b, int n, vec *k, slopes dk)
+static void between_cells(const sq_correlations *c, operand a, operand b, int n, vec *k, slopes dk)
 {
     vec entry[RUN] ALIGNED, excess[RUN] ALIGNED;
     int beyond = !c->table;
@@ -178,7 +180,7 @@ static void between_cells(const sq_field *c, operand a, operand b, int n, vec *k
 
 /* Correlations of the points or groups `a` with any number of vectors of groups `b`. Slopes are
  * by log length scale, and only between groups. For a point and boxes, see far_field.h. */
-static void correlate(const sq_field *c, operand a, int is_point, operand b, ptrdiff_t count,
+static void correlate(const sq_correlations *c, operand a, int is_point, operand b, ptrdiff_t count,
                       vec *k, slopes dk)
 {
     for (; count > 0; count -= RUN) {
@@ -199,12 +201,11 @@ static void correlate(const sq_field *c, operand a, int is_point, operand b, ptr
     }
 }
 
-/* Feature f of the i-th of `others`, which are query points or groups outside the field. */
-INLINE double other_feature(const sq_field *c, const double *others, int are_points, ptrdiff_t i,
-                            int f)
+/* Feature f of the i-th target. */
+INLINE double target_feature(const sq_correlations *c, const sq_targets *t, ptrdiff_t i, int f)
 {
-    return are_points ? (others[i * c->dim + f] - c->centre[f]) * c->scale[f]
-                      : others[i * c->width + f];
+    return t->are_points ? (t->rows[i * c->dim + f] - c->centre[f]) * c->scale[f]
+                         : t->rows[i * c->width + f];
 }
 
 #endif

@@ -4,23 +4,23 @@
 
 #include "far_field.h"
 
-INLINE operand splat_group(const sq_field *c, ptrdiff_t j, vec *buffer)
+INLINE operand splat_group(const sq_correlations *c, ptrdiff_t j, vec *buffer)
 {
     for (int f = 0; f < c->width; f++)
         buffer[f] = splat(c->features[f * c->padded + j]);
     return (operand){buffer, 1};
 }
 
-/* Correlations of the i-th of `others` with every group. `buffer` has room for its features. */
-INLINE void gram_row(const sq_field *c, const box_series *series, const double *others,
-                     int are_points, ptrdiff_t i, vec *buffer, vec *k)
+/* Correlations of the i-th target with every group. `buffer` has room for its features. */
+INLINE void gram_row(const sq_correlations *c, const box_series *series, const sq_targets *t,
+                     ptrdiff_t i, vec *buffer, vec *k)
 {
-    for (int f = 0; f < (are_points ? c->dim : c->width); f++)
-        buffer[f] = splat(other_feature(c, others, are_points, i, f));
-    from_queries(c, series, (operand){buffer, 1}, are_points, groups_of(c), c->padded / LANES, k);
+    for (int f = 0; f < (t->are_points ? c->dim : c->width); f++)
+        buffer[f] = splat(target_feature(c, t, i, f));
+    from_queries(c, series, (operand){buffer, 1}, t->are_points, groups_of(c), c->padded / LANES, k);
 }
 
-static int gram(const sq_field *c, const double *others, ptrdiff_t n, int are_points, double *out)
+static int gram(const sq_correlations *c, const sq_targets *t, double *out)
 {
     void *block;
     vec *buffer = allocate(c->width, &block);
@@ -28,13 +28,13 @@ static int gram(const sq_field *c, const double *others, ptrdiff_t n, int are_po
         return SQ_NO_MEMORY;
     box_series series = series_for(c);
 
-    for (ptrdiff_t i = 0; i < n; i++)
-        gram_row(c, &series, others, are_points, i, buffer, (vec *)(out + i * c->padded));
+    for (ptrdiff_t i = 0; i < t->n; i++)
+        gram_row(c, &series, t, i, buffer, (vec *)(out + i * c->padded));
     free(block);
     return SQ_OK;
 }
 
-static int fill(const sq_field *c, double *A, ptrdiff_t ld, ptrdiff_t begin, ptrdiff_t end)
+static int fill(const sq_correlations *c, double *A, ptrdiff_t ld, ptrdiff_t begin, ptrdiff_t end)
 {
     void *block;
     vec *buffer = allocate(c->width, &block);
@@ -51,7 +51,7 @@ static int fill(const sq_field *c, double *A, ptrdiff_t ld, ptrdiff_t begin, ptr
 }
 
 /* The slopes are made again a run at a time, so no matrix of them ever exists. */
-static int contract(const sq_field *c, double *inverse, ptrdiff_t ld, const double *alpha,
+static int contract(const sq_correlations *c, double *inverse, ptrdiff_t ld, const double *alpha,
                     ptrdiff_t begin, ptrdiff_t end, double *sums)
 {
     void *block;
@@ -86,7 +86,7 @@ static int contract(const sq_field *c, double *inverse, ptrdiff_t ld, const doub
     return SQ_OK;
 }
 
-static int tabulate(const sq_field *c, ptrdiff_t rows, ptrdiff_t stride, ptrdiff_t length, double *out)
+static int tabulate(const sq_correlations *c, ptrdiff_t rows, ptrdiff_t stride, ptrdiff_t length, double *out)
 {
     void *block;
     vec *buffer = allocate(c->width, &block);
@@ -102,7 +102,7 @@ static int tabulate(const sq_field *c, ptrdiff_t rows, ptrdiff_t stride, ptrdiff
     return SQ_OK;
 }
 
-static int diagonal(const sq_field *c, double *out)
+static int diagonal(const sq_correlations *c, double *out)
 {
     for (ptrdiff_t i = 0; i < c->padded / LANES; i++) {
         operand a = from_vector(groups_of(c), i);

@@ -3,7 +3,7 @@
  * Away from a box the kernel is smooth, and its average is the Taylor series about the centre.
  * The series is kept to fourth order, where the Gauss-Legendre rule is exact, so the two agree to
  * 1e-5 at worst. Boxes within NEAR diagonals of the query get the rule itself. So does every box
- * under the Gaussian kernel, whose matrices are too ill-conditioned for the series.
+ * under a kernel that has no series in profiles.h.
  *
  * Write the kernel phi(r^2 / 2), and g_j = (-1)^j phi^(j). With q_a = step_a^2 / 12, S = sum q_a,
  * and p_a = q_a times the squared cosine between the offset and axis a, the average is
@@ -17,14 +17,6 @@
 
 #define NEAR 2.25
 
-/* g0, g1, g2, r^2 g2, r^2 g3 and r^4 g4 as cubics in t = 1 / r, apart from a common factor:
- * exp(-r) for the Laplacian kernel, times r for Matern 3/2 and r^2 for Matern 5/2. */
-static const double far_terms[][6][4] = {
-    [SQ_LAPLACIAN] = {{1}, {0, 1}, {0, 0, 1, 1}, {1, 1}, {0, 1, 3, 3}, {1, 6, 15, 15}},
-    [SQ_MATERN32] = {{1, 1}, {0, 1}, {0, 0, 1}, {1}, {0, 1, 1}, {1, 3, 3}},
-    [SQ_MATERN52] = {{1 / 3., 1, 1}, {0, 1 / 3., 1 / 3.}, {0, 0, 1 / 3.}, {1 / 3.}, {0, 1 / 3.}, {1 / 3., 1 / 3.}},
-};
-
 typedef struct {
     double q[SQ_BOX_DIM], third[SQ_BOX_DIM];
     double radial[4];    /* the first line of the series, which has no direction */
@@ -34,7 +26,7 @@ typedef struct {
     double weight[27];
 } box_series;
 
-static box_series series_for(const sq_field *c)
+static box_series series_for(const sq_correlations *c)
 {
     box_series s = {.n_nodes = 1, .weight = {1}};
     double S = 0, squares = 0;
@@ -65,7 +57,7 @@ static box_series series_for(const sq_field *c)
 }
 
 /* Applies the rule to one vector of offsets from the centres. */
-static vec near_average(const sq_field *c, const box_series *s, const vec *offset)
+static vec near_average(const sq_correlations *c, const box_series *s, const vec *offset)
 {
     vec k[27] ALIGNED, sum = splat(0);
 
@@ -86,7 +78,7 @@ static vec near_average(const sq_field *c, const box_series *s, const vec *offse
 }
 
 /* The same for the first n of a list of places in the row of results k. */
-static void average_places(const sq_field *c, const box_series *s, const vec *x, operand boxes,
+static void average_places(const sq_correlations *c, const box_series *s, const vec *x, operand boxes,
                            const int32_t *places, int n, double *k)
 {
     vec offset[SQ_BOX_DIM];
@@ -133,16 +125,14 @@ INLINE void far_step(const int kernel, const int dim, const box_series *s, const
             sum = cubic(s->radial, t) + cubic(g[3], t) * (0.5 * P) - cubic(g[4], t) * third
                   + cubic(g[5], t) * (0.125 * P * P - 0.05 * squares);
         }
-        if (kernel != SQ_LAPLACIAN)
-            sum *= kernel == SQ_MATERN52 ? at.r[u] * at.r[u] : at.r[u];
-        k[i + u] = sum * at.e[u];
+        k[i + u] = times_far_factor(kernel, sum, &at, u);
     }
 }
 
 INLINE void far_loop(const int kernel, int dim, const box_series *s, const vec *x, operand b,
                      const vec *r2, vec *restrict k, int n)
 {
-    if (kernel == SQ_GAUSSIAN)
+    if (!has_far_series(kernel))
         return;
     if (dim == 2)
         IN_CHAINS(n, far_step, kernel, 2, s, x, b, r2, k);
@@ -152,7 +142,7 @@ INLINE void far_loop(const int kernel, int dim, const box_series *s, const vec *
 }
 
 /* The places of near boxes are packed into a list, so that the rule runs on full vectors. */
-static void point_to_boxes(const sq_field *c, const box_series *s, operand a, operand boxes,
+static void point_to_boxes(const sq_correlations *c, const box_series *s, operand a, operand boxes,
                            ptrdiff_t count, vec *k)
 {
     vec x[SQ_BOX_DIM], offset[SQ_BOX_DIM], r2[RUN] ALIGNED;
@@ -161,7 +151,7 @@ static void point_to_boxes(const sq_field *c, const box_series *s, operand a, op
 
     for (int axis = 0; axis < c->dim; axis++)
         x[axis] = feature(a, axis, 0);
-    if (c->kernel == SQ_GAUSSIAN) {
+    if (!has_far_series(c->kernel)) {
         for (ptrdiff_t i = 0; i < count; i++) {
             for (int axis = 0; axis < c->dim; axis++)
                 offset[axis] = x[axis] - feature(boxes, axis, i);
@@ -192,7 +182,7 @@ static void point_to_boxes(const sq_field *c, const box_series *s, operand a, op
 }
 
 /* Correlations of queries, which are points or groups, with `count` vectors of groups. */
-INLINE void from_queries(const sq_field *c, const box_series *s, operand a, int is_point, operand b,
+INLINE void from_queries(const sq_correlations *c, const box_series *s, operand a, int is_point, operand b,
                          ptrdiff_t count, vec *k)
 {
     if (is_point && c->support == SQ_BOX)

@@ -8,4 +8,4 @@ static void decay_array(double *x, ptrdiff_t n)
         decay(at, at, 1);
 }
 
-const sq_kernels SQ_TABLE = {fill, contract, gram, tabulate, diagonal, predict, regress, decay_array};
+const sq_kernels SQ_TABLE = {fill, contract, gram, tabulate, diagonal, predict, regress, decay_array, N_KERNELS};

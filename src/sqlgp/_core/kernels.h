@@ -10,24 +10,23 @@
 #include <stdint.h>
 
 enum { SQ_OK, SQ_NO_MEMORY, SQ_NOT_POSITIVE };
-enum { SQ_LAPLACIAN, SQ_GAUSSIAN, SQ_MATERN32, SQ_MATERN52 };
 
 /* What a group is, and so what its features are:
  * SQ_POINT  a point: its coordinates.
  * SQ_BOX    the average over one cell of a regular grid: the coordinates of its centre.
- * SQ_PATCH  a weighted average over SQ_PATCH_NODES points of a cell on a sphere: each one's
- *           coordinates and weight, then the cell's column (longitude) and row (latitude). */
+ * SQ_PATCH  a weighted average over any fixed number of nodes: each one's coordinates and weight,
+ *           then the group's column and row, which only a table of correlations reads. */
 enum { SQ_POINT, SQ_BOX, SQ_PATCH };
 
 enum {
     SQ_PAD = 8,    /* arrays along the groups are padded to a multiple of this */
     SQ_PANEL = 24, /* rows in one panel of the packed inverse factor */
-    SQ_PATCH_NODES = 9,
     SQ_BOX_DIM = 3 /* most dimensions of a box */
 };
 
 typedef struct {
-    int kernel, support;
+    int kernel;              /* its place in the list of _covariance/profiles.h */
+    int support;
     int dim;                 /* coordinates of a point */
     int width;               /* features of a group */
     int slopes;              /* length scales: 1 or dim */
@@ -42,57 +41,69 @@ typedef struct {
     const double *table;
     ptrdiff_t table_shape[SQ_BOX_DIM], table_size;
 
-    /* Optional for the Gaussian kernel: the distinct coordinates, axis after axis. */
-    const double *ticks;
-    const int32_t *tick_start; /* (dim + 1,) */
-    const int32_t *tick_of;    /* (m, dim) */
-} sq_field;
+    /* Optional for a kernel that factors by axis: the distinct coordinates, axis after axis. */
+    const double *grid_lines;
+    const int32_t *line_start; /* (dim + 1,) */
+    const int32_t *line_of;    /* (m, dim) */
+} sq_correlations;
 
-/* Small regressions, each of one target on its own k neighbours. */
+/* What to predict: n query points, as positions, or n groups of the same support, as features. */
+typedef struct {
+    ptrdiff_t n;
+    int are_points;
+    const double *rows;       /* (n, dim) or (n, width) */
+    const int32_t *member_of; /* optional (n,): the group whose effect each one shares, or -1 */
+    const double *effects;    /* (m,) the variance of each group's effect; needed with member_of */
+} sq_targets;
+
+/* Small regressions, each of one response on its own k neighbours, under A = K + diag(diagonal). */
 typedef struct {
     ptrdiff_t n, k;
-    const int32_t *neighbors; /* (n, k) groups; -1 marks an empty place */
-    const int32_t *targets;   /* (n,) groups of the field; if NULL, see `others` */
-    const double *others;     /* (n, width) features, or (n, dim) query points */
-    int others_are_points;
-    const int32_t *own;       /* optional (n,): the group whose nugget a target shares */
-    const double *noise;      /* (m,) */
-    const double *values;     /* (m,) */
-    double nugget;
+    const int32_t *neighbors;  /* (n, k) groups; -1 marks an empty place */
+    const int32_t *responses;  /* (n,) groups; if NULL, the responses are the targets */
+    const sq_targets *targets;
+    const double *diagonal;    /* (m,) */
+    int n_columns;
+    const double *columns;     /* (n_columns, m) the values to regress, B */
+    int n_directions;
+    const double *directions;  /* (n_directions, m) changes of the diagonal to take slopes along */
     double min_pivot;
 
-    /* Results; each may be NULL. */
-    double *mean;      /* (n,) */
-    double *explained; /* (n,) the share of the target's variance that the neighbours remove */
+    /* Results; each may be NULL. Where a pivot falls under min_pivot, `explained` is NaN. */
+    double *means;     /* (n_columns, n) */
+    double *explained; /* (n,) by how much the neighbours reduce the response's variance */
     double *weights;   /* (n, k) */
-    double *sums;      /* needs `targets`; added to, at the indices below */
+
+    /* Needs `responses`; added to. Each block of 1 + n_columns^2 entries holds these terms' share
+     * of log det A and of B' inverse(A) B. With the gradient, a block follows for each direction
+     * and each log length scale, with the slope of the former and a matrix M for which the slope
+     * of the latter is -(M + M'). */
+    double *sums;
     int with_gradient;
 } sq_local;
 
-/* With G = (alpha alpha' - inverse(A)) / 2: log det A, r' alpha, trace G, the trace of G times
- * diag(noise), then the sum of G times the slope of the correlations for each length scale. */
-enum { SQ_LOG_DET, SQ_QUADRATIC, SQ_TRACE, SQ_NOISE_TRACE, SQ_SLOPES };
-
 typedef struct {
     /* Columns [begin, end) of the lower triangle of the groups' correlations; A is column-major. */
-    int (*fill)(const sq_field *, double *A, ptrdiff_t ld, ptrdiff_t begin, ptrdiff_t end);
-    /* Adds those columns' share of the slopes of Q to `sums`. Overwrites the diagonal of A^-1. */
-    int (*contract)(const sq_field *, double *inverse, ptrdiff_t ld, const double *alpha,
+    int (*fill)(const sq_correlations *, double *A, ptrdiff_t ld, ptrdiff_t begin, ptrdiff_t end);
+    /* Adds those columns' share of sum((alpha alpha' - inverse) * dK) / 2 to `sums`, for the slope
+     * dK by each log length scale. Overwrites the diagonal of `inverse`. */
+    int (*contract)(const sq_correlations *, double *inverse, ptrdiff_t ld, const double *alpha,
                     ptrdiff_t begin, ptrdiff_t end, double *sums);
-    /* (n, padded) correlations of n points or outside groups with the field's groups. */
-    int (*gram)(const sq_field *, const double *others, ptrdiff_t n, int are_points, double *out);
+    /* (n, padded) correlations of n targets with the groups, without effects. */
+    int (*gram)(const sq_correlations *, const sq_targets *, double *out);
     /* (1 + slopes, rows, length): in each row, the correlations and slopes of group row * stride
      * with the `length` groups from itself on. Both numbers are multiples of SQ_PAD. */
-    int (*tabulate)(const sq_field *, ptrdiff_t rows, ptrdiff_t stride, ptrdiff_t length, double *out);
+    int (*tabulate)(const sq_correlations *, ptrdiff_t rows, ptrdiff_t stride, ptrdiff_t length, double *out);
     /* (padded,) correlation of each group with itself. */
-    int (*diagonal)(const sq_field *, double *out);
-    /* k' alpha and, when `packed` is given, |L^-1 k|^2 for n points or outside groups. */
-    int (*predict)(const sq_field *, const double *others, ptrdiff_t n, int are_points,
-                   const int32_t *own, double nugget, const double *alpha, const double *packed,
-                   double *mean, double *explained);
-    int (*regress)(const sq_field *, const sq_local *);
+    int (*diagonal)(const sq_correlations *, double *out);
+    /* (n_columns, n) k' alpha for alpha of shape (n_columns, padded) and, when `packed` is given,
+     * |L^-1 k|^2, where k is a target's covariance with the groups. */
+    int (*predict)(const sq_correlations *, const sq_targets *, int n_columns, const double *alpha,
+                   const double *packed, double *means, double *explained);
+    int (*regress)(const sq_correlations *, const sq_local *);
     /* exp(-x) in place for 0 <= x <= 69; n is a multiple of SQ_PAD. */
     void (*decay)(double *x, ptrdiff_t n);
+    int n_kernels;
 } sq_kernels;
 
 enum { SQ_BASELINE, SQ_AVX2, SQ_AVX512 };

@@ -1,11 +1,13 @@
 from collections.abc import Sequence
+from typing import TypeAlias
 
-from sqlgp._types import Floats, Indices
+from sqlgp._runtime.types import Floats, Indices
+
+Targets: TypeAlias = tuple[int, Floats, Indices | None, Floats | None]
 
 PAD: int
 PANEL: int
 BOX_DIM: int
-SLOPES: int
 POINT: int
 BOX: int
 PATCH: int
@@ -16,7 +18,7 @@ def selected() -> str: ...
 def select(name: str) -> None: ...
 def decay(x: Floats) -> None: ...
 
-class Field:
+class Correlations:
     def __init__(
         self,
         kernel: int,
@@ -29,41 +31,34 @@ class Field:
         step: Sequence[float] = ...,
         table: Floats | None = ...,
         table_shape: Sequence[int] = ...,
-        ticks: tuple[Floats, Indices, Indices] | None = ...,
+        grid_lines: tuple[Floats, Indices, Indices] | None = ...,
     ) -> None: ...
     def fill(self, A: Floats, begin: int, end: int) -> None: ...
     def contract(
         self, inverse: Floats, alpha: Floats, begin: int, end: int, sums: Floats
     ) -> None: ...
-    def gram(self, others: Floats, are_points: bool, out: Floats) -> None: ...
+    def gram(self, targets: Targets, out: Floats) -> None: ...
     def tabulate(self, stride: int, out: Floats) -> None: ...
     def diagonal(self, out: Floats) -> None: ...
     def predict(
         self,
-        others: Floats,
-        are_points: bool,
-        own: Indices | None,
-        nugget: float,
+        targets: Targets,
         alpha: Floats,
-        packed: Floats | None,
-        mean: Floats,
-        explained: Floats | None,
+        means: Floats,
+        packed: Floats | None = ...,
+        explained: Floats | None = ...,
     ) -> None: ...
     def regress(
         self,
         neighbors: Indices,
-        nugget: float,
-        noise: Floats,
-        values: Floats,
+        responses: Targets | Indices,
+        diagonal: Floats,
+        columns: Floats,
         min_pivot: float,
         *,
-        targets: Indices | None = ...,
-        others: Floats | None = ...,
-        are_points: bool = ...,
-        own: Indices | None = ...,
-        mean: Floats | None = ...,
+        means: Floats | None = ...,
         explained: Floats | None = ...,
         weights: Floats | None = ...,
         sums: Floats | None = ...,
-        with_gradient: bool = ...,
+        directions: Floats | None = ...,
     ) -> bool: ...

@@ -1,6 +1,7 @@
 """Correlations and everything fused with them, on the best instruction set of this CPU.
 
-Callers own the arrays and vouch for their shapes; kernels.h says what each kernel computes.
+Callers own the arrays, whose dtypes, sizes and indices are checked here. kernels.h says what each
+kernel computes.
 """
 
 cimport cython
@@ -12,10 +13,10 @@ include "buffers.pxi"
 
 cdef extern from "kernels.h" nogil:
     enum:
-        SQ_OK, SQ_NO_MEMORY, SQ_PAD, SQ_PANEL, SQ_BOX_DIM, SQ_SLOPES
+        SQ_OK, SQ_NO_MEMORY, SQ_PAD, SQ_PANEL, SQ_BOX_DIM
         SQ_POINT, SQ_BOX, SQ_PATCH
 
-    ctypedef struct sq_field:
+    ctypedef struct sq_correlations:
         int kernel, support, dim, width, slopes
         ptrdiff_t m, padded
         const double *features
@@ -25,42 +26,52 @@ cdef extern from "kernels.h" nogil:
         const double *table
         ptrdiff_t table_shape[3]
         ptrdiff_t table_size
-        const double *ticks
-        const int32_t *tick_start
-        const int32_t *tick_of
+        const double *grid_lines
+        const int32_t *line_start
+        const int32_t *line_of
+
+    ctypedef struct sq_targets:
+        ptrdiff_t n
+        int are_points
+        const double *rows
+        const int32_t *member_of
+        const double *effects
 
     ctypedef struct sq_local:
         ptrdiff_t n, k
         const int32_t *neighbors
-        const int32_t *targets
-        const double *others
-        int others_are_points
-        const int32_t *own
-        const double *noise
-        const double *values
-        double nugget, min_pivot
-        double *mean
+        const int32_t *responses
+        const sq_targets *targets
+        const double *diagonal
+        int n_columns, n_directions
+        const double *columns
+        const double *directions
+        double min_pivot
+        double *means
         double *explained
         double *weights
         double *sums
         int with_gradient
 
     ctypedef struct sq_kernels:
-        int (*fill)(const sq_field *, double *, ptrdiff_t, ptrdiff_t, ptrdiff_t) noexcept nogil
-        int (*contract)(const sq_field *, double *, ptrdiff_t, const double *, ptrdiff_t,
+        int (*fill)(const sq_correlations *, double *, ptrdiff_t, ptrdiff_t,
+                    ptrdiff_t) noexcept nogil
+        int (*contract)(const sq_correlations *, double *, ptrdiff_t, const double *, ptrdiff_t,
                         ptrdiff_t, double *) noexcept nogil
-        int (*gram)(const sq_field *, const double *, ptrdiff_t, int, double *) noexcept nogil
-        int (*tabulate)(const sq_field *, ptrdiff_t, ptrdiff_t, ptrdiff_t, double *) noexcept nogil
-        int (*diagonal)(const sq_field *, double *) noexcept nogil
-        int (*predict)(const sq_field *, const double *, ptrdiff_t, int, const int32_t *, double,
-                       const double *, const double *, double *, double *) noexcept nogil
-        int (*regress)(const sq_field *, const sq_local *) noexcept nogil
+        int (*gram)(const sq_correlations *, const sq_targets *, double *) noexcept nogil
+        int (*tabulate)(const sq_correlations *, ptrdiff_t, ptrdiff_t, ptrdiff_t,
+                        double *) noexcept nogil
+        int (*diagonal)(const sq_correlations *, double *) noexcept nogil
+        int (*predict)(const sq_correlations *, const sq_targets *, int, const double *,
+                       const double *, double *, double *) noexcept nogil
+        int (*regress)(const sq_correlations *, const sq_local *) noexcept nogil
         void (*decay)(double *, ptrdiff_t) noexcept nogil
+        int n_kernels
 
     const sq_kernels *sq_kernels_for(int instruction_set)
 
 
-PAD, PANEL, BOX_DIM, SLOPES = SQ_PAD, SQ_PANEL, SQ_BOX_DIM, SQ_SLOPES
+PAD, PANEL, BOX_DIM = SQ_PAD, SQ_PANEL, SQ_BOX_DIM
 POINT, BOX, PATCH = SQ_POINT, SQ_BOX, SQ_PATCH
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 
@@ -87,8 +98,9 @@ def select(name):
     run = sq_kernels_for(chosen)
 
 
-def decay(double[::1] x):
+def decay(double[::1] x not None):
     """Replace x, of a length divisible by PAD and within [0, 69], with exp(-x)."""
+    require(x.shape[0] % SQ_PAD == 0, "the length must be padded")
     with nogil:
         run.decay(&x[0], x.shape[0])
 
@@ -100,109 +112,169 @@ cdef bint succeeded(int status) except -1:
 
 
 @cython.final
-cdef class Field:
-    """The correlations of m groups at fixed length scales; see sq_field."""
+cdef class Correlations:
+    """The correlations of m groups at fixed length scales; see sq_correlations.
 
-    cdef sq_field c
+    Targets are passed as (support, rows, member_of, effects); see sq_targets.
+    """
+
+    cdef sq_correlations c
     cdef tuple arguments  # keeps the arrays alive
 
     def __init__(self, int kernel, int support, int slopes, Py_ssize_t m, features, centre, scale,
-                 step=(), table=None, table_shape=(), ticks=None):
-        cdef const double[:, ::1] matrix = features
-        cdef const double[::1] vector = centre
-        cdef const int32_t[::1] tick_start
-        cdef const int32_t[:, ::1] tick_of
-        cdef int axis
+                 step=(), table=None, table_shape=(), grid_lines=None):
+        cdef int axis, dim = len(centre), width = len(features)
+        cdef Py_ssize_t entries = 1, padded = (m + SQ_PAD - 1) // SQ_PAD * SQ_PAD
 
+        require(0 <= kernel < run.n_kernels, "there is no such kernel")
+        require(m > 0 and dim > 0 and slopes in (1, dim), "the sizes do not fit")
+        if support == SQ_PATCH:
+            require(width > 2 and (width - 2) % (dim + 1) == 0, "the features are not nodes")
+        else:
+            require(support in (SQ_POINT, SQ_BOX) and width == dim, "the features are not places")
+        require(len(step) == (dim if support == SQ_BOX else 0), "only a box has sides, one an axis")
+        require(dim <= SQ_BOX_DIM or (not step and table is None), "too many axes")
         self.arguments = (
-            kernel, support, slopes, m, features, centre, scale, step, table, table_shape, ticks
+            kernel, support, slopes, m, features, centre, scale, step, table, table_shape,
+            grid_lines,
         )
-        self.c.kernel, self.c.support, self.c.slopes, self.c.m = kernel, support, slopes, m
-        self.c.features = &matrix[0, 0]
-        self.c.width, self.c.padded = matrix.shape[0], matrix.shape[1]
-        self.c.centre, self.c.dim = &vector[0], vector.shape[0]
-        vector = scale
-        self.c.scale = &vector[0]
+        self.c.kernel, self.c.support, self.c.slopes = kernel, support, slopes
+        self.c.dim, self.c.width, self.c.m, self.c.padded = dim, width, m, padded
+        self.c.features = reals(features, width * padded)
+        self.c.centre, self.c.scale = reals(centre, dim), reals(scale, dim)
         for axis in range(len(step)):
             self.c.step[axis] = step[axis]
         if table is not None:
-            matrix = table
-            self.c.table, self.c.table_size = &matrix[0, 0], matrix.shape[1]
-            for axis in range(self.c.dim):
+            self.c.table_size = table.shape[1]
+            self.c.table = reals(table, (1 + slopes) * self.c.table_size)
+            for axis in range(dim):
                 self.c.table_shape[axis] = table_shape[axis]
-        if ticks is not None:
-            vector, tick_start, tick_of = ticks
-            self.c.ticks = &vector[0]
-            self.c.tick_start, self.c.tick_of = &tick_start[0], &tick_of[0, 0]
+                entries *= max(self.c.table_shape[axis], 0)
+            require(0 < entries <= self.c.table_size, "the table is smaller than its shape")
+        if grid_lines is not None:
+            lines, line_start, line_of = grid_lines
+            self.c.line_start = indices(line_start, dim + 1, 0, len(lines) + 1)
+            self.c.grid_lines = reals(lines, self.c.line_start[dim])
+            self.c.line_of = indices(line_of, m * dim, 0, len(lines))
 
     def __reduce__(self):
-        return Field, self.arguments
+        return Correlations, self.arguments
 
-    def fill(self, double[:, ::1] A, Py_ssize_t begin, Py_ssize_t end):
+    cdef int read_targets(self, tuple targets, sq_targets *out) except -1:
+        support, rows, member_of, effects = targets
+        out.n, out.are_points = len(rows), <int>support == SQ_POINT
+        require(out.are_points or <int>support == self.c.support, "the supports differ")
+        out.rows = reals(rows, out.n * (self.c.dim if out.are_points else self.c.width))
+        out.member_of = NULL
+        out.effects = NULL
+        if member_of is not None:
+            out.member_of = indices(member_of, out.n, -1, self.c.m)
+            out.effects = reals(effects, self.c.m)
+        return 0
+
+    cdef int check_rows(self, double[:, ::1] A, Py_ssize_t begin, Py_ssize_t end) except -1:
+        require(A.shape[0] == self.c.m and A.shape[1] >= self.c.padded, "the matrix does not fit")
+        return require(0 <= begin <= end <= self.c.m, "the rows are out of range")
+
+    def fill(self, double[:, ::1] A not None, Py_ssize_t begin, Py_ssize_t end):
         """Write the correlations of groups [begin, end) into their rows, from the diagonal on."""
         cdef int status
+        self.check_rows(A, begin, end)
         with nogil:
             status = run.fill(&self.c, &A[0, 0], A.shape[1], begin, end)
         succeeded(status)
 
-    def contract(self, double[:, ::1] inverse, const double[::1] alpha, Py_ssize_t begin,
-                 Py_ssize_t end, double[::1] sums):
+    def contract(self, double[:, ::1] inverse not None, alpha, Py_ssize_t begin, Py_ssize_t end,
+                 sums):
         """Add the share of groups [begin, end) in the slopes of Q by log length scale."""
         cdef int status
+        cdef const double *weights = reals(alpha, self.c.padded)
+        cdef double *out = output(sums, self.c.slopes)
+        self.check_rows(inverse, begin, end)
         with nogil:
             status = run.contract(
-                &self.c, &inverse[0, 0], inverse.shape[1], &alpha[0], begin, end, &sums[0]
+                &self.c, &inverse[0, 0], inverse.shape[1], weights, begin, end, out
             )
         succeeded(status)
 
-    def gram(self, const double[:, ::1] others, bint are_points, double[:, ::1] out):
-        """Write the correlations of each row of `others` with the groups."""
+    def gram(self, tuple targets not None, out):
+        """Write the (n, padded) correlations of the targets with the groups."""
         cdef int status
+        cdef sq_targets t
+        self.read_targets(targets, &t)
+        cdef double *matrix = output(out, t.n * self.c.padded)
         with nogil:
-            status = run.gram(&self.c, &others[0, 0], others.shape[0], are_points, &out[0, 0])
+            status = run.gram(&self.c, &t, matrix)
         succeeded(status)
 
-    def tabulate(self, Py_ssize_t stride, double[:, :, ::1] out):
+    def tabulate(self, Py_ssize_t stride, double[:, :, ::1] out not None):
         """Write the correlations and slopes of every `stride`-th group with those from it on."""
         cdef int status
+        cdef Py_ssize_t rows = out.shape[1], length = out.shape[2]
+        require(out.shape[0] == 1 + self.c.slopes, "expected a layer for each slope")
+        require(stride >= 0 and stride % SQ_PAD == length % SQ_PAD == 0, "expected padding")
+        require(length and (rows - 1) * stride + length <= self.c.padded, "too few groups")
         with nogil:
-            status = run.tabulate(&self.c, out.shape[1], stride, out.shape[2], &out[0, 0, 0])
+            status = run.tabulate(&self.c, rows, stride, length, &out[0, 0, 0])
         succeeded(status)
 
-    def diagonal(self, double[::1] out):
-        """Write the correlation of each group with itself."""
+    def diagonal(self, out):
+        """Write the (padded,) correlation of each group with itself."""
+        cdef double *entries = output(out, self.c.padded)
         with nogil:
-            run.diagonal(&self.c, &out[0])
+            run.diagonal(&self.c, entries)
 
-    def predict(self, others, bint are_points, own, double nugget, alpha, packed, mean, explained):
-        """Write k' alpha and, when the packed inverse factor is given, |L^-1 k|^2."""
-        cdef int status
-        cdef Py_ssize_t n = len(others)
-        cdef const int32_t *shared = indices(own)
-        cdef const double *rows = doubles(others)
-        cdef const double *weights = doubles(alpha)
-        cdef const double *factor = doubles(packed)
-        cdef double *means = doubles(mean)
-        cdef double *norms = doubles(explained)
+    def predict(self, tuple targets not None, alpha, means, packed=None, explained=None):
+        """Write k' alpha for each row of alpha and, given the packed inverse factor, |L^-1 k|^2."""
+        cdef int status, n_columns = len(alpha)
+        cdef Py_ssize_t panels = (self.c.m + SQ_PANEL - 1) // SQ_PANEL
+        cdef sq_targets t
+        self.read_targets(targets, &t)
+        require(n_columns > 0, "alpha is empty")
+        cdef const double *weights = reals(alpha, n_columns * self.c.padded)
+        cdef double *out = output(means, n_columns * t.n)
+        cdef const double *factor = NULL
+        cdef double *norms = NULL
+        if packed is not None:
+            factor = reals(packed, panels * (panels + 1) // 2 * SQ_PANEL * SQ_PANEL)
+            norms = output(explained, t.n)
         with nogil:
-            status = run.predict(
-                &self.c, rows, n, are_points, shared, nugget, weights, factor, means, norms
-            )
+            status = run.predict(&self.c, &t, n_columns, weights, factor, out, norms)
         succeeded(status)
 
-    def regress(self, neighbors, double nugget, noise, values, double min_pivot, *, targets=None,
-                others=None, bint are_points=False, own=None, mean=None, explained=None,
-                weights=None, sums=None, bint with_gradient=False):
-        """Regress each target on its neighbours; see sq_local. False if a pivot is too small."""
+    def regress(self, neighbors, responses, diagonal, columns, double min_pivot, *, means=None,
+                explained=None, weights=None, sums=None, directions=None):
+        """Regress each response on its neighbours; see sq_local. False if a pivot is too small.
+
+        The responses are targets, or the indices of groups. `directions` asks for the gradient.
+        """
         cdef int status
+        cdef Py_ssize_t m = self.c.m, blocks = 1
+        cdef sq_targets t
         cdef sq_local job
         job.n, job.k = neighbors.shape
-        job.neighbors, job.targets, job.own = indices(neighbors), indices(targets), indices(own)
-        job.others, job.noise, job.values = doubles(others), doubles(noise), doubles(values)
-        job.mean, job.explained = doubles(mean), doubles(explained)
-        job.weights, job.sums = doubles(weights), doubles(sums)
-        job.nugget, job.min_pivot = nugget, min_pivot
-        job.others_are_points, job.with_gradient = are_points, with_gradient
+        job.neighbors = indices(neighbors, job.n * job.k, -1, m)
+        job.responses = NULL
+        job.targets = &t
+        if isinstance(responses, tuple):
+            self.read_targets(responses, &t)
+            require(t.n == job.n, "expected neighbours for each target")
+            require(sums is None, "only groups have a density")
+        else:
+            job.responses = indices(responses, job.n, 0, m)
+        job.diagonal, job.min_pivot = reals(diagonal, m), min_pivot
+        job.n_columns = len(columns)
+        job.columns = reals(columns, job.n_columns * m)
+        job.with_gradient, job.n_directions = directions is not None, 0
+        if job.with_gradient:
+            require(sums is not None, "a gradient needs sums")
+            job.n_directions = len(directions)
+            job.directions = reals(directions, job.n_directions * m)
+            blocks += job.n_directions + self.c.slopes
+        job.means = optional_output(means, job.n_columns * job.n)
+        job.explained = optional_output(explained, job.n)
+        job.weights = optional_output(weights, job.n * job.k)
+        job.sums = optional_output(sums, blocks * (1 + job.n_columns * job.n_columns))
         with nogil:
             status = run.regress(&self.c, &job)
         return succeeded(status)

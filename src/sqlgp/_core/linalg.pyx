@@ -12,6 +12,8 @@ from libc.stdint cimport int32_t, int64_t
 
 from scipy.linalg import cython_blas, cython_lapack
 
+include "buffers.pxi"
+
 # SciPy's integers are 32 or 64 bits wide, depending on how it was built. On a little-endian
 # machine a pointer to a 64-bit integer serves for both, so one binary works with either.
 ctypedef int64_t size
@@ -105,38 +107,59 @@ cdef void square(double *W, size n, size ld) noexcept nogil:
     square(W + top + top * ld, rest, ld)
 
 
-def invert_factor(double[:, ::1] A, double[::1] r, double min_pivot, bint careful):
-    """Replace A = L L' with L^-1, and r with A^-1 r. False if a pivot is under `min_pivot`.
+cdef size order(const double[:, ::1] A) except -1:
+    require(0 < A.shape[0] <= A.shape[1], "expected a matrix with no more rows than columns")
+    return A.shape[0]
 
-    Multiplying by inverted blocks loses accuracy in step with their condition number, so for a
-    nearly singular matrix `careful` takes LAPACK's backward-stable route.
+
+def invert_factor(double[:, ::1] A not None, double[:, ::1] B not None, double min_pivot,
+                  bint careful):
+    """Replace A = L L' with L^-1, and each row b of B with A^-1 b; a row may run on past m.
+
+    Returns False if a pivot is under `min_pivot`. Multiplying by inverted blocks loses accuracy in
+    step with their condition number, so for a nearly singular matrix `careful` takes LAPACK's
+    backward-stable route.
     """
-    cdef size m = A.shape[0], ld = A.shape[1], one = 1
+    cdef size i, m = order(A), ld = A.shape[1], one = 1
     cdef trv_t apply = dtrsv if careful else dtrmv
     cdef bint ok
+    require(B.shape[1] >= m, "the right-hand sides are too short")
     with nogil:
         if careful:
             ok = cholesky(&A[0, 0], m, ld, min_pivot)
         else:
             ok = factor_and_invert(&A[0, 0], m, ld, min_pivot)
         if ok:
-            apply("L", "N", "N", &m, &A[0, 0], &ld, &r[0], &one)
-            apply("L", "T", "N", &m, &A[0, 0], &ld, &r[0], &one)
+            for i in range(B.shape[0]):
+                apply("L", "N", "N", &m, &A[0, 0], &ld, &B[i, 0], &one)
+                apply("L", "T", "N", &m, &A[0, 0], &ld, &B[i, 0], &one)
             if careful:
                 invert_triangle(&A[0, 0], m, ld)
     return ok
 
 
-def inverse_from_factor(double[:, ::1] W):
+def inverse_from_factor(double[:, ::1] W not None):
     """Replace W = L^-1 with A^-1 = W' W."""
+    cdef size m = order(W)
     with nogil:
-        square(&W[0, 0], W.shape[0], W.shape[1])
+        square(&W[0, 0], m, W.shape[1])
 
 
-def inverse_diagonal(const double[:, ::1] W, double[::1] out):
+def subtract_squares(double[:, ::1] A not None, const double[:, ::1] B not None):
+    """Take b b' from A for each row b of B; a row may run on past m."""
+    cdef size m = order(A), ld = A.shape[1], k = B.shape[0], ldb = B.shape[1]
+    cdef double one = 1, minus_one = -1
+    require(ldb >= m, "the rows are too short")
+    if k:
+        with nogil:
+            dsyrk("L", "N", &m, &k, &minus_one, <double *>&B[0, 0], &ldb, &one, &A[0, 0], &ld)
+
+
+def inverse_diagonal(const double[:, ::1] W not None, diagonal):
     """Write the diagonal of A^-1, given W = L^-1."""
-    cdef Py_ssize_t i, j, m = W.shape[0]
+    cdef Py_ssize_t i, j, m = order(W)
     cdef double total
+    cdef double *out = output(diagonal, m)
     with nogil:
         for j in range(m):
             total = 0
@@ -145,11 +168,13 @@ def inverse_diagonal(const double[:, ::1] W, double[::1] out):
             out[j] = total
 
 
-def pack(const double[:, ::1] W, Py_ssize_t panel, double[::1] out):
-    """Copy W = L^-1 into zeroed `out` as panels of rows, the layout that prediction reads."""
-    cdef Py_ssize_t i, j, p, m = W.shape[0], at = 0
+def pack(const double[:, ::1] W not None, Py_ssize_t panel, packed):
+    """Copy W = L^-1 into zeroed `packed` as panels of rows, the layout that prediction reads."""
+    require(panel > 0, "a panel needs rows")
+    cdef Py_ssize_t i, j, p, m = order(W), at = 0, panels = (m + panel - 1) // panel
+    cdef double *out = output(packed, panels * (panels + 1) // 2 * panel * panel)
     with nogil:
-        for p in range((m + panel - 1) // panel):
+        for p in range(panels):
             for j in range((p + 1) * panel):
                 for i in range(max(j, p * panel), min((p + 1) * panel, m)):
                     out[at + i - p * panel] = W[j, i]

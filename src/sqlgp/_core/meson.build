@@ -13,6 +13,7 @@ foreach name, flags : instruction_sets
     'kernels_' + name,
     'kernels.c',
     c_args: flags + ['-ffp-contract=fast', '-DSQ_TABLE=sq_kernels_' + name],
+    include_directories: '../_covariance',  # for profiles.h
     gnu_symbol_visibility: 'hidden',
   )
 endforeach

@@ -28,8 +28,9 @@ cdef extern from "kdtree.h" nogil:
     void sq_tree_surrounding(const sq_tree *, const double *, int, double *, int32_t *)
 
 
-def spatial_order(const double[:, ::1] points):
+def spatial_order(const double[:, ::1] points not None):
     """A permutation under which nearby points are mostly consecutive."""
+    require(points.shape[1] > 0, "the points have no axes")
     cdef int32_t[::1] order = np.arange(points.shape[0], dtype=np.int32)
     with nogil:
         sq_spatial_order(&points[0, 0], points.shape[0], points.shape[1], &order[0])
@@ -47,6 +48,7 @@ cdef class Tree:
 
     def __init__(self, points):
         cdef const double[:, ::1] view = points
+        require(points is not None and view.shape[0] and view.shape[1], "there are no points")
         self.points = points
         self.c.points, self.c.m, self.c.dim = &view[0, 0], view.shape[0], view.shape[1]
         self.boxes = np.empty(sq_tree_nodes(self.c.m) * 2 * self.c.dim)
@@ -57,42 +59,47 @@ cdef class Tree:
     def __reduce__(self):
         return Tree, (self.points,), self.ordering
 
-    def __setstate__(self, tuple ordering):
+    def __setstate__(self, tuple ordering not None):
+        ranks, first_ranks, gaps = ordering
+        cdef const int32_t *rank = indices(ranks, self.c.m, 0, self.c.m)
+        cdef void *first_rank = address(first_ranks, False, 4, sq_tree_nodes(self.c.m), False)
+        self.c.gaps = <double *>reals(gaps, self.c.m)
+        self.c.rank, self.c.first_rank = <int32_t *>rank, <int32_t *>first_rank
         self.ordering = ordering
-        self.c.rank, self.c.first_rank = indices(ordering[0]), indices(ordering[1])
-        self.c.gaps = doubles(ordering[2])
 
     def max_min(self, int32_t start):
         """Order the points from `start`, each the farthest from those before it."""
+        require(0 <= start < self.c.m, "the start is out of range")
         cdef double[::1] gap = np.empty(self.c.m)
-        cdef int32_t[::1] order = np.empty(self.c.m, dtype=np.int32)
-        cdef int32_t[::1] farthest = np.empty(sq_tree_nodes(self.c.m), dtype=np.int32)
-        self.__setstate__((np.empty_like(order), np.empty_like(farthest), np.empty_like(gap)))
+        cdef int32_t[::1] order = np.zeros(self.c.m, dtype=np.int32)
+        cdef int32_t[::1] farthest = np.zeros(sq_tree_nodes(self.c.m), dtype=np.int32)
+        self.__setstate__((np.array(order), np.array(farthest), np.empty_like(gap)))
         with nogil:
             sq_tree_max_min(&self.c, start, &gap[0], &farthest[0], &order[0])
         return np.asarray(order)
 
-    def surrounding(self, const double[:, ::1] X, int32_t[:, ::1] out):
+    def surrounding(self, X, int32_t[:, ::1] out not None):
         """Write the points to predict each row of X from. Needs max_min to have run."""
-        cdef double[::1] distance = np.empty(out.shape[1])
-        cdef Py_ssize_t i
+        cdef Py_ssize_t i, n = out.shape[0], k = out.shape[1]
+        cdef const double *rows = reals(X, n * self.c.dim)
+        cdef double[::1] distance = np.empty(k)
+        require(k > 0, "expected room for a neighbour")
+        require(self.ordering is not None, "max_min has not run")
         with nogil:
-            for i in range(X.shape[0]):
-                sq_tree_surrounding(&self.c, &X[i, 0], out.shape[1], &distance[0], &out[i, 0])
+            for i in range(n):
+                sq_tree_surrounding(&self.c, rows + i * self.c.dim, k, &distance[0], &out[i, 0])
 
-    def around(self, const int32_t[::1] targets, bint earlier, int32_t[:, ::1] out):
+    def around(self, targets, bint earlier, int32_t[:, ::1] out not None):
         """Write the other points nearest to each target, or only those earlier in max-min order."""
-        cdef double[::1] distance = np.empty(out.shape[1])
-        cdef Py_ssize_t i, point
+        cdef Py_ssize_t i, point, n = out.shape[0], k = out.shape[1]
+        cdef const int32_t *points = indices(targets, n, 0, self.c.m)
+        cdef double[::1] distance = np.empty(k)
+        require(not earlier or self.ordering is not None, "max_min has not run")
         with nogil:
-            for i in range(targets.shape[0]):
-                point = targets[i]
-                sq_tree_nearest(&self.c, self.c.points + point * self.c.dim, out.shape[1], point,
+            for i in range(n):
+                point = points[i]
+                sq_tree_nearest(&self.c, self.c.points + point * self.c.dim, k, point,
                                 self.c.rank[point] if earlier else -1, &distance[0], &out[i, 0])
-
-
-# Row i of a factor B says that group order[i] is weights[i] times its neighbours, plus an
-# independent error of the given variance. The covariance is B^-1 D B^-T.
 
 
 cdef inline double gather(const int32_t *at, const double *weights, Py_ssize_t k,
@@ -113,31 +120,52 @@ cdef inline void scatter(const int32_t *at, const double *weights, Py_ssize_t k,
             x[at[j]] += weights[j] * value
 
 
-def times_precision(const int32_t[::1] order, const int32_t[:, ::1] neighbors,
-                    const double[:, ::1] weights, const double[::1] variance,
-                    const double[::1] x):
-    """B' D^-1 B x."""
-    cdef double[::1] out = np.zeros(x.shape[0])
-    cdef Py_ssize_t i, k = neighbors.shape[1]
-    cdef double error
-    with nogil:
-        for i in range(order.shape[0]):
-            error = (x[order[i]] - gather(&neighbors[i, 0], &weights[i, 0], k, &x[0])) / variance[i]
-            out[order[i]] += error
-            scatter(&neighbors[i, 0], &weights[i, 0], k, -error, &out[0])
-    return np.asarray(out)
+@cython.final
+cdef class SparseFactor:
+    """The covariance B^-1 D B^-T of m groups, with B and D given a row at a time.
 
+    Row i says that group order[i] is weights[i] times its k neighbours, plus an independent error
+    of the given variance.
+    """
 
-def times_covariance(const int32_t[::1] order, const int32_t[:, ::1] neighbors,
-                     const double[:, ::1] weights, const double[::1] variance, x):
-    """B^-1 D B^-T x."""
-    cdef double[::1] out = np.array(x)
-    cdef Py_ssize_t i, k = neighbors.shape[1]
-    with nogil:
-        for i in range(order.shape[0] - 1, -1, -1):
-            scatter(&neighbors[i, 0], &weights[i, 0], k, out[order[i]], &out[0])
-        for i in range(order.shape[0]):
-            out[order[i]] = (
-                variance[i] * out[order[i]] + gather(&neighbors[i, 0], &weights[i, 0], k, &out[0])
-            )
-    return np.asarray(out)
+    cdef Py_ssize_t m, k
+    cdef const int32_t *order
+    cdef const int32_t *neighbors
+    cdef const double *weights
+    cdef const double *variance
+    cdef tuple arguments  # keeps the arrays alive
+
+    def __init__(self, order, neighbors, weights, variance):
+        cdef Py_ssize_t m = len(order), k = neighbors.shape[1]
+        self.order, self.neighbors = indices(order, m, 0, m), indices(neighbors, m * k, -1, m)
+        self.weights, self.variance = reals(weights, m * k), reals(variance, m)
+        self.m, self.k, self.arguments = m, k, (order, neighbors, weights, variance)
+
+    def times_precision(self, vector):
+        """B' D^-1 B x."""
+        result = np.zeros(self.m)
+        cdef const double *x = reals(vector, self.m)
+        cdef double *out = output(result, self.m)
+        cdef Py_ssize_t i, k = self.k
+        cdef double error
+        with nogil:
+            for i in range(self.m):
+                error = gather(self.neighbors + i * k, self.weights + i * k, k, x)
+                error = (x[self.order[i]] - error) / self.variance[i]
+                out[self.order[i]] += error
+                scatter(self.neighbors + i * k, self.weights + i * k, k, -error, out)
+        return result
+
+    def times_covariance(self, vector):
+        """B^-1 D B^-T x."""
+        result = np.array(vector)
+        cdef double *out = output(result, self.m)
+        cdef Py_ssize_t i, k = self.k
+        cdef double mean
+        with nogil:
+            for i in range(self.m - 1, -1, -1):
+                scatter(self.neighbors + i * k, self.weights + i * k, k, out[self.order[i]], out)
+            for i in range(self.m):
+                mean = gather(self.neighbors + i * k, self.weights + i * k, k, out)
+                out[self.order[i]] = self.variance[i] * out[self.order[i]] + mean
+        return result

@@ -94,60 +94,68 @@ static void whitened_norms(ptrdiff_t m, const double *packed, const double *K, p
     }
 }
 
-/* The Gaussian kernel, and its average over a box, is a product over the axes. On a grid that
+/* A separable kernel, and its average over a box, is a product over the axes. On a grid that
  * leaves one exponential for each distinct coordinate. Here the lanes hold queries. */
-INLINE void separable_block(const sq_field *c, const int dim, const int chains, const double *X,
-                            ptrdiff_t n, const double *alpha, vec *factors, double *mean)
+INLINE void separable_block(const int kernel, const sq_correlations *c, const int dim,
+                            const int chains, const sq_targets *points, ptrdiff_t first,
+                            const double *alpha, vec *factors, double *mean)
 {
     int order = c->support == SQ_BOX ? 3 : 1;
+    ptrdiff_t n = points->n - first;
 
     for (int axis = 0; axis < dim; axis++) {
         vec x[CHAINS], r2[CHAINS];
         radial apart;
         for (int q = 0; q < chains * LANES; q++)
-            x[q / LANES][q % LANES] = other_feature(c, X, 1, MIN(q, n - 1), axis);
-        for (int t = c->tick_start[axis]; t < c->tick_start[axis + 1]; t++) {
+            x[q / LANES][q % LANES] = target_feature(c, points, first + MIN(q, n - 1), axis);
+        for (int t = c->line_start[axis]; t < c->line_start[axis + 1]; t++) {
             vec factor[CHAINS] = {{0}};
             for (int node = 0; node < order; node++) {
-                double at = c->ticks[t] + (order > 1 ? nodes[node] * c->step[axis] : 0);
+                double at = c->grid_lines[t] + (order > 1 ? nodes[node] * c->step[axis] : 0);
                 double weight = order > 1 ? node_weights[node] : 1;
                 UNROLLED(u, chains) r2[u] = (x[u] - at) * (x[u] - at);
-                measure(SQ_GAUSSIAN, r2, &apart, chains);
-                UNROLLED(u, chains) factor[u] += weight * apart.e[u];
+                measure(kernel, r2, &apart, chains);
+                UNROLLED(u, chains) factor[u] += weight * kernel_value(kernel, &apart, u);
             }
             UNROLLED(u, chains) factors[(ptrdiff_t)t * chains + u] = factor[u];
         }
     }
     vec sum[CHAINS] = {{0}};
     for (ptrdiff_t j = 0; j < c->m; j++) {
-        const int32_t *tick = c->tick_of + j * dim;
+        const int32_t *line = c->line_of + j * dim;
         UNROLLED(u, chains) {
             vec term = splat(alpha[j]);
             for (int axis = 1; axis < dim; axis++)
-                term *= factors[(ptrdiff_t)tick[axis] * chains + u];
-            sum[u] += term * factors[(ptrdiff_t)tick[0] * chains + u];
+                term *= factors[(ptrdiff_t)line[axis] * chains + u];
+            sum[u] += term * factors[(ptrdiff_t)line[0] * chains + u];
         }
     }
     for (int q = 0; q < MIN(n, chains * LANES); q++)
-        mean[q] = sum[q / LANES][q % LANES];
+        mean[first + q] = sum[q / LANES][q % LANES];
 }
 
-static int separable_mean(const sq_field *c, const double *X, ptrdiff_t n, const double *alpha,
+INLINE void separable_loop(const int kernel, const sq_correlations *c, const sq_targets *points,
+                           const double *alpha, vec *factors, double *mean)
+{
+    for (ptrdiff_t i = 0; is_separable(kernel) && i < points->n; i += CHAINS * LANES) {
+        if (c->dim == 2 && points->n - i <= LANES)
+            separable_block(kernel, c, 2, 1, points, i, alpha, factors, mean);
+        else if (c->dim == 2)
+            separable_block(kernel, c, 2, CHAINS, points, i, alpha, factors, mean);
+        else
+            separable_block(kernel, c, c->dim, CHAINS, points, i, alpha, factors, mean);
+    }
+}
+
+static int separable_mean(const sq_correlations *c, const sq_targets *points, const double *alpha,
                           double *mean)
 {
     void *block;
-    vec *factors = allocate((ptrdiff_t)c->tick_start[c->dim] * CHAINS, &block);
+    vec *factors = allocate((ptrdiff_t)c->line_start[c->dim] * CHAINS, &block);
     if (!factors)
         return SQ_NO_MEMORY;
 
-    for (ptrdiff_t i = 0; i < n; i += CHAINS * LANES) {
-        if (c->dim == 2 && n - i <= LANES)
-            separable_block(c, 2, 1, X + 2 * i, n - i, alpha, factors, mean + i);
-        else if (c->dim == 2)
-            separable_block(c, 2, CHAINS, X + 2 * i, n - i, alpha, factors, mean + i);
-        else
-            separable_block(c, c->dim, CHAINS, X + c->dim * i, n - i, alpha, factors, mean + i);
-    }
+    FOR_KERNEL(c->kernel, separable_loop, c, points, alpha, factors, mean)
     free(block);
     return SQ_OK;
 }
@@ -164,27 +172,28 @@ INLINE void planar_step(const int kernel, const vec *x, operand b, const vec *al
 }
 
 /* The commonest mean, of points in the plane, without even a row of K_*u in memory. */
-INLINE void planar_mean(const int kernel, const sq_field *c, const double *X, ptrdiff_t n,
+INLINE void planar_mean(const int kernel, const sq_correlations *c, const sq_targets *points,
                         const double *alpha, double *mean)
 {
     int count = (int)(c->padded / LANES);
 
-    for (ptrdiff_t i = 0; i < n; i++) {
+    for (ptrdiff_t i = 0; i < points->n; i++) {
         vec x[2], sum[CHAINS] = {{0}};
-        UNROLLED(axis, 2) x[axis] = splat(other_feature(c, X, 1, i, axis));
+        UNROLLED(axis, 2) x[axis] = splat(target_feature(c, points, i, axis));
         IN_CHAINS(count, planar_step, kernel, x, groups_of(c), (const vec *)alpha, sum);
         mean[i] = total((sum[0] + sum[1]) + (sum[2] + sum[3]));
     }
 }
 
-/* Either result may be NULL. The mean leaves out the nugget that `own` shares. */
-static int predict_by_rows(const sq_field *c, const double *others, ptrdiff_t n, int are_points,
-                           const int32_t *own, double nugget, const double *alpha,
-                           const double *packed, double *mean, double *explained)
+/* The means of columns [first_column, n_columns), which leave out the shared effects, and with
+ * `packed` the explained variances. */
+static int predict_by_rows(const sq_correlations *c, const sq_targets *t, int first_column,
+                           int n_columns, const double *alpha, const double *packed, double *means,
+                           double *explained)
 {
     /* An odd number of cache lines a row keeps the rows of a tile in different cache sets. */
-    ptrdiff_t ld = c->padded | SQ_PAD;
-    ptrdiff_t rows = explained ? MIN(BLOCK_QUERIES, n + TILE_QUERIES - 1) : 1;
+    ptrdiff_t ld = c->padded | SQ_PAD, n = t->n;
+    ptrdiff_t rows = packed ? MIN(BLOCK_QUERIES, n + TILE_QUERIES - 1) : 1;
     void *block;
     vec *K = allocate(rows * (ld / LANES + BLOCK_PANELS * PANEL) + c->width, &block);
     if (!K)
@@ -196,13 +205,15 @@ static int predict_by_rows(const sq_field *c, const double *others, ptrdiff_t n,
         int count = (int)MIN(rows, n - start);
         for (int q = 0; q < count; q++) {
             vec *k = K + q * (ld / LANES);
-            gram_row(c, &series, others, are_points, start + q, buffer, k);
-            if (mean)
-                mean[start + q] = dot(k, (const vec *)alpha, c->padded / LANES);
-            if (explained && own && own[start + q] >= 0)
-                ((double *)k)[own[start + q]] += nugget;
+            int32_t group = t->member_of ? t->member_of[start + q] : -1;
+            gram_row(c, &series, t, start + q, buffer, k);
+            for (int column = first_column; column < n_columns; column++)
+                means[column * n + start + q] =
+                    dot(k, (const vec *)(alpha + column * c->padded), c->padded / LANES);
+            if (packed && group >= 0)
+                ((double *)k)[group] += t->effects[group];
         }
-        if (!explained)
+        if (!packed)
             continue;
         for (int q = count; q % TILE_QUERIES; q++)
             clear(c, (int)(ld / LANES), K + q * (ld / LANES), NO_SLOPES);
@@ -212,22 +223,27 @@ static int predict_by_rows(const sq_field *c, const double *others, ptrdiff_t n,
     return SQ_OK;
 }
 
-static int predict(const sq_field *c, const double *others, ptrdiff_t n, int are_points,
-                   const int32_t *own, double nugget, const double *alpha, const double *packed,
-                   double *mean, double *explained)
+static int predict(const sq_correlations *c, const sq_targets *t, int n_columns, const double *alpha,
+                   const double *packed, double *means, double *explained)
 {
-    int separable = c->ticks && are_points;
-    int status = separable ? separable_mean(c, others, n, alpha, mean) : SQ_OK;
+    int status = SQ_OK, done = 0; /* columns */
 
-    if (!separable && !packed && are_points && c->support == SQ_POINT && c->dim == 2) {
-        FOR_KERNEL(c->kernel, planar_mean, c, others, n, alpha, mean)
-    } else if (status == SQ_OK && (packed || !separable)) {
-        status = predict_by_rows(c, others, n, are_points, own, nugget, alpha, packed,
-                                 separable ? NULL : mean, packed ? explained : NULL);
+    if (t->are_points && c->grid_lines && is_separable(c->kernel)) {
+        status = separable_mean(c, t, alpha, means);
+        done = 1;
+    } else if (t->are_points && c->support == SQ_POINT && c->dim == 2 && !packed && n_columns == 1) {
+        FOR_KERNEL(c->kernel, planar_mean, c, t, alpha, means)
+        done = 1;
     }
-    for (ptrdiff_t i = 0; status == SQ_OK && own && i < n; i++)
-        if (own[i] >= 0)
-            mean[i] += nugget * alpha[own[i]];
+    if (status == SQ_OK && (packed || done < n_columns))
+        status = predict_by_rows(c, t, done, n_columns, alpha, packed, means, explained);
+    for (int column = 0; status == SQ_OK && t->member_of && column < n_columns; column++) {
+        for (ptrdiff_t i = 0; i < t->n; i++) {
+            int32_t group = t->member_of[i];
+            if (group >= 0)
+                means[column * t->n + i] += t->effects[group] * alpha[column * c->padded + group];
+        }
+    }
     return status;
 }
 

@@ -1,8 +1,8 @@
 /* Many small regressions at once, one in each lane: the inner loop of the Vecchia solver.
  *
- * Rows 0..k-1 of a problem are the neighbours and row k is the target. Row k + 1 carries the
- * neighbours' values through the same elimination, so one Cholesky sweep yields L, L^-1 k and
- * L^-1 y. Rows are packed one after another, each up to its diagonal. */
+ * Rows 0..k-1 of a problem are the neighbours and row k is the response. A further row for each
+ * column y carries the neighbours' values through the same elimination, so one Cholesky sweep
+ * yields L, L^-1 k and L^-1 y. Rows are packed one after another, each up to its diagonal. */
 #ifndef SQ_REGRESS_H
 #define SQ_REGRESS_H
 
@@ -13,29 +13,31 @@
 
 typedef struct {
     ptrdiff_t k;
-    vec *features; /* (width, k + 1) */
-    vec *noise;    /* (k + 1,) */
-    vec *L;        /* packed rows; the diagonal holds reciprocals once factored */
-    slopes dk;     /* packed rows for each length scale */
-    vec value;     /* the target's */
+    vec *features;   /* (width, k + 1) */
+    vec *directions; /* (n_directions, k + 1) */
+    vec *L;          /* packed rows; the diagonal holds reciprocals once factored */
+    slopes dk;       /* packed rows for each length scale */
+    vec *errors;     /* (n_columns,) the response's values, and then those less their means */
+    vec *change;     /* (k + 1,) */
     box_series series;
 } batch;
 
 INLINE ptrdiff_t row_start(ptrdiff_t i) { return i * (i + 1) / 2; }
+INLINE vec *column_row(const batch *b, int column) { return b->L + row_start(b->k + 1 + column); }
 
 /* Fills the lanes with problems [first, first + LANES); spare lanes repeat the last one. */
-static void assemble(const sq_field *c, const sq_local *job, ptrdiff_t first, batch *b)
+static void assemble(const sq_correlations *c, const sq_local *job, ptrdiff_t first, batch *b)
 {
-    ptrdiff_t k = job->k, members = k + (job->targets != NULL), problem[LANES];
-    int is_point = !job->targets && job->others_are_points;
-    vec *target_row = b->L + row_start(k), *values = b->L + row_start(k + 1);
+    const sq_targets *t = job->responses ? NULL : job->targets;
+    ptrdiff_t k = job->k, members = k + !t, problem[LANES];
+    vec *target_row = b->L + row_start(k), *diagonal = b->change;
 
     UNROLLED(lane, LANES) problem[lane] = MIN(first + lane, job->n - 1);
     for (ptrdiff_t i = 0; i < members; i++) {
         indices at;
         vec empty = splat(0);
         UNROLLED(lane, LANES) {
-            at[lane] = i < k ? job->neighbors[problem[lane] * k + i] : job->targets[problem[lane]];
+            at[lane] = i < k ? job->neighbors[problem[lane] * k + i] : job->responses[problem[lane]];
             if (at[lane] < 0) {
                 at[lane] = 0;
                 empty[lane] = EMPTY_NOISE;
@@ -43,26 +45,28 @@ static void assemble(const sq_field *c, const sq_local *job, ptrdiff_t first, ba
         }
         for (int f = 0; f < c->width; f++)
             b->features[f * (k + 1) + i] = gather(c->features + f * c->padded, at);
-        b->noise[i] = gather(job->noise, at) + empty;
-        *(i < k ? values + i : &b->value) = gather(job->values, at);
+        diagonal[i] = gather(job->diagonal, at) + empty;
+        for (int column = 0; column < job->n_columns; column++)
+            *(i < k ? column_row(b, column) + i : b->errors + column) = gather(job->columns + column * c->m, at);
+        for (int d = 0; job->with_gradient && d < job->n_directions; d++)
+            b->directions[d * (k + 1) + i] = gather(job->directions + d * c->m, at);
     }
-    for (int f = 0; !job->targets && f < (is_point ? c->dim : c->width); f++)
-        UNROLLED(lane, LANES)
-            b->features[f * (k + 1) + k][lane] = other_feature(c, job->others, is_point, problem[lane], f);
+    for (int f = 0; t && f < (t->are_points ? c->dim : c->width); f++)
+        UNROLLED(lane, LANES) b->features[f * (k + 1) + k][lane] = target_feature(c, t, problem[lane], f);
 
     operand rows = {b->features, k + 1};
     for (ptrdiff_t i = 0; i < members; i++) {
         slopes dk = {b->dk.at ? b->dk.at + row_start(i) : NULL, b->dk.stride};
         correlate(c, from_vector(rows, i), 0, rows, i + 1, b->L + row_start(i), dk);
-        b->L[row_start(i) + i] += job->nugget + b->noise[i];
+        b->L[row_start(i) + i] += diagonal[i];
     }
-    if (!job->targets)
-        from_queries(c, &b->series, from_vector(rows, k), is_point, rows, k, target_row);
-    for (int lane = 0; job->own && lane < LANES; lane++) {
-        int32_t own = job->own[problem[lane]];
-        for (ptrdiff_t i = 0; own >= 0 && i < k; i++)
-            if (job->neighbors[problem[lane] * k + i] == own)
-                target_row[i][lane] += job->nugget;
+    if (t)
+        from_queries(c, &b->series, from_vector(rows, k), t->are_points, rows, k, target_row);
+    for (int lane = 0; t && t->member_of && lane < LANES; lane++) {
+        int32_t group = t->member_of[problem[lane]];
+        for (ptrdiff_t i = 0; group >= 0 && i < k; i++)
+            if (job->neighbors[problem[lane] * k + i] == group)
+                target_row[i][lane] += t->effects[group];
     }
 }
 
@@ -95,22 +99,22 @@ INLINE vec row_product(const vec *a, const vec *b, ptrdiff_t n)
     return i < n ? even + odd + a[i] * b[i] : even + odd;
 }
 
-static int factor(vec *L, ptrdiff_t k, double min_pivot)
+/* Factors k rows and carries the rest through. A lane whose pivot is too small turns to NaN. */
+static void factor(vec *L, ptrdiff_t k, ptrdiff_t rows, double min_pivot)
 {
     for (ptrdiff_t j = 0; j < k; j++) {
         vec *row = L + row_start(j), pivot = row[j] - row_product(row, row, j);
         if (any_below(pivot, splat(min_pivot)))
-            return SQ_NOT_POSITIVE;
+            pivot = blend((mask)(pivot < min_pivot), splat(NAN), pivot);
         root_and_inverse(pivot, &row[j]);
         ptrdiff_t i = j + 1;
-        for (; i + CHAINS <= k + 2; i += CHAINS)
+        for (; i + CHAINS <= rows; i += CHAINS)
             eliminate(L, j, i, CHAINS);
-        for (; i + 2 <= k + 2; i += 2)
+        for (; i + 2 <= rows; i += 2)
             eliminate(L, j, i, 2);
-        if (i < k + 2)
+        if (i < rows)
             eliminate(L, j, i, 1);
     }
-    return SQ_OK;
 }
 
 /* x <- L^-T x */
@@ -124,89 +128,121 @@ static void back_substitute(const vec *L, ptrdiff_t k, vec *restrict x)
     }
 }
 
-/* The term is -(log d + e^2 / d) / 2, for the target's error e and its variance d. With
- * u = (-weights, 1) and a = (C^-1 y, 0), a change dA in the matrix moves it by w' dA u, where
- * w = u (e^2 / d^2 - 1 / d) / 2 + a e / d. `live` is 0 in the spare lanes. */
-static void add_gradient(const sq_field *c, batch *b, vec e, vec d, vec live, double *sums)
+/* t <- D u, for a symmetric D in packed rows. */
+static void symmetric_product(const vec *D, const vec *u, ptrdiff_t n, vec *restrict t)
 {
-    ptrdiff_t k = b->k;
-    vec *u = b->L + row_start(k), *w = b->L + row_start(k + 1);
-    vec along_a = live * e / d, along_u = 0.5 * (along_a * along_a - live / d);
-    vec trace = splat(0), noise_trace = splat(0);
-
-    back_substitute(b->L, k, w);
-    u[k] = splat(-1);
-    w[k] = splat(0);
-    for (ptrdiff_t i = 0; i <= k; i++) {
-        u[i] = -u[i];
-        w[i] = along_u * u[i] + along_a * w[i];
-        trace += w[i] * u[i];
-        noise_trace += w[i] * u[i] * b->noise[i];
-    }
-    sums[SQ_TRACE] += total(trace);
-    sums[SQ_NOISE_TRACE] += total(noise_trace);
-    for (int p = 0; p < c->slopes; p++) {
-        vec sum = splat(0);
-        for (ptrdiff_t i = 0; i <= k; i++) {
-            const vec *row = b->dk.at + p * b->dk.stride + row_start(i);
-            sum += w[i] * row_product(row, u, i + 1) + u[i] * row_product(row, w, i);
+    for (ptrdiff_t i = 0; i < n; i++) {
+        const vec *row = D + row_start(i);
+        vec even = row[i] * u[i], odd = splat(0), entry = u[i];
+        ptrdiff_t p = 0;
+        for (; p + 1 < i; p += 2) {
+            even += row[p] * u[p];
+            odd += row[p + 1] * u[p + 1];
+            t[p] += row[p] * entry;
+            t[p + 1] += row[p + 1] * entry;
         }
-        sums[SQ_SLOPES + p] += total(sum);
+        if (p < i) {
+            even += row[p] * u[p];
+            t[p] += row[p] * entry;
+        }
+        t[i] = even + odd;
     }
 }
 
-static int solve_batch(const sq_field *c, const sq_local *job, ptrdiff_t first, batch *b)
+/* A term adds log d and e e' / d, for the response's errors e and their variance d. With
+ * u = (-weights, 1) and a = (C^-1 y, 0) for each column, a change D in the matrix moves d by u' D u
+ * and each e by -a' D u. `precision` is 1 / d, and 0 in the spare lanes. */
+static void add_gradient(const sq_correlations *c, const sq_local *job, batch *b, vec precision)
+{
+    ptrdiff_t k = b->k;
+    int n = job->n_columns;
+    vec *u = b->L + row_start(k), *Du = b->change;
+
+    for (int column = 0; column < n; column++)
+        back_substitute(b->L, k, column_row(b, column));
+    for (ptrdiff_t i = 0; i < k; i++)
+        u[i] = -u[i];
+    u[k] = splat(1);
+    for (int p = 0; p < job->n_directions + c->slopes; p++) {
+        double *sums = job->sums + (1 + p) * (1 + n * n);
+        for (ptrdiff_t i = 0; p < job->n_directions && i <= k; i++)
+            Du[i] = b->directions[p * (k + 1) + i] * u[i];
+        if (p >= job->n_directions)
+            symmetric_product(b->dk.at + (p - job->n_directions) * b->dk.stride, u, k + 1, Du);
+        vec relative = row_product(u, Du, k + 1) * precision;
+        sums[0] += total(relative);
+        for (int y = 0; y < n; y++) {
+            vec moved = (0.5 * relative * b->errors[y] + row_product(column_row(b, y), Du, k)) * precision;
+            for (int x = 0; x < n; x++)
+                sums[1 + x * n + y] += total(b->errors[x] * moved);
+        }
+    }
+}
+
+static int solve_batch(const sq_correlations *c, const sq_local *job, ptrdiff_t first, batch *b)
 {
     ptrdiff_t k = job->k;
-    int lanes = (int)MIN(LANES, job->n - first);
+    int lanes = (int)MIN(LANES, job->n - first), n = job->n_columns, status = SQ_OK;
     vec *z = b->L + row_start(k);
 
     assemble(c, job, first, b);
-    if (factor(b->L, k, job->min_pivot))
-        return SQ_NOT_POSITIVE;
-    vec mean = row_product(z, b->L + row_start(k + 1), k), explained = row_product(z, z, k);
+    factor(b->L, k, k + 1 + n, job->min_pivot);
+    vec explained = row_product(z, z, k);
+    for (int column = 0; column < n; column++) {
+        vec mean = row_product(z, column_row(b, column), k);
+        for (int lane = 0; job->means && lane < lanes; lane++)
+            job->means[column * job->n + first + lane] = mean[lane];
+        if (job->responses)
+            b->errors[column] -= mean;
+    }
     if (job->weights || job->with_gradient)
         back_substitute(b->L, k, z);
     for (int lane = 0; lane < lanes; lane++) {
-        if (job->mean)
-            job->mean[first + lane] = mean[lane];
+        if (isnan(explained[lane]))
+            status = SQ_NOT_POSITIVE;
         if (job->explained)
             job->explained[first + lane] = explained[lane];
         for (ptrdiff_t i = 0; job->weights && i < k; i++)
             job->weights[(first + lane) * k + i] = z[i][lane];
     }
-    if (!job->sums)
-        return SQ_OK;
+    if (!job->sums || status)
+        return status;
 
-    vec e = b->value - mean, d = z[k] - explained, live = splat(0);
+    vec d = z[k] - explained, precision = splat(0);
     if (any_below(d, splat(job->min_pivot)))
         return SQ_NOT_POSITIVE;
     for (int lane = 0; lane < lanes; lane++) {
-        job->sums[SQ_LOG_DET] += log(d[lane]);
-        live[lane] = 1;
+        job->sums[0] += log(d[lane]);
+        precision[lane] = 1;
     }
-    job->sums[SQ_QUADRATIC] += total(live * e * e / d);
+    precision /= d;
+    for (int x = 0; x < n; x++)
+        for (int y = 0; y < n; y++)
+            job->sums[1 + x * n + y] += total(b->errors[x] * b->errors[y] * precision);
     if (job->with_gradient)
-        add_gradient(c, b, e, d, live, job->sums);
+        add_gradient(c, job, b, precision);
     return SQ_OK;
 }
 
-static int regress(const sq_field *c, const sq_local *job)
+static int regress(const sq_correlations *c, const sq_local *job)
 {
-    ptrdiff_t k = job->k, triangle = row_start(k + 2);
-    ptrdiff_t n_slopes = job->with_gradient ? c->slopes : 0;
+    ptrdiff_t k = job->k, triangle = row_start(k + 1 + job->n_columns);
+    ptrdiff_t n_slopes = job->with_gradient ? c->slopes : 0, rows = c->width + job->n_directions + 1;
     void *block;
-    batch b = {.k = k, .L = allocate((1 + n_slopes) * triangle + (c->width + 1) * (k + 1), &block)};
+    batch b = {.k = k, .L = allocate((1 + n_slopes) * triangle + rows * (k + 1) + job->n_columns, &block)};
     if (!b.L)
         return SQ_NO_MEMORY;
     b.dk = (slopes){n_slopes ? b.L + triangle : NULL, triangle};
     b.series = series_for(c);
-    b.noise = b.L + (1 + n_slopes) * triangle;
-    b.features = b.noise + k + 1;
+    b.change = b.L + (1 + n_slopes) * triangle;
+    b.features = b.change + k + 1;
+    b.directions = b.features + c->width * (k + 1);
+    b.errors = b.directions + job->n_directions * (k + 1);
 
+    /* A failure spoils the sums, but otherwise only its own problem. */
     int status = SQ_OK;
-    for (ptrdiff_t first = 0; first < job->n && status == SQ_OK; first += LANES)
-        status = solve_batch(c, job, first, &b);
+    for (ptrdiff_t first = 0; first < job->n && !(status && job->sums); first += LANES)
+        status |= solve_batch(c, job, first, &b);
     free(block);
     return status;
 }

@@ -1,5 +1,6 @@
 """Single passes over raw rows: range checks, grid cells and group moments."""
 
+from cpython.buffer cimport PyBUF_RECORDS_RO
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs
 from libc.stdint cimport int32_t, int64_t
@@ -15,28 +16,37 @@ cdef inline int64_t cell_of(double x, double origin, double size) noexcept nogil
     return whole - (whole > cells)
 
 
-def first_beyond(const double[:, :] X, double limit):
-    """The first row with a NaN or an entry larger in size than `limit`, or -1."""
+def first_beyond(X, double limit):
+    """The first row of a matrix with a NaN or an entry larger in size than `limit`, or -1."""
+    cdef Py_buffer view
     cdef Py_ssize_t i, axis, found = -1
-    with nogil:
-        for i in range(X.shape[0]):
-            for axis in range(X.shape[1]):
-                if not fabs(X[i, axis]) <= limit:
-                    found = i
-            if found >= 0:
-                break
+    cdef const char *row
+    PyObject_GetBuffer(X, &view, PyBUF_RECORDS_RO)
+    try:
+        if view.ndim != 2 or view.format[0] != c"d" or view.format[1] != 0:
+            raise TypeError("expected a matrix of native float64 entries")
+        with nogil:
+            for i in range(view.shape[0]):
+                row = <const char *>view.buf + i * view.strides[0]
+                for axis in range(view.shape[1]):
+                    if not fabs((<const double *>(row + axis * view.strides[1]))[0]) <= limit:
+                        found = i
+                if found >= 0:
+                    break
+    finally:
+        PyBuffer_Release(&view)
     return found
 
 
 def rescale(x, double gain, double offset):
     """Replace x with offset + gain x. For one row, numpy's two calls cost as much as the kernel."""
-    cdef double *entries = doubles(x)
     cdef Py_ssize_t i, n = len(x)
+    cdef double *entries = output(x, n)
     for i in range(n):
         entries[i] = offset + gain * entries[i]
 
 
-def extremes(const double[:] x):
+def extremes(const double[:] x not None):
     """The least and the greatest entry; both are NaN if any entry is."""
     cdef double low = INFINITY, high = -INFINITY, value
     cdef bint missing = False
@@ -51,39 +61,46 @@ def extremes(const double[:] x):
     return low, high
 
 
-def cells(const double[:, :] X, const double[::1] origin, const double[::1] size,
-          int64_t[:, ::1] out):
+def cells(const double[:, :] X not None, origin, size, int64_t[:, ::1] out not None):
     """Write the cell of each row."""
-    cdef Py_ssize_t i, axis
+    cdef Py_ssize_t i, axis, n = X.shape[0], dim = X.shape[1]
+    cdef const double *origins = reals(origin, dim)
+    cdef const double *sizes = reals(size, dim)
+    require(out.shape[0] == n and out.shape[1] == dim, "the output does not fit")
     with nogil:
-        for i in range(X.shape[0]):
-            for axis in range(X.shape[1]):
-                out[i, axis] = cell_of(X[i, axis], origin[axis], size[axis])
+        for i in range(n):
+            for axis in range(dim):
+                out[i, axis] = cell_of(X[i, axis], origins[axis], sizes[axis])
 
 
-def cell_numbers(const double[:, :] X, const double[::1] origin, const double[::1] size,
-                 const int64_t[::1] first, const int64_t[::1] shape, int64_t[::1] out):
+def cell_numbers(const double[:, :] X not None, origin, size, first, shape,
+                 int64_t[::1] out not None):
     """Write each row's place, in C order, within the block of cells that starts at `first`."""
-    cdef Py_ssize_t i, axis
+    cdef Py_ssize_t i, axis, n = X.shape[0], dim = X.shape[1]
+    cdef const double *origins = reals(origin, dim)
+    cdef const double *sizes = reals(size, dim)
+    cdef const int64_t *firsts = integers(first, dim)
+    cdef const int64_t *sides = integers(shape, dim)
     cdef int64_t number
+    require(out.shape[0] == n, "the output does not fit")
     with nogil:
-        for i in range(X.shape[0]):
+        for i in range(n):
             number = 0
-            for axis in range(X.shape[1]):
-                number *= shape[axis]
-                number += cell_of(X[i, axis], origin[axis], size[axis]) - first[axis]
+            for axis in range(dim):
+                number *= sides[axis]
+                number += cell_of(X[i, axis], origins[axis], sizes[axis]) - firsts[axis]
             out[i] = number
 
 
 def locate(X, origin, size, known, label, out):
     """Write the label of each row's cell among the sorted cells `known`, or -1."""
-    cdef const double *points = doubles(X)
-    cdef const double *origins = doubles(origin)
-    cdef const double *sizes = doubles(size)
-    cdef const int64_t *table = <int64_t *>address(known, sizeof(int64_t))
-    cdef const int32_t *labels = indices(label)
-    cdef int32_t *found = indices(out)
     cdef Py_ssize_t n_points = len(X), dim = len(size), m = len(label)
+    cdef const double *points = reals(X, n_points * dim)
+    cdef const double *origins = reals(origin, dim)
+    cdef const double *sizes = reals(size, dim)
+    cdef const int64_t *table = integers(known, m * dim)
+    cdef const int32_t *labels = <int32_t *>address(label, False, sizeof(int32_t), m, False)
+    cdef int32_t *found = index_output(out, n_points)
     cdef Py_ssize_t i, axis, low, high, n, step
     cdef int64_t cell
     with nogil:
@@ -105,7 +122,8 @@ def locate(X, origin, size, known, label, out):
             found[i] = labels[low] if low < high else -1
 
 
-def moments(const int64_t[::1] group, const double[:] y, double[:, ::1] out):
+def moments(const int64_t[::1] group not None, const double[:] y not None,
+            double[:, ::1] out not None):
     """Accumulate count, first value, mean minus that value, and squared deviations by group.
 
     `out` is (groups, 4) and zeroed. Welford's update on shifted values loses nothing to a large
@@ -114,8 +132,12 @@ def moments(const int64_t[::1] group, const double[:] y, double[:, ::1] out):
     cdef Py_ssize_t i
     cdef double *state
     cdef double value, change
+    require(y.shape[0] == group.shape[0] and out.shape[1] == 4, "the shapes do not fit")
     with nogil:
         for i in range(group.shape[0]):
+            if <size_t>group[i] >= <size_t>out.shape[0]:
+                with gil:
+                    raise ValueError("an index is out of range")
             state = &out[group[i], 0]
             if state[0] == 0:
                 state[1] = y[i]

@@ -1,21 +1,11 @@
-"""The covariance part: what are K_uu and K_*u?
+"""The covariance part: what are K_uu and K_*u, and their slopes?
 
-A kernel, point or cell support, and the plane or the sphere. Solvers see only `Layout`,
-`Covariance`, `Targets` and `Neighbors`.
+A `CovarianceModel` joins a kernel to a support. At given hyperparameters it is a `Covariance`,
+which is all that a solver sees.
 """
 
-from sqlgp._covariance.covariance import KERNELS, Covariance, Targets
-from sqlgp._covariance.layout import Layout
-from sqlgp._covariance.metrics import METRICS, Metric
-from sqlgp._covariance.neighbors import Neighbors, spatial_order
+from sqlgp._covariance.covariance import Covariance
+from sqlgp._covariance.kernels import KERNELS, Kernel
+from sqlgp._covariance.model import CovarianceModel
 
-__all__ = [
-    "KERNELS",
-    "METRICS",
-    "Covariance",
-    "Layout",
-    "Metric",
-    "Neighbors",
-    "Targets",
-    "spatial_order",
-]
+__all__ = ["KERNELS", "Covariance", "CovarianceModel", "Kernel"]

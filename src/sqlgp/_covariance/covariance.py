@@ -1,124 +1,152 @@
 """The covariance at given hyperparameters, in units of the amplitude."""
 
-import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from sqlgp._core import kernels
-from sqlgp._covariance.layout import Layout, by_feature, padded
-from sqlgp._types import Floats, Indices
-
-# In the order of kernels.h, each with the factor on r that its formula starts with.
-KERNELS = {"laplacian": 1.0, "gaussian": 1.0, "matern32": math.sqrt(3), "matern52": math.sqrt(5)}
-
-
-class Targets(NamedTuple):
-    """Things to predict: query points, or groups that were not fitted."""
-
-    rows: Floats  # positions of points, or features of groups
-    are_points: bool
-    positions: Floats
-    own: Indices | None  # the fitted group whose nugget each one shares, or -1
+from sqlgp._covariance.layout import Layout
+from sqlgp._runtime.types import Floats, Indices
+from sqlgp._support import Support, by_feature, padded
 
 
 class Covariance:
-    """Correlations among the groups of a layout, plus `nugget` within a group."""
+    """K_uu = C + diag(effects), for the correlations C of m groups, and all that solvers ask of it.
+
+    Below, k is a target's covariance with the groups: its correlations, plus the variance of the
+    effect that it shares with one of them. Arrays marked padded have `padded(m)` entries a row.
+
+    Attributes
+    ----------
+    nugget : the variance of the effect of a group that was not fitted.
+    effects : (m,) that of each fitted group.
+    """
 
     def __init__(self, layout: Layout, length_scale: Floats, nugget: float) -> None:
-        self.layout, self.length_scale, self.nugget = layout, length_scale, nugget
-        self._kernel = list(KERNELS).index(layout.kernel)
-        self._scale = np.full(layout.dim, KERNELS[layout.kernel] / length_scale)
-        factors = layout.feature_scale(self._scale)[:, None]
+        self._layout, self.groups, self.n_scales = layout, layout.groups, layout.n_scales
+        self.m, self.nugget = len(self.groups), nugget
+        self.effects = np.full(self.m, nugget)
+        self._scale = layout.rates / length_scale
+        self._sides = self.groups.box_sides(self._scale)
+        factors = self.groups.feature_scale(self._scale)[:, None]
         self._features = layout.features * factors
-        self._step: tuple[float, ...] = ()
-        if layout.grid is not None and layout.support == kernels.BOX:
-            self._step = tuple(layout.grid.size * self._scale)
         self._table: Floats | None = None
         if (plan := layout.table) is not None:
             table = np.empty((1 + layout.n_scales, plan.rows, plan.length))
-            cells = self._field(plan.features * factors, plan.features.shape[1])
-            cells.tabulate(plan.stride, table)
+            places = self._among(plan.features * factors, plan.features.shape[1])
+            places.tabulate(plan.stride, table)
             self._table = table.reshape(len(table), -1)
-        self.field = self._field(self._features, layout.m)
+        self._core = self._among(self._features, self.m)
 
-    def _field(
-        self, features: Floats, m: int, ticks: tuple[Floats, Indices, Indices] | None = None
-    ) -> kernels.Field:
-        layout = self.layout
-        return kernels.Field(
-            self._kernel,
-            layout.support,
+    def _among(
+        self, features: Floats, m: int, grid_lines: tuple[Floats, Indices, Indices] | None = None
+    ) -> kernels.Correlations:
+        layout = self._layout
+        return kernels.Correlations(
+            layout.kernel_number,
+            self.groups.shape,
             layout.n_scales,
             m,
             features,
-            layout.centre,
+            layout.origin,
             self._scale,
-            self._step,
+            self._sides,
             self._table,
             () if layout.table is None else layout.table.shape,
-            ticks,
+            grid_lines,
         )
 
-    def field_for_prediction(self) -> kernels.Field:
-        """`field`, with the shortcut for a kernel that factors by axis."""
-        if self.layout.ticks is None:
-            return self.field
-        ticks, starts, tick_of = self.layout.ticks
-        scaled = ticks * np.repeat(self._scale, np.diff(starts))
-        return self._field(self._features, self.layout.m, (scaled, starts, tick_of))
+    @cached_property
+    def _predictor(self) -> kernels.Correlations:
+        """`_core`, with the shortcut for a kernel that factors by axis."""
+        if self._layout.grid_lines is None:
+            return self._core
+        lines, starts, line_of = self._layout.grid_lines
+        scaled = lines * np.repeat(self._scale, np.diff(starts))
+        return self._among(self._features, self.m, (scaled, starts, line_of))
 
-    def points(self, X: Floats) -> Targets:
-        positions = self.layout.metric.embed(X)
-        return Targets(positions, True, positions, self.layout.own_group(X))
+    def _describe(self, targets: Support) -> "kernels.Targets":
+        rows = targets.as_targets_of(self.groups, self._scale)
+        return targets.shape, rows, targets.member_of, self.effects
 
-    def new_groups(self, locations: Floats) -> Targets:
-        rows = self.layout.describe(locations) * self.layout.feature_scale(self._scale)
-        return Targets(rows, False, self.layout.metric.embed(locations), None)
+    def fill(self, A: Floats, begin: int, end: int) -> None:
+        """Write rows [begin, end) of C into the padded A, from the diagonal on."""
+        self._core.fill(A, begin, end)
 
-    def fitted_groups(self, groups: Indices) -> Targets:
-        rows = np.ascontiguousarray(self._features[:, groups].T)
-        return Targets(rows, False, self.layout.positions[groups], groups)
+    def contract(self, inverse: Floats, alpha: Floats, begin: int, end: int) -> Floats:
+        """Those rows' share of sum((alpha alpha' - inverse) * dC) / 2, by each log length scale.
 
-    def variance(self, targets: Targets) -> Floats | float:
-        """The prior variance of each target."""
-        if targets.are_points:
-            return 1 + self.nugget
-        n = len(targets.rows)
-        out = np.empty(padded(n))
-        self._field(by_feature(targets.rows), n).diagonal(out)
-        return out[:n] + self.nugget
+        Both arrays are padded, and the diagonal of `inverse` is overwritten.
+        """
+        slopes = np.zeros(self.n_scales)
+        self._core.contract(inverse, alpha, begin, end, slopes)
+        return slopes
+
+    def weighted_sums(
+        self, targets: Support, alpha: Floats, packed: Floats | None = None
+    ) -> tuple[Floats, Floats | None]:
+        """(c, n) k' alpha for c padded rows alpha and, given a packed matrix W, (n,) |W k|^2."""
+        described = self._describe(targets)
+        n = len(described[1])
+        means, norms = np.empty((len(alpha), n)), None if packed is None else np.empty(n)
+        self._predictor.predict(described, alpha, means, packed, norms)
+        return means, norms
+
+    def regress(
+        self,
+        responses: Support | Indices,
+        neighbors: Indices,
+        diagonal: Floats,
+        columns: Floats,
+        min_pivot: float,
+        **results: Any,
+    ) -> bool:
+        """Regress targets, or groups by index, on their neighbours under C + diag(diagonal).
+
+        sq_local in kernels.h lists the results. Returns False if a pivot is too small.
+        """
+        described = responses if isinstance(responses, np.ndarray) else self._describe(responses)
+        return self._core.regress(neighbors, described, diagonal, columns, min_pivot, **results)
 
     @cached_property
-    def within_group(self) -> float:
-        """The variance of the field about a group's average, for a typical group."""
-        some = np.arange(0, self.layout.m, -(-self.layout.m // 1000), dtype=np.int32)
-        if self.layout.support == kernels.POINT:
-            return 0.0
-        return max(float(np.mean(1 + self.nugget - self.variance(self.fitted_groups(some)))), 0.0)
+    def own_correlations(self) -> Floats:
+        """(m,) the diagonal of C. One less it is the variance of the field within each group."""
+        out = np.empty(padded(self.m))
+        self._core.diagonal(out)
+        return out[: self.m]
 
-    def cross(self, targets: Targets, groups: Indices) -> Floats:
-        """The covariance of each target with each of these fitted groups."""
-        out = np.empty((len(targets.rows), padded(len(groups))))
-        field = self._field(by_feature(self._features[:, groups].T), len(groups))
-        field.gram(targets.rows, targets.are_points, out)
+    def variance(self, targets: Support) -> Floats | float:
+        """The prior variance of each target."""
+        if targets.shape == kernels.POINT:
+            return 1 + self.nugget
+        n = len(targets)
+        out = np.empty(padded(n))
+        self._among(by_feature(self._describe(targets)[1]), n).diagonal(out)
+        return out[:n] + self.nugget
+
+    def cross(self, targets: Support, groups: Indices) -> Floats:
+        """(n, len(groups)) the covariance of each target with each of these groups."""
+        out = np.empty((len(targets), padded(len(groups))))
+        some = self._among(by_feature(self._features[:, groups].T), len(groups))
+        some.gram((*self._describe(targets)[:2], None, None), out)
         out = out[:, : len(groups)]
-        if targets.own is not None:
-            out[targets.own[:, None] == groups] += self.nugget
+        if targets.member_of is not None:
+            rows, columns = np.nonzero(targets.member_of[:, None] == groups)
+            out[rows, columns] += self.effects[groups[columns]]
         return out
 
-    def among_points(self, X: Floats) -> Floats:
-        """K_**, the nugget included."""
-        layout, n = self.layout, len(X)
+    def among_points(self, points: Support) -> Floats:
+        """K_**, the effects included."""
+        layout, n = self._layout, len(points)
         # Both sides get the very same scaled coordinates, so that the result is symmetric.
-        positions = layout.metric.embed(X)
-        scaled = (positions - layout.centre) * self._scale
-        origin, unit = np.zeros(layout.dim), np.ones(layout.dim)
+        scaled = (points.positions - layout.origin) * self._scale
+        origin, unit = np.zeros_like(self._scale), np.ones_like(self._scale)
         out = np.empty((n, padded(n)))
-        field = kernels.Field(self._kernel, kernels.POINT, 1, n, by_feature(scaled), origin, unit)
-        field.gram(scaled, True, out)
+        kernels.Correlations(
+            layout.kernel_number, kernels.POINT, 1, n, by_feature(scaled), origin, unit
+        ).gram((kernels.POINT, scaled, None, None), out)
         out = out[:, :n]
-        number = layout.nugget_numbers(X)
-        out[number[:, None] == number] += self.nugget
+        label = self.groups.effect_labels(points.locations)
+        out[label[:, None] == label] += self.nugget
         return out

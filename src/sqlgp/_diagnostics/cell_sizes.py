@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sqlgp import _checks
-from sqlgp._estimator import SummaryGP
-from sqlgp._summarize import summarize
-from sqlgp._types import Floats, Integers
+from sqlgp._api.estimator import SummaryGP
+from sqlgp._data import checks
+from sqlgp._data.summarize import summarize
+from sqlgp._runtime.types import Floats, Integers
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -104,14 +104,14 @@ def compare_cell_sizes(
     True
     """
     gp = SummaryGP(**options)
-    X = _checks.matrix(X, "X", vector_is_column=True)
-    y = _checks.vector(y, "y", len(X))
-    _checks.require_finite(y, "y")
+    X = checks.matrix(X, "X", vector_is_column=True)
+    y = checks.vector(y, "y", len(X))
+    checks.require_finite(y, "y")
     sizes = tuple(cell_sizes) if np.iterable(cell_sizes) else ()
     if not sizes:
         raise ValueError(f"cell_sizes must list the sizes to compare, not {cell_sizes!r}.")
-    threshold = _checks.real(threshold, "threshold")
-    test_fraction = _checks.real(test_fraction, "test_fraction")
+    threshold = checks.real(threshold, "threshold")
+    test_fraction = checks.real(test_fraction, "test_fraction")
     n_test = round(test_fraction * len(y))
     if not 0 < n_test < len(y):
         raise ValueError(

@@ -4,15 +4,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from sqlgp import _checks
-from sqlgp._covariance import Metric
+from sqlgp._api.estimator import SummaryGP
+from sqlgp._data import checks
 from sqlgp._diagnostics.kernel_bounds import beta_bound
-from sqlgp._estimator import SummaryGP
 from sqlgp._model import Model
-from sqlgp._pooling import Pooled
-from sqlgp._types import Floats
+from sqlgp._runtime.types import Floats
+from sqlgp._support import Metric, median_spacing, spatial_order
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,23 +85,23 @@ def granularity(gp: SummaryGP, *, radius: float | None = None, threshold: float 
     bound on beta          0.181 (a correlation's change, of at most 1)
     too small for plug-in  25.0% (fewer than 5 events)
     """
-    problem = fitted_model(gp).problem
-    settings, groups, scale = problem.settings, problem.groups, np.asarray(gp.length_scale_)
+    model = fitted_model(gp)
+    places, scale = model.groups.places, np.asarray(gp.length_scale_)
     if radius is not None:
-        if _checks.real(radius, "radius") < 0:
+        if checks.real(radius, "radius") < 0:
             raise ValueError(f"radius is a distance and must be 0 or more, not {radius}.")
         alpha = float(radius / scale.min())
-    elif groups.grid is not None:
-        alpha = _corner_distance(groups.locations, groups.grid.size, settings.metric, scale)
+    elif places.cell_size is not None:
+        alpha = _corner_distance(places.locations, places.cell_size, places.metric, scale)
     else:
-        side = _spacing(settings.metric.embed(groups.locations) / scale)
+        side = _spacing(places.positions / scale)
         alpha = side * math.sqrt(gp.n_features_in_) / 2
-    share, rule = _small(settings.family.name, groups.data, _checks.real(threshold, "threshold"))
+    share, rule = _small(model, checks.real(threshold, "threshold"))
     return Granularity(
-        n_groups=len(groups.locations),
+        n_groups=len(places),
         relative_radius=alpha,
-        beta_bound=beta_bound(alpha, settings.kernel),
-        estimated=radius is None and groups.grid is None,
+        beta_bound=beta_bound(alpha, model.settings.kernel.name),
+        estimated=radius is None and places.cell_size is None,
         small_share=share,
         small_rule=rule,
     )
@@ -125,21 +123,18 @@ def _corner_distance(centres: Floats, size: Floats, metric: Metric, scale: Float
 def _spacing(positions: Floats) -> float:
     """The median distance from a position to the nearest other one."""
     distinct = np.unique(positions, axis=0)
-    if len(distinct) < 2:
+    distinct = distinct[spatial_order(distinct, False)]
+    if (spacing := median_spacing(distinct, np.ones(1), 1, len(distinct))) is None:
         raise ValueError(
             "The groups all lie at one place, so their extent is unknown; pass radius."
         )
-    return float(np.median(KDTree(distinct).query(distinct, k=[2])[0]))
+    return spacing
 
 
-def _small(family: str, data: Pooled, threshold: float) -> tuple[float, str]:
+def _small(model: Model, threshold: float) -> tuple[float, str]:
     """The share of the groups whose likelihood is far from normal, and the rule that says so."""
-    if family == "gaussian":
+    if (measure := model.family.effective_size(model.groups.data)) is None:
         return 0.0, "it is exact for Gaussian means"
-    size, unit = data.count, "observations"
-    if family == "poisson":
-        size, unit = data.count * data.values, "events"
-    elif family == "bernoulli":
-        size, unit = data.count * np.minimum(data.values, 1 - data.values), "events or non-events"
+    size, unit = measure
     # A rate times its exposure can fall just short of the whole number that it came from.
     return float(np.mean(size < threshold * (1 - 1e-9))), f"fewer than {threshold:g} {unit}"

@@ -10,10 +10,11 @@ from scipy.optimize import minimize_scalar
 from scipy.sparse.linalg import eigsh
 from scipy.special import chdtrc as F
 
-from sqlgp import _checks
-from sqlgp._covariance import KERNELS, METRICS
-from sqlgp._limits import refuse_above
-from sqlgp._types import Floats, Integers
+from sqlgp._covariance import KERNELS
+from sqlgp._data import checks
+from sqlgp._runtime.limits import refuse_above
+from sqlgp._runtime.types import Floats, Integers
+from sqlgp._support import METRICS
 from sqlgp.reference import gram
 
 _XI_0 = 1.4519741959  # the larger root of 2 sqrt(pi xi) exp(-xi) = 1
@@ -195,11 +196,11 @@ def _checked(
     metric: str,
 ) -> tuple[Floats, Floats, Integers, Floats]:
     """The rows and locations as the kernel sees them, each row's group, and the length scales."""
-    _checks.choice(kernel, "kernel", KERNELS)
-    space = METRICS[_checks.choice(metric, "metric", METRICS)]
+    checks.choice(kernel, "kernel", KERNELS)
+    space = METRICS[checks.choice(metric, "metric", METRICS)]
     rows, places = _points(X, "X"), _points(Z, "Z")
     (n, dim), m = rows.shape, len(places)
-    names = _checks.column_names(X), _checks.column_names(Z)
+    names = checks.column_names(X), checks.column_names(Z)
     if places.shape[1] != dim or (all(names) and names[0] != names[1]):
         raise ValueError(
             f"X and Z must have the same columns in the same order, but X has {names[0] or dim} "
@@ -209,11 +210,11 @@ def _checked(
     remedy = "Pass one region's rows and groups."
     refuse_above(_MAX_GROUPS, m, "input_error on {} groups", 32 * m * (n + m), remedy)
 
-    group = _checks.vector(assignment, "assignment", n)
+    group = checks.vector(assignment, "assignment", n)
     rule = f"it must be a row of Z: a whole number from 0 to {m - 1}."
-    _checks.require(np.isin(group, np.arange(m)), group, "assignment", rule)
+    checks.require(np.isin(group, np.arange(m)), group, "assignment", rule)
 
-    scale = _checks.per_axis(length_scale, "length_scale", dim, positive=True)
+    scale = checks.per_axis(length_scale, "length_scale", dim, positive=True)
     anisotropic = np.size(length_scale) > 1
     space.check_groups(places, None, anisotropic)
     space.check(rows, "X")
@@ -222,10 +223,10 @@ def _checked(
 
 
 def _points(data: ArrayLike, name: str) -> Floats:
-    points = _checks.as_float64(_checks.matrix(data, name, vector_is_column=True))
+    points = checks.as_float64(checks.matrix(data, name, vector_is_column=True))
     if not len(points):
         raise ValueError(f"{name} has no rows; at least one is needed.")
-    _checks.require_finite(points, name)
+    checks.require_finite(points, name)
     return points
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize_scalar
 
-from sqlgp import _checks
 from sqlgp._covariance import KERNELS
-from sqlgp._types import Floats
+from sqlgp._data import checks
+from sqlgp._runtime.types import Floats
 from sqlgp.reference import gram
 
 
@@ -105,7 +105,7 @@ def _largest_change(r: Floats, shift: Floats, kernel: str) -> Floats:
 
 
 def _checked(radius: ArrayLike, distance: ArrayLike, kernel: str) -> tuple[Floats, Floats]:
-    _checks.choice(kernel, "kernel", KERNELS)
+    checks.choice(kernel, "kernel", KERNELS)
     a, r = _lengths(radius, "radius"), _lengths(distance, "distance")
     try:
         a, r = np.broadcast_arrays(a, r)
@@ -117,8 +117,8 @@ def _checked(radius: ArrayLike, distance: ArrayLike, kernel: str) -> tuple[Float
 
 
 def _lengths(data: ArrayLike, name: str) -> Floats:
-    array = _checks.as_float64(_checks.numeric(data, name))
+    array = checks.as_float64(checks.numeric(data, name))
     flat = array.ravel()
-    _checks.require_finite(flat, name)
-    _checks.require(flat >= 0, flat, name, "a length cannot be negative.")
+    checks.require_finite(flat, name)
+    checks.require(flat >= 0, flat, name, "a length cannot be negative.")
     return array

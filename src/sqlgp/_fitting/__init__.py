@@ -1,5 +1,9 @@
-"""Learning the hyperparameters, and with them any sites that depend on them."""
+"""Learning the hyperparameters, and with them any sites that depend on them.
 
-from sqlgp._fitting.strategy import optimize
+Only here do the named hyperparameters become one vector.
+"""
 
-__all__ = ["optimize"]
+from sqlgp._fitting.fit import fit
+from sqlgp._fitting.theta import flatten, from_theta
+
+__all__ = ["fit", "flatten", "from_theta"]

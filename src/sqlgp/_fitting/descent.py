@@ -10,9 +10,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy.optimize import minimize
 
-from sqlgp._families.sites import Cavities
 from sqlgp._fitting.space import SearchSpace
-from sqlgp._types import Floats
+from sqlgp._likelihoods import Cavities, Sites
+from sqlgp._runtime.types import Floats
 
 _LEAST_CURVATURE = 0.25
 _MAX_EVALUATIONS = 200
@@ -29,6 +29,9 @@ class Point(NamedTuple):
 
 Loss: TypeAlias = Callable[[Floats, bool], Point]
 """Evaluates at x, with or without the slope."""
+
+LossGiven: TypeAlias = Callable[[Sites], Loss]
+"""The loss with the sites held at given values."""
 
 
 def measure_curvature(loss: Loss, x: Floats) -> Floats:
@@ -65,19 +68,23 @@ class Whitening:
 
 
 def descend(
-    loss: Loss, whitening: Whitening, start: Floats, tolerance: float, known: Point | None = None
+    loss: Loss,
+    whitening: Whitening,
+    start: Floats,
+    tolerance: float,
+    give_up: Callable[[Point], bool] | None = None,
 ) -> tuple[Point, float]:
     """The best point found, and its largest slope that no bound blocks.
 
-    Gives up on entering the basin of a `known` minimum.
+    Stops at the first point for which `give_up` is true.
     """
-    T, space = whitening.T, whitening.space
+    T = whitening.T
     seen: list[Point] = []
 
     def whitened(z: Floats) -> tuple[float, Floats]:
         point = loss(start + T @ z, True)
         seen.append(point)
-        if known is not None and space.same_basin(point.x, known.x, point.loss - known.loss):
+        if give_up is not None and give_up(point):
             raise StopIteration
         return point.loss, point.slope @ T
 

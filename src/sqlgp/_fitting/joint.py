@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sqlgp._families import PropagatedSites
-from sqlgp._fitting.descent import Loss, Whitening, measure_curvature
+from sqlgp._fitting.descent import LossGiven, Whitening, measure_curvature
 from sqlgp._fitting.space import SearchSpace
-from sqlgp._problem import DISPERSION
-from sqlgp._types import Floats
+from sqlgp._likelihoods import Likelihood, Sites
+from sqlgp._runtime.types import Floats
 
 _MEMORY = 6
 _MAX_STEPS = 60
@@ -30,31 +29,32 @@ class _Step(NamedTuple):
 
 
 def solve_jointly(
-    loss: Loss,
-    pilot: Loss,
+    loss: LossGiven,
+    pilot: LossGiven,
     space: SearchSpace,
-    sites: PropagatedSites,
+    likelihood: Likelihood,
+    sites: Sites,
     x: Floats,
     tolerances: tuple[float, float],
-    n_threads: int | None,
-) -> tuple[Floats, bool]:
+) -> tuple[Floats, Sites, bool]:
     """Drive the slope and the sites' error under their tolerances.
 
     Nothing here guarantees descent. On failure, the best x and its sites are what is left.
     """
     history, measured_at = deque[_Step](maxlen=_MEMORY), None
-    best_error, best, stale = np.inf, (x, sites.s, sites.v), 0
+    best_error, best, stale = np.inf, (x, sites), 0
     radius, last_move = 1.0, np.zeros(len(x))
     for _ in range(_MAX_STEPS):
         if measured_at is None or space.curvature_differs(x, measured_at):
-            whitening, measured_at = Whitening(space, measure_curvature(pilot, x)), x
+            whitening, measured_at = Whitening(space, measure_curvature(pilot(sites), x)), x
             history.clear()
-        point, before, state = loss(x, True), sites.natural, (x, sites.s, sites.v)
-        change = sites.update(point.cavities, space.parameters(x)[DISPERSION], n_threads, False)
+        point, before, state = loss(sites)(x, True), sites.natural, (x, sites)
+        sweep = likelihood.sweep(sites, point.cavities(), space.values(x)["dispersion"])
+        sites = sweep.take()
         z = whitening.newton_step(point)
-        error = max(np.abs(z).max() / tolerances[0], change / tolerances[1])
+        error = max(np.abs(z).max() / tolerances[0], sweep.error / tolerances[1])
         if error <= 1:
-            return x, True
+            return x, sites, True
         stale += 1
         if error < best_error:
             best_error, best, stale = error, state, 0
@@ -63,7 +63,7 @@ def solve_jointly(
 
         history.append(_Step(x + whitening.T @ z, sites.natural, z, sites.natural - before))
         weights = _mixture(
-            [np.append(s.moved_z, sites.in_deviations(s.moved_sites)) for s in history]
+            [np.append(s.moved_z, sweep.in_deviations(s.moved_sites)) for s in history]
         )
         move = weights @ np.array([step.x for step in history]) - x
         # A long move is cut short, sites included: the linear picture holds only nearby.
@@ -72,10 +72,9 @@ def solve_jointly(
         share = radius / max(np.abs(move).max(), radius)
         last_move = move
         mixed = sum(weight * step.sites for weight, step in zip(weights, history, strict=True))
-        sites.extrapolate(share * mixed + (1 - share) * history[-1].sites)
+        sites = sites.extrapolated(share * mixed + (1 - share) * history[-1].sites)
         x = space.stop_at_bounds(x, x + share * move)
-    x, sites.s, sites.v = best
-    return x, False
+    return *best, False
 
 
 def _mixture(residuals: list[Floats]) -> Floats:

@@ -1,16 +1,18 @@
 """What every solver takes and gives.
 
-All of it is in units of the amplitude, so A = correlations + (nugget + noise) I has entries of
-order 1 whatever the units of the data.
+All of it is in units of the amplitude, so A = K_uu + diag(noise) has entries of order 1 whatever
+the units of the data.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from sqlgp._covariance import Covariance, Targets
-from sqlgp._types import Floats
+from sqlgp._covariance import Covariance, CovarianceModel
+from sqlgp._runtime.types import Floats
+from sqlgp._support import Support
 
 T = TypeVar("T")
 
@@ -19,46 +21,89 @@ MIN_PIVOT = 2e-13
 _JITTERS = (0.0, *(10.0**power for power in range(-12, 0)))
 
 
+class Trend(NamedTuple):
+    """What the mean part makes of B A^-1 B', for the c columns B of a system.
+
+    The first row of `rows @ B` is the residual about the best trend. Each other row is a direction
+    in which the trend is uncertain, by one standard deviation.
+    """
+
+    rows: Floats  # (c, c)
+    quadratic: float  # the residual's r' A^-1 r, plus any penalty on the trend
+    log_det: float  # what the trend's uncertainty adds to log det A
+
+
 class System(NamedTuple):
-    """One Gaussian problem: residuals r observed with variances `noise`."""
+    """One Gaussian problem: (c, m) `columns` to solve for, observed with (m,) variances `noise`."""
 
     covariance: Covariance
-    r: Floats
     noise: Floats
+    columns: Floats
+    trend: Callable[[Floats], Trend]
 
 
 class Evaluation(NamedTuple):
-    """Q and its gradient, in pieces."""
+    """Q = -(m log(2 pi) + log_det + trend.log_det + trend.quadratic) / 2, in pieces."""
 
-    sums: Floats  # laid out as kernels.h says, from SQ_LOG_DET on
+    log_det: float
+    trend: Trend
+    slopes: Floats  # of Q along each direction of the diagonal, then by each log length scale
     cavities: Callable[[], tuple[Floats, Floats]]  # see Posterior; computed when called
 
 
 class Posterior(Protocol):
-    """The field given the residuals. Immutable, and safe to use from many threads."""
+    """The field given the columns `trend.rows @ B`. Immutable, and safe to share."""
 
     covariance: Covariance
+    trend: Trend
+    solution: Floats  # (c, m) A^-1 times each of those columns
     jitter: float
+    converged: bool
 
     def cost(self, with_variance: bool) -> float:
         """Roughly the nanoseconds that one target takes, for sizing blocks."""
 
-    def predict(self, targets: Targets, with_variance: bool) -> tuple[Floats, Floats | None]:
-        """The mean of each target, and by how much the data reduce its variance."""
+    def predict(self, targets: Support, with_variance: bool) -> tuple[Floats, Floats | None]:
+        """(c, n) K_*u times `solution`, and (n,) the diagonal of K_*u A^-1 K_u*.
 
-    def explained_covariance(self, targets: Targets) -> Floats:
-        """By how much the data reduce the joint covariance of the targets."""
+        Without the variance, only the first row of the former.
+        """
 
-    def cavities(self, n_threads: int | None) -> tuple[Floats, Floats]:
-        """The mean and variance of each group given all the others."""
+    def explained_covariance(self, targets: Support) -> Floats:
+        """K_*u A^-1 K_u*, by which the data reduce the joint covariance of the targets."""
+
+    def cavities(self) -> tuple[Floats, Floats]:
+        """Each group's mean of the first column, and its variance, given the other groups."""
 
 
-class Solver(Protocol):
-    n_threads: int | None
-    blas_threads: int | None  # the most that help; a caller holds BLAS to this many
+class Solver(ABC):
+    """Made for one covariance model. It may keep work space, and is safe to share."""
 
-    def evaluate(self, system: System, with_gradient: bool) -> Evaluation: ...
+    blas_threads: int | None = 1  # the most that help, or None for all; callers hold BLAS to it
 
+    @abstractmethod
+    def __init__(self, model: CovarianceModel, length_scale: Floats, n_neighbors: int) -> None:
+        """Any neighbours are chosen by the distance that `length_scale` implies."""
+
+    @staticmethod
+    @abstractmethod
+    def check_size(m: int, k: int) -> None:
+        """Refuse m groups with k neighbours if they would take too much memory."""
+
+    @staticmethod
+    @abstractmethod
+    def heavy_work(m: int, k: int) -> str | None:
+        """What conditioning would do, in words, if that takes gigabytes or minutes."""
+
+    def for_lengths(self, length_scale: Floats) -> Self:
+        """The solver that would be made for these length scales, which may be this one."""
+        return self
+
+    @abstractmethod
+    def evaluate(self, system: System, directions: Floats | None) -> Evaluation:
+        """Q, with its slopes if (q, m) directions in which the diagonal may move are given."""
+
+    @abstractmethod
     def condition(self, system: System) -> Posterior: ...
 
 

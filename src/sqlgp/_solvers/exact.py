@@ -6,10 +6,12 @@ from contextlib import contextmanager
 import numpy as np
 
 from sqlgp._core import kernels, linalg
-from sqlgp._covariance import Targets
-from sqlgp._solvers.base import MIN_PIVOT, Evaluation, System, with_least_jitter
-from sqlgp._threads import run_blocks
-from sqlgp._types import Floats
+from sqlgp._covariance import CovarianceModel
+from sqlgp._runtime import limits
+from sqlgp._runtime.threads import run_blocks
+from sqlgp._runtime.types import Floats
+from sqlgp._solvers.base import MIN_PIVOT, Evaluation, Solver, System, Trend, with_least_jitter
+from sqlgp._support import Support, padded
 
 _WELL_CONDITIONED = 1e-5  # least diagonal term at which the fast inverse loses under a digit
 _THREADED_FROM = 400  # groups; below, BLAS's threads cost more than they save
@@ -22,16 +24,25 @@ def _aligned_zeros(size: int) -> Floats:
     return raw[start : start + size]
 
 
-class Exact:
+class Exact(Solver):
     """Works in place in a single m x m array, which it keeps between calls."""
 
-    def __init__(self, m: int, n_threads: int | None) -> None:
-        self.m, self.n_threads = m, n_threads
-        self.blas_threads = n_threads if m >= _THREADED_FROM else 1
+    def __init__(self, model: CovarianceModel, length_scale: Floats, n_neighbors: int) -> None:
+        self.m = m = model.m
+        self.blas_threads = None if m >= _THREADED_FROM else 1
         # An odd number of cache lines a row keeps a column from crowding into one cache set.
-        self._ld = -(-m // kernels.PAD) * kernels.PAD | kernels.PAD
+        self._ld = padded(m) | kernels.PAD
         self._block = max(_BLOCK_ENTRIES // m, 1)
         self._spare: list[Floats] = []
+
+    @staticmethod
+    def check_size(m: int, k: int) -> None:
+        what = "solver='exact' on {} groups"
+        limits.refuse_above(limits.EXACT_GROUPS, m, what, 12 * m * m, "Use solver='vecchia'.")
+
+    @staticmethod
+    def heavy_work(m: int, k: int) -> str | None:
+        return f"factors a matrix of {m:,} groups" if m > limits.LOADED_GROUPS else None
 
     @contextmanager
     def _workspace(self) -> Iterator[Floats]:
@@ -42,45 +53,47 @@ class Exact:
         yield A
         self._spare[:] = [A]
 
-    def _factor(self, A: Floats, system: System) -> tuple[Floats, float]:
-        """Leave L^-1 in A. Returns alpha = A^-1 r, padded with zeros, and the jitter."""
-        m, field = self.m, system.covariance.field
+    def _factor(self, A: Floats, system: System) -> tuple[Floats, Trend, float]:
+        """Leave L^-1 in A. Returns the solution, padded with zeros, its trend and the jitter."""
+        m, covariance = self.m, system.covariance
         diagonal = A.reshape(-1)[:: self._ld + 1]
 
         def attempt(jitter: float) -> Floats | None:
-            run_blocks(lambda begin, end: field.fill(A, begin, end), m, self._block, self.n_threads)
-            extra = system.noise + (system.covariance.nugget + jitter)
+            run_blocks(lambda begin, end: covariance.fill(A, begin, end), m, self._block)
+            extra = system.noise + (covariance.effects + jitter)
             diagonal[:] += extra
-            alpha = np.zeros(self._ld)
-            alpha[:m] = system.r
+            alpha = np.zeros((len(system.columns), padded(m)))
+            alpha[:, :m] = system.columns
             careful = bool(extra.min() < _WELL_CONDITIONED)
             return alpha if linalg.invert_factor(A, alpha, MIN_PIVOT, careful) else None
 
-        return with_least_jitter(attempt)
+        alpha, jitter = with_least_jitter(attempt)
+        trend = system.trend(system.columns @ alpha[:, :m].T)
+        return trend.rows @ alpha, trend, jitter
 
-    def evaluate(self, system: System, with_gradient: bool) -> Evaluation:
-        m, field = self.m, system.covariance.field
-        sums = np.zeros(kernels.SLOPES + system.covariance.layout.n_scales)
+    def evaluate(self, system: System, directions: Floats | None) -> Evaluation:
+        m, slopes = self.m, np.empty(0)
         with self._workspace() as A:
-            padded_alpha, jitter = self._factor(A, system)
-            alpha = padded_alpha[:m]
-            sums[:2] = -2 * np.log(A.diagonal()).sum(), (system.r * alpha).sum()
-            if with_gradient:
-                linalg.inverse_from_factor(A)
-                precision = A.diagonal().copy()
-                G = (alpha * alpha - precision) / 2
-                sums[2:4] = G.sum(), (G * system.noise).sum()
-
-                def contract(begin: int, end: int) -> Floats:
-                    slopes = np.zeros(len(sums) - kernels.SLOPES)
-                    field.contract(A, padded_alpha, begin, end, slopes)
-                    return slopes
-
-                sums[kernels.SLOPES :] = sum(run_blocks(contract, m, self._block, self.n_threads))
-            else:
+            alpha, trend, jitter = self._factor(A, system)
+            log_det = -2 * float(np.log(A.diagonal()).sum())
+            if directions is None:
                 precision = np.empty(m)
                 linalg.inverse_diagonal(A, precision)
-        return Evaluation(sums, lambda: _cavities(system, alpha, precision, jitter))
+            else:
+                # dQ = sum(G * dA), with 2 G = sum(alpha alpha') - A^-1 over the rows alpha.
+                linalg.inverse_from_factor(A)
+                precision = A.diagonal().copy()
+                linalg.subtract_squares(A, alpha[1:])
+                along_diagonal = directions @ (alpha[0, :m] ** 2 - A.diagonal()) / 2
+                by_length = run_blocks(
+                    lambda begin, end: system.covariance.contract(A, alpha[0], begin, end),
+                    m,
+                    self._block,
+                )
+                slopes = np.concatenate([along_diagonal, sum(by_length[1:], by_length[0])])
+        return Evaluation(
+            log_det, trend, slopes, lambda: _cavities(system, trend, alpha, precision, jitter)
+        )
 
     def condition(self, system: System) -> "ExactPosterior":
         with self._workspace() as A:
@@ -88,23 +101,28 @@ class Exact:
 
 
 def _cavities(
-    system: System, alpha: Floats, precision: Floats, jitter: float
+    system: System, trend: Trend, alpha: Floats, precision: Floats, jitter: float
 ) -> tuple[Floats, Floats]:
-    variance = 1 / precision - (system.noise + jitter)
-    nugget = system.covariance.nugget
-    return system.r - alpha / precision, np.clip(variance, nugget, 1 + nugget)
+    """From the diagonal P of A^-1: the mean r - alpha / P and the variance 1 / P - noise."""
+    variance, effects = 1 / precision - (system.noise + jitter), system.covariance.effects
+    mean = trend.rows[0] @ system.columns - alpha[0, : len(precision)] / precision
+    return mean, np.clip(variance, effects, 1 + effects)
 
 
 class ExactPosterior:
-    """alpha and the inverse factor, which is packed for the prediction kernel."""
+    """The solution, and the inverse factor, which is packed for the prediction kernel."""
 
-    def __init__(self, system: System, inverse_factor: Floats, alpha: Floats, jitter: float):
-        self.covariance, self.jitter = system.covariance, jitter
-        self._field = system.covariance.field_for_prediction()
-        self._m, self._alpha = len(system.r), alpha
+    converged = True
+
+    def __init__(
+        self, system: System, inverse_factor: Floats, alpha: Floats, trend: Trend, jitter: float
+    ) -> None:
+        self.covariance, self.trend, self.jitter = system.covariance, trend, jitter
+        self._m, self._alpha, self._first = system.covariance.m, alpha, alpha[:1].copy()
+        self.solution = alpha[:, : self._m]
         precision = np.empty(self._m)
         linalg.inverse_diagonal(inverse_factor, precision)
-        self._cavities = _cavities(system, alpha[: self._m], precision, jitter)
+        self._cavities = _cavities(system, trend, alpha, precision, jitter)
         panels = -(-self._m // kernels.PANEL)
         self._packed = _aligned_zeros(panels * (panels + 1) // 2 * kernels.PANEL**2)
         linalg.pack(inverse_factor, kernels.PANEL, self._packed)
@@ -112,15 +130,12 @@ class ExactPosterior:
     def cost(self, with_variance: bool) -> float:
         return 20 + self._m * (0.7 + with_variance * self._m / 60)
 
-    def predict(self, targets: Targets, with_variance: bool) -> tuple[Floats, Floats | None]:
-        rows, are_points, _, own = targets
-        mean = np.empty(len(rows))
-        explained, packed = (np.empty(len(rows)), self._packed) if with_variance else (None, None)
-        nugget = self.covariance.nugget
-        self._field.predict(rows, are_points, own, nugget, self._alpha, packed, mean, explained)
-        return mean, explained
+    def predict(self, targets: Support, with_variance: bool) -> tuple[Floats, Floats | None]:
+        if with_variance:
+            return self.covariance.weighted_sums(targets, self._alpha, self._packed)
+        return self.covariance.weighted_sums(targets, self._first)
 
-    def explained_covariance(self, targets: Targets) -> Floats:
+    def explained_covariance(self, targets: Support) -> Floats:
         m, size = self._m, kernels.PANEL
         K = self.covariance.cross(targets, np.arange(m, dtype=np.int32))
         # Last panel first, so that each overwrites only columns that the rest do not read.
@@ -130,5 +145,5 @@ class ExactPosterior:
             K[:, p * size : end] = K[:, :end] @ panel[:, : end - p * size]
         return K @ K.T
 
-    def cavities(self, n_threads: int | None) -> tuple[Floats, Floats]:
+    def cavities(self) -> tuple[Floats, Floats]:
         return self._cavities

@@ -1,0 +1,1 @@
+"""The estimator, its arguments, scikit-learn's conventions and the model file."""

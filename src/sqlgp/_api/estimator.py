@@ -1,0 +1,285 @@
+"""The estimator, which only wires the parts together."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sqlgp._api.arguments import check_arguments, checked_threads
+from sqlgp._api.modelfile import read_model, write_model
+from sqlgp._api.regressor import Regressor, not_fitted
+from sqlgp._data.summary import Summary, as_summary
+from sqlgp._fitting import fit, flatten, from_theta
+from sqlgp._likelihoods import Family
+from sqlgp._model import Model, Problem
+from sqlgp._runtime.files import FilePath
+from sqlgp._runtime.progress import progress
+from sqlgp._runtime.threads import limit_threads
+from sqlgp._runtime.types import Floats
+from sqlgp._scoring import Scorer
+
+
+class SummaryGP(Regressor):
+    """Gaussian process regression on a location, a statistic and a count for each group.
+
+    The latent function f has covariance ``amplitude * k(r) + nugget * [same group]``, where r is
+    distance over ``length_scale``. The family's inverse link g takes it to the data's scale.
+
+    Parameters
+    ----------
+    kernel : {"laplacian", "gaussian", "matern32", "matern52"}, default "laplacian"
+    family : {"gaussian", "poisson", "bernoulli", "gamma", "laplace"} or Family
+        What the values are: means, rates, proportions, positive means or medians.
+    method : {"refined", "sql"}, default "refined"
+        "sql" is the published sample quasi-likelihood estimator. "refined" treats a cell as an
+        average with an effect of its own, handles small counts by expectation propagation, and
+        trusts a group less when its variance shows an outlier.
+    amplitude, length_scale, nugget, dispersion : float, optional
+        Held at the given value, or learned if None. All but the length scale are variances. The
+        length scale may be one value an axis.
+    prior_mean : float, optional
+        On the latent scale. By default, the link of the count-weighted mean of the values.
+    anisotropic : bool, default False
+        Learn one length scale for each axis.
+    metric : {"euclidean", "lonlat"}, default "euclidean"
+        With "lonlat", the columns are longitude and latitude in degrees, and lengths are in km.
+    solver : {"auto", "exact", "vecchia"}, default "auto"
+        "auto" is exact up to 5,000 groups.
+    n_neighbors : int, default 30
+        How many groups each group is conditioned on by the Vecchia solver.
+    n_threads : int, optional
+        By default, the CPUs that the process may use, capped by ``OMP_NUM_THREADS``.
+    verbose : bool, default False
+        Show progress on standard error.
+
+    Attributes
+    ----------
+    amplitude_, nugget_, dispersion_, prior_mean_ : float
+    length_scale_ : float, or ndarray with one value an axis
+    theta_ : ndarray
+        The logarithms of the amplitude, length scale(s), nugget and dispersion.
+    converged_ : bool
+    solver_ : {"exact", "vecchia"}
+    summary_ : Summary
+        The table that the model was fitted on.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        Present if the locations had column names.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sqlgp
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(0, 6, 5000)
+    >>> summary = sqlgp.summarize(x, np.sin(x) + rng.normal(0, 0.3, 5000), cell_size=0.25)
+    >>> sqlgp.SummaryGP().fit(summary).predict([[1.57], [4.71]]).round(1)
+    array([ 1., -1.])
+    """
+
+    def __init__(
+        self,
+        kernel: str = "laplacian",
+        family: str | Family = "gaussian",
+        *,
+        method: str = "refined",
+        amplitude: float | None = None,
+        length_scale: ArrayLike | None = None,
+        nugget: float | None = None,
+        dispersion: float | None = None,
+        prior_mean: float | None = None,
+        anisotropic: bool = False,
+        metric: str = "euclidean",
+        solver: str = "auto",
+        n_neighbors: int = 30,
+        n_threads: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.kernel = kernel
+        self.family = family
+        self.method = method
+        self.amplitude = amplitude
+        self.length_scale = length_scale
+        self.nugget = nugget
+        self.dispersion = dispersion
+        self.prior_mean = prior_mean
+        self.anisotropic = anisotropic
+        self.metric = metric
+        self.solver = solver
+        self.n_neighbors = n_neighbors
+        self.n_threads = n_threads
+        self.verbose = verbose
+
+    def fit(
+        self,
+        X: Summary | ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        count: ArrayLike | None = None,
+        variance: ArrayLike | None = None,
+        cell_size: ArrayLike | None = None,
+    ) -> Self:
+        """Fit on a `Summary`, or on its columns: locations X, of shape (m, d), and values y.
+
+        Without `count`, every row is one observation, and this is ordinary GP regression. If the
+        fit fails or is interrupted, an earlier fit stays as it was.
+        """
+        summary = as_summary(X, y, count, variance, cell_size)
+        settings = check_arguments(self.get_params(), summary.locations.shape[1])
+        with limit_threads(checked_threads(self.n_threads)):
+            problem = Problem(summary, settings, "values" if y is None else "y")
+            with progress(self.verbose, "fit", "evaluations") as advance:
+                model = fit(problem, advance)
+        return self._adopt(model)
+
+    def _adopt(self, model: Model) -> Self:
+        values = model.values
+        with np.errstate(divide="ignore"):  # a nugget may be held at 0
+            self.theta_ = np.log(flatten(values))
+        lengths = values["length_scale"].copy()
+        self.length_scale_ = lengths if model.settings.anisotropic else float(lengths[0])
+        self.amplitude_, self.nugget_ = values["amplitude"], values["nugget"]
+        self.dispersion_, self.prior_mean_ = values["dispersion"], model.prior_mean
+        self.converged_, self.solver_ = model.converged, model.solver_name
+        self.summary_, self.n_features_in_ = model.summary, model.summary.locations.shape[1]
+        vars(self).pop("feature_names_in_", None)
+        if names := model.summary._provenance.names:
+            self.feature_names_in_ = np.array(names, dtype=object)
+        self._model = model
+        return self
+
+    def _scorer(self) -> Scorer:
+        if not hasattr(self, "_model"):
+            raise not_fitted("This SummaryGP is not fitted yet; call fit first.")
+        return Scorer(self._model, checked_threads(self.n_threads), self.verbose)
+
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
+        """Predict on the data's scale, at any number of points X of shape (n, d).
+
+        Returns
+        -------
+        mean : ndarray of shape (n,)
+            The posterior mean of g(f) under "refined"; g of the latent mean under "sql".
+        std : ndarray of shape (n,)
+            With `return_std`: the posterior standard deviation of g(f). It leaves out the noise
+            of a new observation; see `predict_interval` for that.
+        """
+        return _unpack(self._scorer().predict(X, bool(return_std)))
+
+    def predict_latent(
+        self, X: ArrayLike, return_std: bool = False, return_cov: bool = False
+    ) -> Any:
+        """The posterior mean of f, with its standard deviation or its joint covariance.
+
+        Both include the nugget. The covariance is limited to 10,000 rows.
+        """
+        if return_std and return_cov:
+            raise ValueError("Ask for return_std or return_cov, not both.")
+        if return_cov:
+            return self._scorer().joint(X)
+        return _unpack(self._scorer().latent(X, bool(return_std)))
+
+    def predict_groups(self, return_std: bool = False) -> Any:
+        """The smoothed value of each row of the fitted table, its own effect included.
+
+        Results are in input order and on the data's scale, as for `predict`. Rows with count 0
+        get a value too.
+        """
+        return _unpack(self._scorer().groups(bool(return_std)))
+
+    def predict_interval(
+        self, X: ArrayLike, level: float = 0.95, count: ArrayLike | None = None
+    ) -> tuple[Floats, Floats]:
+        """Central intervals ``(low, high)`` on the data's scale.
+
+        They are for g(f) or, with `count` (one number, or one a row), for the statistic of that
+        many new observations at each point. For whole events the ends are attainable values, so
+        the interval covers at least `level`.
+        """
+        low, high = self._scorer().interval(X, level, count)
+        return low, high
+
+    def sample(self, X: ArrayLike, n_samples: int = 1, random_state: Any = None) -> Floats:
+        """Joint posterior draws of g(f), of shape (len(X), n_samples), at up to 10,000 points.
+
+        `random_state` is a seed or a numpy generator.
+        """
+        return self._scorer().sample(X, n_samples, random_state)
+
+    def leave_one_out(self) -> tuple[Floats, Floats]:
+        """The latent ``(mean, std)`` of each row's group given the other groups, in input order.
+
+        The hyperparameters and the prior mean stay as fitted.
+        """
+        return self._scorer().leave_one_out()
+
+    def log_marginal_likelihood(
+        self, theta: ArrayLike | None = None, eval_gradient: bool = False
+    ) -> Any:
+        """The objective of the fit at `theta` (by default `theta_`), and optionally its gradient.
+
+        This is the paper's E for the Gaussian family with variances; expectation propagation's
+        log probability of the events for Poisson and Bernoulli under "refined"; and Q otherwise.
+        `theta` is always the whole vector, held hyperparameters included.
+        """
+        scorer = self._scorer()
+        model = scorer.model
+        values = model.values if theta is None else from_theta(theta, model.values)
+        with limit_threads(scorer.n_threads):
+            value, slopes = model.log_marginal_likelihood(values, eval_gradient)
+        return (value, flatten(slopes)) if eval_gradient else value
+
+    def save(self, path: FilePath) -> None:
+        """Write the fitted model to one file, atomically, for `sqlgp.load`.
+
+        The file holds the whole summary and no code. Its arguments are those of the fit, apart
+        from `n_threads` and `verbose`, which are saved as they are now.
+        """
+        write_model(path, self._scorer().model, self.n_threads, self.verbose)
+
+    def __repr__(self) -> str:
+        if not hasattr(self, "_model"):
+            return super().__repr__()
+        lengths = ", ".join(f"{length:.4g}" for length in np.atleast_1d(self.length_scale_))
+        return (
+            f"{super().__repr__()} fitted on {len(self.summary_)} groups: "
+            f"amplitude {self.amplitude_:.4g}, length_scale {lengths}, nugget {self.nugget_:.4g}, "
+            f"dispersion {self.dispersion_:.4g}{'' if self.converged_ else ' (not converged)'}"
+        )
+
+
+def load(path: FilePath, family: Family | None = None, *, allow_large: bool = False) -> SummaryGP:
+    """Read a model written by `SummaryGP.save`. Nothing in the file is run as code.
+
+    Parameters
+    ----------
+    path : str or path-like
+    family : Family, optional
+        The custom family that the model was fitted with. It is checked against the file.
+    allow_large : bool, default False
+        Loading factors the covariance once. Without this, a model for which that takes gigabytes
+        or minutes is refused: an exact one of over 10,000 groups, or as much work under Vecchia
+        with over 100 neighbours.
+
+    Raises
+    ------
+    ValueError
+        If the file is cut short, altered, of a newer format, or not a valid model.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import sqlgp
+    >>> gp = sqlgp.SummaryGP().fit([[0], [1], [2]], [1.0, 3.0, 2.0], count=[5, 9, 7])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     gp.save(f"{folder}/model.sqlgp")
+    ...     sqlgp.load(f"{folder}/model.sqlgp").amplitude_ == gp.amplitude_
+    True
+    """
+    model = read_model(path, family, allow_large)
+    return SummaryGP(**model.settings.arguments)._adopt(model)
+
+
+def _unpack(results: Sequence[Floats]) -> Floats | tuple[Floats, ...]:
+    return results[0] if len(results) == 1 else tuple(results)

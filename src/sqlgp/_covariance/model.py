@@ -1,0 +1,99 @@
+"""A kernel on a support, with the hyperparameters that it declares."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from sqlgp._core import kernels
+from sqlgp._covariance.covariance import Covariance
+from sqlgp._covariance.kernels import Kernel
+from sqlgp._covariance.layout import Layout
+from sqlgp._parameters import Parameter, Scales, Values
+from sqlgp._runtime.types import Floats
+from sqlgp._support import Neighbors, Support, median_spacing
+
+_RANGE = 1e8  # a variance this far from the spread acts as 0, or as no constraint, in float64
+_LONGEST = 1e3  # extents; by then the field is a polynomial across the data
+_START_RATIO = 2.5  # between starting length scales: a basin is seldom narrower
+_MOST_STARTS = 7
+
+
+class CovarianceModel:
+    """cov(f(x), f(x')) = amplitude k(|x - x'| / length_scale) + nugget [same group]."""
+
+    def __init__(self, kernel: Kernel, groups: Support, anisotropic: bool) -> None:
+        self.kernel, self.groups, self.positions = kernel, groups, groups.positions
+        self.m, self.dim = self.positions.shape
+        self.n_scales = self.dim if anisotropic else 1
+        self.layout = Layout(kernel, groups, self.n_scales)
+
+    def at(self, values: Values) -> Covariance:
+        nugget = float(values["nugget"] / values["amplitude"])
+        return Covariance(self.layout, values["length_scale"], nugget)
+
+    def neighbors(self, length_scale: Floats) -> Neighbors:
+        """Searches by the distance that these length scales imply."""
+        return Neighbors(self.positions, length_scale)
+
+    def parameters(self, scales: Scales) -> list[Parameter]:
+        """The amplitude, the length scales and the nugget.
+
+        A variance that all m groups inform has a curvature of m / 2 in its logarithm. Correlated
+        groups say much less, and the shares of m below are typical of fitted tables.
+        """
+        m, spread, extent = self.m, scales.spread, self.extent
+        ratio = float(np.max(extent / self._spacing))
+        n_starts = min(2 + int(math.log(max(ratio, 1), _START_RATIO)), _MOST_STARTS)
+        lengths = [
+            np.exp(x) * extent
+            for x in np.linspace(-math.log(max(ratio, 4)), -math.log(2), n_starts)
+        ]
+        # Well under the least noise, a nugget makes no difference.
+        negligible = float(np.clip(0.3 * scales.least_noise / spread, 1e-9, 0.03))
+        # Most of the signal starts in the field, from where it moves to the nugget easily.
+        field, effect = 0.8 * scales.signal, 0.2 * scales.signal
+        return [
+            Parameter("amplitude", spread, 1 / _RANGE, _RANGE, [field], m / 60, self.kernel.ridge),
+            Parameter(
+                "length_scale",
+                extent,
+                self._shortest / extent,
+                _LONGEST,
+                lengths,
+                m / 60,
+                ridge=-1 / self.n_scales,
+            ),
+            Parameter(
+                "nugget",
+                spread,
+                0,
+                _RANGE,
+                [effect],
+                m / 15,
+                shift=negligible,
+                has_hard_bounds=True,
+            ),
+        ]
+
+    @cached_property
+    def extent(self) -> Floats:
+        """The reach of the data, for each length scale; positive even for a single point."""
+        sides = self.groups.reach
+        spans = np.ptp(self.positions, axis=0) + (sides if len(sides) == self.dim else sides.max())
+        diagonal = math.hypot(*spans) or 1.0
+        return np.where(spans > 0, spans, diagonal) if self.n_scales > 1 else np.array([diagonal])
+
+    @cached_property
+    def _spacing(self) -> Floats:
+        """The typical distance from a group to the next, for each length scale."""
+        share = median_spacing(self.positions, self.extent, 3, 200)
+        return self.extent * (share or self.m ** (-1 / self.dim))
+
+    @property
+    def _shortest(self) -> Floats:
+        """Below this length scale, points are uncorrelated and three nodes cannot span a cell."""
+        if self.groups.shape == kernels.POINT:
+            return self._spacing / 20
+        sides = self.groups.reach
+        return (sides if self.n_scales > 1 else sides.max(keepdims=True)) / 4

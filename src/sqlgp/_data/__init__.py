@@ -1,0 +1,1 @@
+"""From a user's arrays and frames to a checked `Summary`."""

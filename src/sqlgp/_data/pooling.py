@@ -1,0 +1,95 @@
+"""Numbering rows that belong together, and pooling their statistics."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqlgp._runtime.types import Floats, Integers
+
+
+def number_rows(table: Floats | Integers) -> tuple[Integers, Integers]:
+    """Number the distinct rows in sorted order: a first row of each, and every row's number."""
+    keys = _sort_keys(table)
+    order = np.lexsort(keys[::-1]) if len(keys) > 1 else np.argsort(keys[0])
+    is_new = np.zeros(len(table), dtype=bool)
+    is_new[:1] = True
+    for key in keys:
+        ordered = key[order]
+        is_new[1:] |= ordered[1:] != ordered[:-1]
+    number = np.empty(len(table), dtype=np.int64)
+    number[order] = np.cumsum(is_new) - 1
+    return np.minimum.reduceat(order, np.flatnonzero(is_new)), number
+
+
+def _sort_keys(table: Floats | Integers) -> list[NDArray[Any]]:
+    """The columns, packed into one where they fit, since one key sorts many times faster."""
+    columns = list(table.T)
+    if table.dtype.kind != "i" or not len(table):
+        return columns
+    spans = [int(column.max()) - int(column.min()) + 1 for column in columns]
+    if math.prod(spans) >= 2**63:
+        return columns
+    packed = np.zeros(len(table), dtype=np.int64)
+    for column, span in zip(columns, spans, strict=True):
+        packed = packed * span + (column - column.min())
+    return [packed]
+
+
+def number_labels(labels: NDArray[Any]) -> tuple[NDArray[Any], Integers]:
+    """The distinct labels in sorted order, and the place of each row's label among them."""
+    if labels.dtype != object:
+        return np.unique(labels, return_inverse=True)
+    # Hashing every row and sorting the few labels beats sorting Python objects.
+    distinct = list(dict.fromkeys(labels))
+    try:
+        distinct.sort()
+    except TypeError:
+        distinct.sort(key=repr)
+    place = {label: i for i, label in enumerate(distinct)}
+    number = np.fromiter(map(place.__getitem__, labels), dtype=np.int64, count=len(labels))
+    return np.fromiter(distinct, dtype=object, count=len(distinct)), number
+
+
+def join_labels(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
+    """Both arrays end to end, without turning the number 1 into the text "1"."""
+    return np.concatenate([a, b], dtype=None if a.dtype.kind == b.dtype.kind else object)
+
+
+class Pooled(NamedTuple):
+    values: Floats
+    count: Floats  # type: ignore[assignment]  # hides tuple.count
+    variance: Floats | None
+
+
+def sample_variance(squares: Floats, count: Floats) -> Floats:
+    """The variance with ddof=1 from sums of squared deviations; NaN where count <= 1."""
+    return np.divide(squares, count - 1, out=np.full(len(count), np.nan), where=count > 1)
+
+
+def sum_of_squares(variance: Floats, count: Floats) -> Floats:
+    """The inverse of `sample_variance`."""
+    return np.where(count > 1, variance, 0) * np.maximum(count - 1, 0)
+
+
+def _sums(number: Integers, terms: Floats) -> Floats:
+    return np.asarray(np.bincount(number, terms), dtype=np.float64)
+
+
+def pool(number: Integers, values: Floats, count: Floats, variance: Floats | None = None) -> Pooled:
+    """The mean, count and variance of all the observations behind the rows of each number."""
+    total = _sums(number, count)
+    live = count > 0
+    # Work from the heaviest member's value, so that a lone row is unchanged, an offset costs
+    # nothing, and rounding cannot take the mean outside the range of the values.
+    most, anchor = np.zeros(len(total)), np.full(len(total), np.nan)
+    np.maximum.at(most, number, count)
+    heaviest = live & (count == most[number])
+    anchor[number[heaviest]] = values[heaviest]
+    shifted = np.where(live, values, anchor[number]) - anchor[number]
+    mean = _sums(number, count * shifted) / np.where(total > 0, total, 1)
+    if variance is not None:
+        squares = sum_of_squares(variance, count) + count * (shifted - mean[number]) ** 2
+        variance = sample_variance(_sums(number, squares), total)
+    return Pooled(anchor + mean, total, variance)

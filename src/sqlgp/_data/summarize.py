@@ -1,0 +1,193 @@
+"""From raw rows to a Summary."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sqlgp._core import rows
+from sqlgp._data import checks
+from sqlgp._data.grid import Grid, check_resolution
+from sqlgp._data.pooling import number_labels, number_rows, sample_variance
+from sqlgp._data.summary import Provenance, Summary, with_provenance
+from sqlgp._runtime.limits import LARGEST_NUMBER
+from sqlgp._runtime.threads import run_blocks
+from sqlgp._runtime.types import Floats, Integers
+
+_BLOCK = 1 << 18
+
+
+def summarize(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    cell_size: ArrayLike | None = None,
+    origin: ArrayLike = 0,
+    groups: ArrayLike | None = None,
+    statistic: str = "mean",
+    min_count: float = 1,
+) -> Summary:
+    """Summarize raw rows by the cells of a grid, or by labels.
+
+    Parameters
+    ----------
+    X : array-like of shape (n, d) or (n,)
+        The location of each row.
+    y : array-like of shape (n,)
+        The observations.
+    cell_size : float or array-like of shape (d,), optional
+        Group by cells of this size; the locations are the cell centres. Cells are half-open,
+        and a point on an edge, up to rounding, belongs to the upper cell.
+    origin : float or array-like of shape (d,), default 0
+        A corner of one cell.
+    groups : array-like of shape (n,), optional
+        Group by these labels (numbers, texts, dates or tuples) instead; the locations are the
+        centroids.
+    statistic : {"mean", "median"}, default "mean"
+    min_count : float, default 1
+        Drop groups with fewer rows.
+
+    Returns
+    -------
+    Summary
+        One row for each occupied cell or label, in sorted order, with variances.
+
+    Examples
+    --------
+    >>> from sqlgp import summarize
+    >>> summary = summarize([0.1, 0.3, 1.2], [1.0, 3.0, 7.0], cell_size=1)
+    >>> summary.locations.ravel(), summary.values, summary.count
+    (array([0.5, 1.5]), array([2., 7.]), array([2., 1.]))
+    """
+    if (cell_size is None) == (groups is None):
+        raise ValueError("Pass either cell_size or groups, and not both.")
+    checks.choice(statistic, "statistic", ("mean", "median"))
+    min_count = checks.real(min_count, "min_count")
+    points = checks.as_float64(checks.matrix(X, "X", vector_is_column=True))
+    n, dim = points.shape
+    if n == 0:
+        raise ValueError("X has no rows; there is nothing to summarize.")
+    observed = checks.vector(y, "y", n)
+    checks.require_finite(observed, "y")
+    bounds = _bounds(points)
+
+    labels = None
+    if groups is None:
+        grid = Grid(
+            checks.per_axis(origin, "origin", dim, positive=False),
+            checks.per_axis(cell_size, "cell_size", dim, positive=True),
+        )
+        number, cells = _number_cells(points, grid, bounds)
+        locations = grid.centres(cells)
+    else:
+        labels, number = _number_groups(groups, n)
+        locations = np.column_stack([_moments(number, x, len(labels))[1] for x in points.T])
+
+    count, values, squares = _moments(number, observed, len(locations))
+    if statistic == "median":
+        values = _medians(number, observed, count.astype(np.int64))
+    kept = count > 0
+    variance = sample_variance(squares[kept], count[kept])
+    summary = Summary(locations[kept], values[kept], count[kept], variance, cell_size)
+    with_provenance(summary, Provenance(checks.column_names(X), labels, statistic))
+    return without_small_groups(summary, min_count)
+
+
+def without_small_groups(summary: Summary, min_count: float) -> Summary:
+    kept, provenance = summary.count >= min_count, summary._provenance
+    if kept.all():
+        return summary
+    if not kept.any():
+        largest = summary.count.max()
+        raise ValueError(f"min_count is {min_count:g}, but the largest group has {largest:g}.")
+    variance = None if summary.variance is None else summary.variance[kept]
+    columns = summary.locations[kept], summary.values[kept], summary.count[kept], variance
+    labels = None if provenance.labels is None else provenance.labels[kept]
+    provenance = provenance._replace(labels=labels, has_all_rows=False)
+    return with_provenance(Summary(*columns, summary.cell_size), provenance)
+
+
+def _bounds(points: Floats) -> Floats:
+    """The least and greatest coordinates, as two rows; an error unless all are finite."""
+    parts = run_blocks(
+        lambda begin, end: [rows.extremes(x) for x in points[begin:end].T],
+        len(points),
+        _BLOCK // 4,
+    )
+    ranges = np.array(parts)
+    if not (np.abs(ranges) <= LARGEST_NUMBER).all():
+        checks.require_finite(points, "X")
+    return np.array([ranges[:, :, 0].min(axis=0), ranges[:, :, 1].max(axis=0)])
+
+
+def _number_cells(points: Floats, grid: Grid, bounds: Floats) -> tuple[Integers, Integers]:
+    """Number cells in sorted order: each row's number, and the cell of each number."""
+    check_resolution(np.abs(np.vstack([bounds, grid.origin])).max(axis=0), grid.size)
+    first, last = grid.cells(bounds)
+    shape = last - first + 1
+    size = math.prod(shape.tolist())
+    if size >= 2**63:
+        cells = grid.cells(points)
+        member, number = number_rows(cells)
+        return number, cells[member]
+
+    number = np.empty(len(points), dtype=np.int64)
+    run_blocks(
+        lambda begin, end: rows.cell_numbers(
+            points[begin:end], grid.origin, grid.size, first, shape, number[begin:end]
+        ),
+        len(points),
+        _BLOCK,
+    )
+    # A bin for every cell of the bounding box needs no sorting, but pays only if they are few.
+    if size <= len(points) + 4096:
+        places = np.arange(size)
+    else:
+        places, number = np.unique(number, return_inverse=True)
+    cells = np.empty((len(places), len(shape)), dtype=np.int64)
+    for axis in reversed(range(len(shape))):
+        places, cells[:, axis] = np.divmod(places, shape[axis])
+    return number, first + cells
+
+
+def _number_groups(groups: Any, n: int) -> tuple[NDArray[Any], Integers]:
+    if isinstance(groups, list | tuple):
+        # numpy would turn a NaN among texts into "nan", and tuples into a matrix.
+        labels = np.fromiter(groups, dtype=object, count=len(groups))
+    else:
+        labels = np.asarray(groups)
+    if labels.shape not in ((n,), (n, 1)):
+        raise ValueError(
+            f"groups must have one label for each of the {n} rows, but its shape is {labels.shape}."
+        )
+    try:
+        distinct, number = number_labels(labels.reshape(n))
+    except TypeError as error:
+        raise ValueError(f"groups must hold numbers, texts or tuples ({error}).") from error
+    if distinct.dtype == object:
+        parts = (label if isinstance(label, tuple) else (label,) for label in distinct)
+        absent = np.array([any(map(checks.is_missing, label)) for label in parts])
+    else:
+        absent = distinct != distinct
+    missing = absent[number]
+    if np.ma.isMaskedArray(groups):
+        missing |= np.ma.getmaskarray(groups).reshape(n)
+    if missing.any():
+        raise ValueError(f"groups is missing in row {np.argmax(missing)}. {checks.DROP_ROW}")
+    return distinct, number
+
+
+def _moments(number: Integers, y: Floats, size: int) -> tuple[Floats, Floats, Floats]:
+    """The count, mean and sum of squared deviations of each numbered group."""
+    state = np.zeros((size, 4))
+    rows.moments(number, y, state)
+    return state[:, 0], state[:, 1] + state[:, 2], state[:, 3]
+
+
+def _medians(number: Integers, y: Floats, count: Integers) -> Floats:
+    ordered = y[np.lexsort((y, number))]
+    start = np.cumsum(count) - count
+    low = ordered.take(start + (count - 1) // 2, mode="clip")
+    high = ordered.take(start + count // 2, mode="clip")
+    return (low + high) / 2

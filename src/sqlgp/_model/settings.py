@@ -1,0 +1,26 @@
+"""What the user chose."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from sqlgp._covariance import Kernel
+from sqlgp._likelihoods import BaseFamily
+from sqlgp._parameters import Values
+from sqlgp._support import Metric
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The estimator's arguments, checked."""
+
+    arguments: Mapping[str, Any]  # as they were given
+    kernel: Kernel
+    family: BaseFamily
+    metric: Metric
+    refined: bool
+    anisotropic: bool
+    held: Values  # the hyperparameters that were given
+    prior_mean: float | None
+    solver: str
+    n_neighbors: int

@@ -1,0 +1,1 @@
+"""What every part needs to run: threads, progress, limits, warnings and atomic writes."""

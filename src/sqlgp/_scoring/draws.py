@@ -1,0 +1,31 @@
+"""Drawing from a multivariate normal distribution."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from sqlgp._runtime.types import Floats
+
+
+def generator(random_state: Any) -> np.random.Generator | np.random.RandomState:
+    if isinstance(random_state, np.random.RandomState):
+        return random_state
+    try:
+        return np.random.default_rng(random_state)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "random_state must be None, a whole number of 0 or more, or a numpy generator, not "
+            f"{random_state!r}."
+        ) from error
+
+
+def square_root(covariance: Floats) -> Floats:
+    """R with R R' = covariance, which may be singular."""
+    if not len(covariance):
+        return covariance
+    try:
+        return scipy.linalg.cholesky(covariance, lower=True)
+    except np.linalg.LinAlgError:
+        values, vectors = scipy.linalg.eigh(covariance)
+        return vectors * np.sqrt(np.maximum(values, 0))

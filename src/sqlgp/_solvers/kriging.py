@@ -1,0 +1,132 @@
+"""The Vecchia solver's posterior: kriging each target from the groups that surround it."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from sqlgp._core import kernels
+from sqlgp._covariance import Covariance
+from sqlgp._runtime import limits
+from sqlgp._runtime.threads import run_blocks
+from sqlgp._runtime.types import Floats, Indices
+from sqlgp._solvers.base import MIN_PIVOT, Trend, with_least_jitter
+from sqlgp._support import Neighbors, Support
+
+
+def _cost(k: int) -> float:
+    """Roughly the nanoseconds of one regression on k neighbours."""
+    return 100 + k * k * (0.7 + k / 100)
+
+
+def block_size(k: int) -> int:
+    """Regressions in a block of about a millisecond's work."""
+    return max(int(1e6 / _cost(k)) // kernels.PAD, 1) * kernels.PAD
+
+
+class Observed:
+    """(c, m) columns that observe the groups with (m,) variances `noise`."""
+
+    def __init__(self, covariance: Covariance, noise: Floats, columns: Floats) -> None:
+        self.covariance, self.noise, self.columns = covariance, noise, columns
+        self.diagonal = covariance.effects + noise
+
+    def regress(
+        self,
+        responses: Support | Indices,
+        near: Indices,
+        jitter: float = 0.0,
+        n_columns: int | None = None,
+        **results: Any,
+    ) -> bool:
+        """`Covariance.regress` on the first columns, by default all."""
+        diagonal = self.diagonal + jitter if jitter else self.diagonal
+        columns = self.columns[:n_columns]
+        return self.covariance.regress(responses, near, diagonal, columns, MIN_PIVOT, **results)
+
+    def krige(
+        self, responses: Support | Indices, near: Indices, n_columns: int, **results: Any
+    ) -> None:
+        """`regress`, with the least jitter that works."""
+        with_least_jitter(
+            lambda jitter: self.regress(responses, near, jitter, n_columns, **results) or None
+        )
+
+
+class VecchiaPosterior:
+    """Kriging from k groups: of their `latent` means for means, of `noisy` values for variances.
+
+    Without noise the two are the same, and `latent` is None.
+    """
+
+    def __init__(
+        self,
+        noisy: Observed,
+        latent: Observed | None,
+        solution: Floats,
+        trend: Trend,
+        jitter: float,
+        converged: bool,
+        search: Neighbors,
+        k: int,
+    ) -> None:
+        self.covariance, self.solution, self.trend = noisy.covariance, solution, trend
+        self.jitter, self.converged = jitter, converged
+        self._noisy, self._latent = noisy, latent
+        self._search, self._k = search, min(k, self.covariance.m)
+
+    def cost(self, with_variance: bool) -> float:
+        return 100 * self._k + _cost(self._k) * (1 + with_variance)
+
+    def _near(self, targets: Support) -> Indices:
+        near, holder = self._search.of_positions(targets.positions, self._k), targets.member_of
+        if holder is not None:
+            # With very oblong cells, a point's own cell need not be among the nearest.
+            lacking = (holder >= 0) & (near != holder[:, None]).all(axis=1)
+            near[lacking, self._k // 2] = holder[lacking]
+        return near
+
+    def predict(self, targets: Support, with_variance: bool) -> tuple[Floats, Floats | None]:
+        near, c = self._near(targets), len(self.solution) if with_variance else 1
+        means, explained = np.empty((c, len(near))), np.empty(len(near))
+        (self._latent or self._noisy).krige(targets, near, c, means=means, explained=explained)
+        if with_variance and self._latent is not None:
+            self._noisy.krige(targets, near, 0, explained=explained)
+        return means, explained if with_variance else None
+
+    def explained_covariance(self, targets: Support) -> Floats:
+        """W K + K' W' - W A W' for the kriging weights W, which leaves a valid covariance."""
+        near = self._near(targets)
+        n, covariance = len(near), self.covariance
+        groups, columns = np.unique(np.maximum(near, 0).ravel(), return_inverse=True)
+        limits.refuse_above(
+            limits.JOINT_GROUPS,
+            len(groups),
+            "Under solver='vecchia', a joint covariance of points whose neighbours are {} groups",
+            8 * len(groups) ** 2,
+            "Ask for fewer or closer points, or use return_std=True.",
+        )
+        weights, places = np.empty(near.shape), covariance.groups.take(groups)
+        self._noisy.krige(targets, near, 0, weights=weights)
+        starts = np.arange(n + 1) * self._k
+        W = scipy.sparse.csr_array((weights.ravel(), columns, starts), shape=(n, len(groups)))
+        half, step = np.zeros((n, n)), max((1 << 23) // max(len(groups), n), 1)
+        for begin in range(0, len(groups), step):
+            some = groups[begin : begin + step]
+            A = covariance.cross(places, some)
+            A[begin + np.arange(len(some)), np.arange(len(some))] += self._noisy.diagonal[some]
+            half += W[:, begin : begin + step] @ (covariance.cross(targets, some) - W @ A / 2).T
+        return half + half.T
+
+    def cavities(self) -> tuple[Floats, Floats]:
+        noisy, covariance = self._noisy, self.covariance
+        explained = np.empty(covariance.m)
+
+        def work(begin: int, end: int) -> None:
+            groups = np.arange(begin, end, dtype=np.int32)
+            near = self._search.of_groups(groups, self._k)
+            noisy.krige(groups, near, 0, explained=explained[begin:end])
+
+        run_blocks(work, covariance.m, 4 * block_size(self._k))
+        variance = np.maximum(covariance.own_correlations - explained, 0) + covariance.effects
+        return noisy.columns[0] - self.solution[0] * (variance + noisy.noise), variance

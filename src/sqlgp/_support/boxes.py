@@ -1,0 +1,31 @@
+"""Cells on the plane, in up to three dimensions."""
+
+from typing import Self
+
+import numpy as np
+
+from sqlgp._core import kernels
+from sqlgp._runtime.types import Floats
+from sqlgp._support.cells import Cells, shrink
+from sqlgp._support.points import TablePlan, by_feature
+
+
+class Boxes(Cells):
+    """Averages by the three-point Gauss-Legendre rule on each axis; the features are centres."""
+
+    shape = kernels.BOX
+
+    @property
+    def origin(self) -> Floats:
+        return self.grid.centres(self._first_cell)
+
+    def features_of(self, places: Self) -> Floats:
+        return (places.keys() - self._first_cell) * self.grid.size
+
+    def box_sides(self, scale: Floats) -> tuple[float, ...]:
+        return tuple((self.grid.size * scale).tolist())
+
+    def plan_table(self) -> TablePlan:
+        shape = shrink((np.ptp(self.keys(), axis=0) + 1).tolist(), self._table_budget())
+        features = by_feature(np.indices(shape).reshape(len(shape), -1).T * self.grid.size)
+        return TablePlan(shape, features, 1, 0, features.shape[1])

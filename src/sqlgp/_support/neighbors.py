@@ -1,0 +1,81 @@
+"""Which groups are near which."""
+
+from functools import cached_property
+
+import numpy as np
+
+from sqlgp._core import neighbors
+from sqlgp._runtime.threads import run_blocks
+from sqlgp._runtime.types import Floats, Indices
+
+# Searches run on coordinates rounded to this many steps across the data. Then it is not rounding
+# that breaks the many ties on a grid, and a change of units finds the same neighbours.
+_STEPS = 2.0**36
+
+
+def _lattice(positions: Floats, unit: Floats | float) -> tuple[Floats, Floats]:
+    low = positions.min(axis=0)
+    span = ((positions.max(axis=0) - low) / unit).max() or 1.0
+    return low, np.full(len(low), _STEPS / span) / unit
+
+
+def spatial_order(positions: Floats, per_axis: bool) -> Indices:
+    """An order that keeps nearby positions together; `per_axis` ignores the axes' units."""
+    spans = np.ptp(positions, axis=0)
+    low, factor = _lattice(positions, np.where(spans > 0, spans, 1) if per_axis else 1)
+    return neighbors.spatial_order(np.round((positions - low) * factor))
+
+
+class Neighbors:
+    """Nearest-neighbour searches among positions in spatial order, with axes divided by `unit`.
+
+    Results are (n, k) indices in no particular order, padded with -1.
+    """
+
+    def __init__(self, positions: Floats, unit: Floats) -> None:
+        self._low, self._factor = _lattice(positions, unit / unit.max())
+        self._points = self._round(positions)
+        self._tree = neighbors.Tree(self._points)
+
+    def _round(self, positions: Floats) -> Floats:
+        return np.round((positions - self._low) * self._factor)
+
+    @cached_property
+    def max_min_order(self) -> Indices:
+        """From the middle, each next group is the farthest from those before it."""
+        middle = self._points.max(axis=0) / 2
+        return self._tree.max_min(int(np.argmin(((self._points - middle) ** 2).sum(axis=1))))
+
+    @property
+    def _ordered_tree(self) -> neighbors.Tree:
+        _ = self.max_min_order
+        return self._tree
+
+    def of_positions(self, positions: Floats, k: int) -> Indices:
+        """Half near and half spread out (see kdtree.h)."""
+        out = np.empty((len(positions), k), dtype=np.int32)
+        self._ordered_tree.surrounding(self._round(positions), out)
+        return out
+
+    def of_groups(self, groups: Indices, k: int, *, earlier: bool = False) -> Indices:
+        """The nearest other groups; with `earlier`, those before in `max_min_order`."""
+        out = np.empty((len(groups), k), dtype=np.int32)
+        tree = self._ordered_tree if earlier else self._tree
+        run_blocks(
+            lambda begin, end: tree.around(groups[begin:end], earlier, out[begin:end]),
+            len(groups),
+            512,
+        )
+        return out
+
+
+def median_spacing(positions: Floats, unit: Floats, k: int, n_sampled: int) -> float | None:
+    """The median distance, in `unit`, from some positions in spatial order to their k nearest.
+
+    Distances of 0 are left out, and None means that there were no others.
+    """
+    m = len(positions)
+    some = np.arange(0, m, -(-m // n_sampled), dtype=np.int32)
+    nearest = Neighbors(positions, unit).of_groups(some, min(k, m - 1)) if m > 1 else some[:, None]
+    distances = np.linalg.norm((positions[nearest] - positions[some, None]) / unit, axis=2)
+    return float(np.median(distances[distances > 0])) if distances.any() else None

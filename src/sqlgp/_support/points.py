@@ -1,0 +1,125 @@
+"""What every support can say, with the answers of the simplest: points."""
+
+import copy
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from sqlgp._core import kernels
+from sqlgp._runtime.types import Floats, Indices, Integers
+from sqlgp._support.metrics import Metric
+
+
+def padded(m: int) -> int:
+    """The length of an array along m groups in the compiled core."""
+    return -(-m // kernels.PAD) * kernels.PAD
+
+
+def by_feature(rows: Floats) -> Floats:
+    """(m, width) features as (width, padded), with the last group repeated as padding."""
+    out = np.empty((rows.shape[1], padded(len(rows))))
+    out[:, : len(rows)] = rows.T
+    out[:, len(rows) :] = rows[-1][:, None]
+    return out
+
+
+class TablePlan(NamedTuple):
+    """Places whose correlations make up the table of kernels.h, and the arguments of `tabulate`."""
+
+    shape: tuple[int, ...]
+    features: Floats
+    rows: int
+    stride: int
+    length: int
+
+
+class Support:
+    """n places. The value at each is a weighted average of the field over some nodes.
+
+    The compiled core sees a place as a row of features, whose meaning `shape` gives (kernels.h).
+
+    Attributes
+    ----------
+    locations : (n, d) representative points, in the user's coordinates.
+    member_of : (n,) for targets, the fitted group whose effect each one shares, or -1.
+    cell_size : (d,) the sides of each place in the user's coordinates, if all are alike.
+    """
+
+    shape = kernels.POINT
+    pools_rows = False  # whether the rows of a summary at one place make one group
+    member_of: Indices | None = None
+    cell_size: Floats | None = None
+
+    def __init__(self, metric: Metric, locations: Floats) -> None:
+        self.metric, self.locations = metric, locations
+
+    def __len__(self) -> int:
+        return len(self.locations)
+
+    @property
+    def positions(self) -> Floats:
+        """(n, dim) the locations in the space that the kernels measure."""
+        return self.metric.embed(self.locations)
+
+    def take(self, rows: Integers | Indices | slice) -> Self:
+        """Some of these places, as targets that share no effect."""
+        taken = copy.copy(self)
+        taken.locations, taken.member_of = self.locations[rows], None
+        return taken
+
+    def centres(self) -> "Points":
+        """Each place reduced to its location."""
+        return Points(self.metric, self.locations)
+
+    def keys(self) -> Floats | Integers:
+        """(n, k) rows that are equal where the places are, and sort by position."""
+        return self.locations
+
+    # The rest is asked of the groups of a fit, which are distinct and in spatial order.
+
+    def locate(self, X: Floats) -> "Points":
+        """Query points, each with the group that holds it."""
+        return Points(self.metric, X)
+
+    def effect_labels(self, X: Floats) -> Integers:
+        """A number for each query point, equal for those that share an effect."""
+        return np.arange(len(X))
+
+    @property
+    def origin(self) -> Floats:
+        """(dim,) the position from which features are measured, so that they lose no digits."""
+        return self.metric.embed(self.locations[:1])[0].copy()
+
+    def features_of(self, places: Self) -> Floats:
+        """(n, width) the features of these groups or others of their kind, before any scaling."""
+        return places.positions - self.origin
+
+    def feature_scale(self, scale: Floats) -> Floats:
+        """(width,) the factor on each feature when the axes are multiplied by `scale`."""
+        return scale
+
+    def box_sides(self, scale: Floats) -> tuple[float, ...]:
+        """The `step` of kernels.h."""
+        return ()
+
+    def plan_table(self) -> TablePlan | None:
+        """How to tabulate the correlations, if they depend on few offsets."""
+        return None
+
+    @property
+    def reach(self) -> Floats:
+        """(dim,) or (d,) the sides of a place, at most, in units of distance."""
+        return np.zeros(1)
+
+    def as_targets_of(self, groups: Self, scale: Floats) -> Floats:
+        """The rows of sq_targets in kernels.h."""
+        if self.shape == kernels.POINT:
+            return self.positions
+        return groups.features_of(self) * groups.feature_scale(scale)
+
+
+class Points(Support):
+    """Each value is the field at one location. No query point shares a group's effect."""
+
+    def __init__(self, metric: Metric, locations: Floats, member_of: Indices | None = None) -> None:
+        self.metric, self.locations, self.member_of = metric, locations, member_of
