@@ -18,7 +18,7 @@ py = import('python').find_installation(pure: false)
 skipped = ['_core', '__pycache__']
 foreach folder : [
   '_api', '_covariance', '_data', '_diagnostics', '_fitting', '_likelihoods', '_model',
-  '_parameters', '_runtime', '_scoring', '_solvers', '_support',
+  '_parameters', '_runtime', '_scoring', '_solvers', '_support', 'reference',
 ]
   skipped += folder / '__pycache__'
 endforeach
@@ -26,7 +26,7 @@ install_subdir(
   'src/sqlgp',
   install_dir: py.get_install_dir(),
   exclude_directories: skipped,
-  exclude_files: ['_covariance/profiles.h'],
+  exclude_files: ['_covariance/profiles.h', '_likelihoods/densities.h'],
   install_tag: 'python-runtime',
 )
 subdir('src/sqlgp/_core')

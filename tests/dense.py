@@ -51,7 +51,7 @@ def statistics(rng, m, family):
 
 
 def held_gp(**arguments):
-    """An estimator with well-conditioned hyperparameters, all held."""
+    """An estimator with well-conditioned hyperparameters, all held apart from the level."""
     held = {"amplitude": 1.7, "length_scale": 0.9, "nugget": 0.2, "dispersion": 0.8}
     return sqlgp.SummaryGP(**(held | arguments))
 
@@ -86,7 +86,8 @@ def plug_in(family, y):
 class Dense:
     """A fitted estimator's model as dense matrices, from its public attributes.
 
-    The sites `s` (centred) and `v` are the plug-in ones; a test may replace them.
+    The sites `s` (centred) and `v` are the plug-in ones; a test may replace them. A level that is
+    learned has the prior N(`level`, `level_variance`), which is part of every K.
     """
 
     def __init__(self, gp):
@@ -96,7 +97,8 @@ class Dense:
         self.cell_size = summary.cell_size if gp.method == "refined" else None
         self.groups = self.cells(self.locations)
         s, v = plug_in(gp.family, summary.values[self.used])
-        self.s, self.v = s - gp.prior_mean_, gp.dispersion_ * v / self.count
+        self.level, self.level_variance = gp._model.mean
+        self.s, self.v = s - self.level, gp.dispersion_ * v / self.count
 
     def points(self, X):
         return reference.quadrature(X, None, self.gp.metric)
@@ -111,12 +113,16 @@ class Dense:
 
     @cached_property
     def K_uu(self):
+        return self.K_known_level + self.level_variance
+
+    @cached_property
+    def K_known_level(self):
         return self.field(self.groups, self.groups) + self.gp.nugget_ * np.eye(len(self.s))
 
     def dA(self):
         nugget = self.gp.nugget_ * np.eye(len(self.s))
         lengths = self.field(self.groups, self.groups, reference.gram_gradient)
-        return [self.K_uu - nugget, *lengths, nugget, np.diag(self.v)]
+        return [self.K_known_level - nugget, *lengths, nugget, np.diag(self.v)]
 
     def objective(self):
         problem = self.K_uu, self.v, self.s
@@ -130,20 +136,20 @@ class Dense:
             grid = self.cell_size, self.locations[0] - np.divide(self.cell_size, 2)
             shared_su, shared_ss = (reference.cell_effect(X, B, *grid) for B in (self.locations, X))
         return (
-            self.field(targets, self.groups) + self.gp.nugget_ * shared_su,
-            self.field(targets, targets) + self.gp.nugget_ * shared_ss,
+            self.field(targets, self.groups) + self.gp.nugget_ * shared_su + self.level_variance,
+            self.field(targets, targets) + self.gp.nugget_ * shared_ss + self.level_variance,
         )
 
     def posterior(self, K_su, K_ss):
         mean, covariance = reference.posterior(self.K_uu, self.v, self.s, K_su, K_ss)
-        return self.gp.prior_mean_ + mean, covariance
+        return self.level + mean, covariance
 
     def latent(self, X, as_groups=False):
         return self.posterior(*self.prior(X, as_groups))
 
     def leave_one_out(self):
         mean, variance = reference.leave_one_out(self.K_uu, self.v, self.s)
-        return self.gp.prior_mean_ + mean, np.sqrt(variance)
+        return self.level + mean, np.sqrt(variance)
 
 
 def with_std(mean, covariance):

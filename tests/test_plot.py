@@ -129,7 +129,7 @@ def test_lonlat_maps_stop_at_the_pole(ax):
 
 def test_axes_in_different_units_are_named_and_fill_the_picture(ax):
     frame = pytest.importorskip("pandas").DataFrame({"age": [20, 70], "income": [1e4, 9e4]})
-    plot.mean(SummaryGP(**HELD).fit(frame, [1, 2]), ax, resolution=4)
+    plot.mean(SummaryGP(**HELD, anisotropic=True).fit(frame, [1, 2]), ax, resolution=4)
     assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_aspect()) == ("age", "income", "auto")
 
 

@@ -3,14 +3,17 @@
 from collections.abc import Sequence
 
 from bench import report
-from bench.accuracy import calibration, cells, counts, vecchia
+from bench.accuracy import calibration, cells, counts, sweep, vecchia
 
 SECTIONS = {
     "california": cells.california,
     "cases": cells.cases,
+    "local-noise": cells.local_noise,
     "calibration": calibration.section,
+    "sweep": sweep.section,
     "hemlock": counts.hemlock,
     "sparse": counts.sparse,
+    "rare": counts.rare,
     "disease": counts.disease,
     "vecchia-real": vecchia.real,
     "vecchia-noisy": vecchia.noisy,

@@ -1,5 +1,6 @@
 """Predicting single rows from the means of grid cells."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -16,6 +17,7 @@ CALIFORNIA_MEAN = Target(high=0.905)
 BEHIND = Target(high=0.005, style="{:+.4f}")
 AHEAD = Target(high=0, style="{:+.4f}")
 COVERAGE = Target(0.93, 0.97, "{:.1%}")
+LOCAL_COVERAGE = Target(0.91, 0.98, "{:.1%}")
 
 # Each data set with the cell sizes that give about 250 and 1,000 cells.
 CASES: dict[str, tuple[Callable[[int], Split], tuple[float, float]]] = {
@@ -42,6 +44,26 @@ def coverage(gp: sqlgp.SummaryGP, split: Split) -> float:
     """The share of held-out rows inside the 95% interval for one new observation."""
     low, high = gp.predict_interval(split.X_test, count=1)
     return float(np.mean((low <= split.y_test) & (split.y_test <= high)))
+
+
+def coverage_by_noise(split: Split, cell_size: float) -> tuple[float, float]:
+    """The same in the fifths of those rows whose cells have the least and the greatest variance."""
+    summary = split.summarize(cell_size)
+    low, high = sqlgp.SummaryGP().fit(summary).predict_interval(split.X_test, count=1)
+    variance = summary.variance[predictors.nearest_cell(summary, split.X_test)]
+    known = ~np.isnan(variance)
+    covered = ((low <= split.y_test) & (split.y_test <= high))[known]
+    fifths = np.array_split(covered[np.argsort(variance[known], kind="stable")], 5)
+    return float(fifths[0].mean()), float(fifths[-1].mean())
+
+
+def local_noise(seeds: Sequence[int]) -> str:
+    rows = []
+    for output, size in itertools.product(("MedValue", "MedInc", "HouseAge"), (0.4, 0.2, 0.1)):
+        shares = [coverage_by_noise(data.california(output, seed), size) for seed in seeds]
+        calm, noisy = map(LOCAL_COVERAGE.judge, np.mean(shares, axis=0))
+        rows.append([output, f"{size}", calm[0], noisy[0], calm[1], min(calm[2], noisy[2])])
+    return table(["Output", "Cell size", "Calmest fifth", "Noisiest fifth", "Target", ""], rows)
 
 
 def _score(split: Split, cell_size: float, family: str) -> tuple[Scores, sqlgp.SummaryGP]:

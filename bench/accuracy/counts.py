@@ -100,6 +100,24 @@ def _sparse_draw(kernel: str, seed: int) -> list[list[float]]:
     ]
 
 
+def rare(seeds: Sequence[int]) -> str:
+    """Some 70 cases in 72 x 72 cells, over which the true rate varies 25-fold; ten draws."""
+    X, results = np.indices((72, 72)).reshape(2, -1).T + 0.5, []
+    rate = 1e-4 * np.exp(0.8 * np.sin(X[:, 0] / 10) + 0.8 * np.cos(X[:, 1] / 12))
+    for seed in range(10):
+        cases = np.random.default_rng(seed).poisson(100 * rate)
+        gp = sqlgp.SummaryGP(family="poisson").fit(X, cases / 100, count=100, cell_size=1)
+        low, high = gp.predict_interval(X)
+        error = data.rmse(np.log(gp.predict(X)), np.log(rate))
+        results.append([error, np.mean((low < rate) & (rate < high))])
+    error, covered = np.mean(results, axis=0)
+    rows = [
+        ["RMSE of the log rate", *Target(high=0.58).judge(error)],
+        ["Covered by 95% intervals", *Target(low=0.85, style="{:.1%}").judge(covered)],
+    ]
+    return table(["Mean over ten draws", "Figure", "Target", ""], rows)
+
+
 def disease(seeds: Sequence[int]) -> str:
     """Whole tables, so there is nothing for the seeds to vary."""
     rows = []

@@ -5,6 +5,7 @@ from importlib.util import find_spec
 
 import joblib
 import numpy as np
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 import sqlgp
@@ -18,6 +19,11 @@ def published(summary: sqlgp.Summary, family: str = "gaussian") -> sqlgp.Summary
         return sqlgp.SummaryGP(family=family, method="sql").fit(summary)
 
 
+def nearest_cell(summary: sqlgp.Summary, X: Array) -> NDArray[np.intp]:
+    # The nudge puts a point on an edge in the upper cell, as summarize does.
+    return KDTree(summary.locations).query(X + 1e-9 * summary.cell_size)[1]
+
+
 def lookup(summary: sqlgp.Summary, X: Array, prior_count: float = 0) -> Array:
     """The mean of each point's own cell, or of the nearest one if that is empty.
 
@@ -25,8 +31,7 @@ def lookup(summary: sqlgp.Summary, X: Array, prior_count: float = 0) -> Array:
     """
     overall = np.average(summary.values, weights=summary.count)
     values = overall + (summary.values - overall) * summary.count / (summary.count + prior_count)
-    # The nudge puts a point on an edge in the upper cell, as summarize does.
-    return values[KDTree(summary.locations).query(X + 1e-9 * summary.cell_size)[1]]
+    return values[nearest_cell(summary, X)]
 
 
 def gpboost(summary: sqlgp.Summary, X: Array, likelihood: str = "gaussian") -> Array:

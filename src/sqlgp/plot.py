@@ -229,7 +229,7 @@ class _View:
     def __init__(self, data: Summary | SummaryGP, ax: Axes | None, transpose: bool) -> None:
         if isinstance(data, Summary):
             summary, metric = data, METRICS["euclidean"]
-            self.groups = make_groups(data, metric, anisotropic=False)
+            self.groups = make_groups(data, metric, anisotropic=False, pool_points=False)
         elif isinstance(data, SummaryGP):
             model = fitted_model(data)
             summary, metric, self.groups = model.summary, model.settings.metric, model.groups

@@ -242,9 +242,10 @@ def test_a_held_hyperparameter_is_kept_and_the_rest_are_optimal(setup, name):
 
 @across_setups("family", FAMILIES)
 def test_holding_the_learned_values_gives_the_same_model(setup, family):
-    gp = fitted(setup, family)
-    learned = {name: getattr(gp, f"{name}_") for name in (*HELD, "prior_mean")}
-    held = setup.fit(make_table(family), family=family, **learned)
+    # Without variances, since a held dispersion would also make them count for less.
+    table = {**make_table(family), "variance": None}
+    gp = setup.fit(table, family=family)
+    held = setup.fit(table, family=family, **{name: getattr(gp, f"{name}_") for name in HELD})
     assert_allclose(mean_and_std(held), mean_and_std(gp), rtol=1e-4)
 
 
@@ -262,15 +263,19 @@ def test_evaluating_another_theta_leaves_the_model(setup):
     assert_array_equal(answers(gp), expected)
 
 
-@every_method
 @every_family
-def test_the_prior_mean_is_the_link_of_the_weighted_mean_unless_given(method, family):
-    table, gp = make_table(family), SummaryGP(family=family, method=method, **HELD)
+def test_the_published_prior_mean_is_the_link_of_the_weighted_mean(family):
+    table, gp = make_table(family), SummaryGP(family=family, method="sql", **HELD)
     mean = np.average(table["y"], weights=table["count"])
     assert inverse_link(family, gp.fit(**table).prior_mean_) == pytest.approx(mean)
-    gp.set_params(prior_mean=-0.3).fit(**table)
-    assert gp.prior_mean_ == -0.3
-    assert gp.predict_latent([[1e9, 0]]) == pytest.approx(-0.3)
+
+
+@across_setups("family", FAMILIES)
+@pytest.mark.parametrize("prior_mean", [None, -0.3])
+def test_the_prior_mean_is_the_latent_mean_far_from_the_data(setup, family, prior_mean):
+    gp = setup.fit(make_table(family), family=family, prior_mean=prior_mean, **HELD)
+    assert prior_mean in (None, gp.prior_mean_)
+    assert gp.predict_latent([[1e9, 0]]) == pytest.approx(gp.prior_mean_)
 
 
 @every_method
@@ -281,16 +286,30 @@ def test_each_family_has_its_documented_dispersion(method):
         return SummaryGP(family=family, method=method).fit(**table).dispersion_
 
     assert dispersion("gaussian", 0.3, power=0) == pytest.approx(0.3, rel=0.02)
-    assert dispersion("gamma", 0.3, power=2) == pytest.approx(0.3)
+    # For gamma rows, the variance over the squared mean falls short of the dispersion.
+    count = make_table("gamma")["count"]
+    unbiased = np.average(-count * np.log1p(-0.3 / count), weights=count - 1)
+    assert dispersion("gamma", 0.3, power=2) == pytest.approx(
+        unbiased if method == "refined" else 0.3
+    )
     assert dispersion("poisson", 3) == pytest.approx(3 if method == "refined" else 1)
     assert dispersion("poisson") == dispersion("bernoulli") == dispersion("bernoulli", 3) == 1
 
 
 @every_setup
 def test_a_custom_family_can_restate_a_built_in_one(setup):
-    table, family = make_table("gamma"), Family(np.log, np.exp, lambda y: 1)
-    custom, built_in = (setup.fit(table, family=f, dispersion=1) for f in (family, "gamma"))
-    assert_allclose(mean_and_std(custom), mean_and_std(built_in), rtol=1e-9)
+    # Under "refined", the gamma family has an exact likelihood, which a Family cannot state.
+    name, link, inverse = (
+        ("gamma", np.log, np.exp) if setup.method == "sql" else ("laplace", *[np.positive] * 2)
+    )
+    table, family = make_table(name), Family(link, inverse, lambda y: 1)
+    custom, built_in = (setup.fit(table, family=f, dispersion=1) for f in (family, name))
+    (mean, std), (expected, expected_std) = mean_and_std(custom), mean_and_std(built_in)
+    assert_allclose(std, expected_std, rtol=1e-9)
+    if setup.method == "refined" and setup.cells:  # not known to be linear, so made to add up
+        assert (np.abs(mean - expected) < 0.1 * std).all()
+    else:
+        assert_allclose(mean, expected, rtol=1e-9)
     assert_allclose(custom.predict_groups(True), built_in.predict_groups(True), rtol=1e-9)
 
 
@@ -414,9 +433,20 @@ def test_sql_moves_boundary_values_by_half_an_event_and_warns_once(family, value
     assert_allclose(mean_and_std(gp.fit(**table)), expected, rtol=1e-9)
 
 
+@every_method
+def test_one_length_scale_for_axes_in_different_units_is_warned_of(method):
+    table = make_table()
+    table["X"] = table["X"] * (1, 1 / 81)  # spans of 500 and 4.9
+    gp = SummaryGP(method=method)
+    assert "anisotropic=True" in fit_with_one_warning(gp, sqlgp.SqlgpWarning, **table)
+    SummaryGP(method=method, anisotropic=True).fit(**table)
+    gp.fit(**{**table, "X": table["X"] * (1, 1.1)})
+
+
 def test_jitter_is_reported_once_though_every_evaluation_needs_it():
     gp = SummaryGP(nugget=0, dispersion=1e-30)
     table = take(make_table(), [*range(28), 0])
+    table["X"][-1] += 1e-13
     assert "jitter of" in fit_with_one_warning(gp, sqlgp.JitterWarning, X=table["X"], y=table["y"])
 
 

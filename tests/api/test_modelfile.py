@@ -25,6 +25,7 @@ from tests.models.generate import FAMILIES, LOGIT, cases, results
 
 SAMPLES = Path(__file__).parents[1] / "models" / "format1"
 CASES = cases()
+FIRST_CASES = sorted(path.stem for path in SAMPLES.glob("*.sqlgp"))
 BUILT_IN = [name for name in CASES if name not in FAMILIES]
 posix_only = pytest.mark.skipif(os.name != "posix", reason="POSIX permissions and links")
 
@@ -62,23 +63,24 @@ def assert_same_model(copied, gp):
 def unpack(data):
     """The header and the columns, read as docs/production.md describes them."""
     magic, version, n_header, n_table = struct.unpack_from("<8sQQQ", data)
-    assert (magic, version, len(data)) == (b"\x89SQLGP\r\n", 1, 64 + n_header + n_table)
+    assert (magic, len(data)) == (b"\x89SQLGP\r\n", 64 + n_header + n_table)
     assert data[-32:] == hashlib.sha256(data[:-32]).digest()
     header = json.loads(data[32 : 32 + n_header])
+    assert version == 1 + ("level" in header["fitted"])
     table = np.frombuffer(data[32 + n_header : -32], "<f8")
     return header, table.reshape(-1, header["summary"]["rows"]).copy()
 
 
-def pack(header, columns):
+def pack(header, columns, version=1):
     """A file with a right checksum, whatever it holds."""
     text = header if isinstance(header, bytes) else json.dumps(header).encode()
-    data = struct.pack("<8sQQQ", b"\x89SQLGP\r\n", 1, len(text), columns.nbytes)
+    data = struct.pack("<8sQQQ", b"\x89SQLGP\r\n", version, len(text), columns.nbytes)
     data += text + columns.tobytes()
     return data + hashlib.sha256(data).digest()
 
 
-def sample(name="gaussian_cells"):
-    return (SAMPLES / f"{name}.sqlgp").read_bytes()
+def sample(name="gaussian_cells", version=1):
+    return (SAMPLES.with_name(f"format{version}") / f"{name}.sqlgp").read_bytes()
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -108,13 +110,43 @@ def test_fresh_process_predicts_the_same_values(fitted, tmp_path):
         assert_array_equal(values, fitted[name].predict(fitted[name].summary_.locations + 0.1))
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_format_1_files_give_their_recorded_results(name, instruction_set):
-    found = results(sqlgp.load(SAMPLES / f"{name}.sqlgp", FAMILIES.get(name)))
-    expected = json.loads((SAMPLES / f"{name}.json").read_text())
+@pytest.mark.parametrize(
+    "file",
+    sorted(SAMPLES.parent.glob("*/*.sqlgp")),
+    ids=lambda file: f"{file.parent.name}-{file.stem}",
+)
+def test_files_of_every_format_give_their_recorded_results(file, instruction_set):
+    gp = sqlgp.load(file, FAMILIES.get(file.stem))
+    found, expected = results(gp), json.loads(file.with_suffix(".json").read_text())
     assert found.keys() == expected.keys()
+    if file.parent == SAMPLES and gp.family == "poisson":
+        # Points in cells are now made to add up to their cell, which moves them a little.
+        for key in "predict", "predict_latent":
+            (mean, std), (old_mean, old_std) = found.pop(key), expected.pop(key)
+            assert (np.abs(mean - old_mean) < 0.2 * std).all()
+            assert_allclose(std, old_std, rtol=0.1)
+        # Each count is now weighed by the small chance that its group is wild.
+        for key in "predict_groups", "log_marginal_likelihood":
+            assert_allclose(found.pop(key), expected.pop(key), rtol=1e-4)
     for key, value in expected.items():
         assert_allclose(found[key], value, rtol=1e-7, atol=1e-9, err_msg=key)
+
+
+@pytest.mark.parametrize("name", FIRST_CASES)
+def test_a_model_of_format_1_stays_itself_when_saved_again(path, name):
+    gp = sqlgp.load(SAMPLES / f"{name}.sqlgp", FAMILIES.get(name))
+    assert_same_model(reloaded(gp, path, family=FAMILIES.get(name)), gp)
+
+
+def test_rows_at_one_point_stay_apart_in_a_model_of_format_1(path, rng):
+    X, y = rng.uniform(0, 3, (6, 2)).repeat(2, axis=0), rng.normal(size=12)
+    header, _ = unpack(sample())
+    header["summary"].update(rows=12, has_variance=False, cell_size=None)
+    header["fitted"].update(amplitude=1, length_scale=[2], nugget=0.3, dispersion=0.5, prior_mean=0)
+    path.write_bytes(pack(header, np.array([*X.T, y, np.ones(12), y, np.ones(12)])))
+    K = sqlgp.reference.gram(X, X, "laplacian", 2) + 0.3 * np.eye(12)
+    expected = sqlgp.reference.posterior(K, np.full(12, 0.5), y, K, K)[0]
+    assert_allclose(sqlgp.load(path).predict_groups(), expected, atol=1e-12)
 
 
 def test_file_holds_the_documented_columns_in_row_order(fitted, path):
@@ -123,7 +155,11 @@ def test_file_holds_the_documented_columns_in_row_order(fitted, path):
     header, columns = unpack(path.read_bytes())
     table = gp.summary_
     s, v = np.log(table.values), 1 / table.count
-    assert_allclose(columns, [*table.locations.T, table.values, table.count, table.variance, s, v])
+    *found, group = columns
+    assert_allclose(
+        found, [*table.locations.T, table.values, table.count, table.variance, s, v, 0 * s]
+    )
+    assert sorted(group) == list(range(len(s)))
     assert header["fitted"]["amplitude"] == gp.amplitude_
 
 
@@ -247,7 +283,7 @@ def test_copies_give_identical_results(fitted, path, name, duplicate):
         (lambda data: data.replace(b"laplacian", b"gaussian "), "checksum"),
         (lambda data: data.replace(b"\r\n", b"\n"), "not a model file"),
         (lambda data: pickle.dumps({"kernel": "laplacian"}), "not a model file"),
-        (lambda data: data[:8] + struct.pack("<Q", 2) + data[16:], "newer format 2"),
+        (lambda data: data[:8] + struct.pack("<Q", 3) + data[16:], "newer format 3"),
         (lambda data: data[:24] + struct.pack("<Q", 2**62) + data[32:], "claims 4,611,686"),
         (lambda data: pack(b"[" * 100_000, np.empty(0)), "not a valid model"),
         (lambda data: pack({}, np.empty(0)), "'arguments' is missing"),
@@ -338,11 +374,14 @@ ODD_ENTRIES = [None, True, "", "vecchia", "lonlat", "poisson", [], [[1]], [1, 2]
 
 
 @pytest.mark.filterwarnings("ignore::sqlgp.ConvergenceWarning")
-@pytest.mark.parametrize("name", CASES)
-def test_corruption_under_a_right_checksum_gives_an_error_or_a_working_model(path, rng, name):
+@pytest.mark.parametrize("name", FIRST_CASES)
+@pytest.mark.parametrize("version", [1, 2])
+def test_corruption_under_a_right_checksum_gives_an_error_or_a_working_model(
+    path, rng, name, version
+):
     refusals, odd = [], ODD_NUMBERS + ODD_ENTRIES
     for trial in range(100):
-        header, columns = unpack(sample(name))
+        header, columns = unpack(sample(name, version))
         entries = header[rng.choice(["arguments", "summary", "fitted"])]
         number = ODD_NUMBERS[rng.integers(len(ODD_NUMBERS))]
         if trial % 3 == 0:
@@ -354,7 +393,7 @@ def test_corruption_under_a_right_checksum_gives_an_error_or_a_working_model(pat
         else:
             entries[rng.choice(list(entries))] = odd[rng.integers(len(odd))]
         path.unlink(missing_ok=True)
-        path.write_bytes(pack(header, columns))
+        path.write_bytes(pack(header, columns, version))
         try:
             gp = sqlgp.load(path, FAMILIES.get(name))
         except ValueError as error:

@@ -35,7 +35,7 @@ def test_searches_equal_brute_force(rng, points):
         near, around = np.empty((4, k), dtype=np.int32), np.empty((m, k), dtype=np.int32)
         tree.surrounding(X, near)
         tree.around(np.arange(m, dtype=np.int32), False, around)
-        assert as_sets(near) == as_sets(reference._surrounding(points, x, k) for x in X)
+        assert as_sets(near) == as_sets(reference._vecchia._surrounding(points, x, k) for x in X)
         assert as_sets(around) == as_sets(others[:, :k])
 
 

@@ -84,10 +84,8 @@ def test_empty_cells_on_the_sphere_may_lie_outside_the_table(rng, solver):
     count = 1.0 * (np.abs(centres[:, 1] - 12) < 7)
     gp = held_gp(metric="lonlat", length_scale=900.0, solver=solver)
     dense = Dense(gp.fit(centres, rng.normal(size=45), count=count, cell_size=3))
-    prior = dense.prior(centres[count == 0], as_groups=True)
-    mean, covariance = reference.posterior(dense.K_uu, dense.v, dense.s, *prior)
     found = [column[count == 0] for column in gp.predict_groups(return_std=True)]
-    assert_close(tuple(found), with_std(gp.prior_mean_ + mean, covariance))
+    assert_close(tuple(found), with_std(*dense.latent(centres[count == 0], as_groups=True)))
 
 
 def test_boxes_beyond_one_run_equal_the_reference(rng, instruction_set):
@@ -105,7 +103,7 @@ def test_a_group_is_the_average_of_the_predictions_over_its_cell(rng, solver):
 
 @pytest.mark.parametrize(("method", "shared"), [("refined", 0.2), ("sql", 0.0)])
 def test_points_in_one_cell_share_its_effect_only_when_refined(method, shared):
-    gp = held_gp(method=method, length_scale=1e-3).fit([[0.5]], [1.0], cell_size=1.0)
+    gp = held_gp(method=method, length_scale=1e-3, prior_mean=0).fit([[0.5]], [1.0], cell_size=1.0)
     covariance = gp.predict_latent([[7.1], [7.9], [8.1]], return_cov=True)[1]
     assert_close(covariance, np.array([[1.9, shared, 0], [shared, 1.9, 0], [0, 0, 1.9]]))
 

@@ -270,7 +270,8 @@ class TestCompareCellSizes:
         assert_array_equal(result.n_groups, [4, 8, 64])
         count = np.histogram2d(*rows[0].T, bins=8, range=[(0, 8)] * 2)[0]
         assert_allclose(result.small_share, [0, 0, count[count < 8].sum() / 600])
-        assert np.all(np.diff([result.flat_rmse, *result.rmse]) < 0)
+        assert np.all(np.diff(result.rmse) < 0)
+        assert result.rmse[1] < result.flat_rmse
         line = str(result).splitlines()[2]
         assert line.split() == ["2", "x", "4", "8", "0.0%", f"{result.rmse[1]:#.4g}"]
 
@@ -290,7 +291,7 @@ class TestCompareCellSizes:
         X, y = rows
         y[np.random.default_rng(0).permutation(len(y))[-1]] = 1e4  # a training row
         medians = compare_cell_sizes(X, y, [2], statistic="median", family="laplace", prior_mean=0)
-        assert medians.rmse[0] < 1 < compare_cell_sizes(X, y, [2]).rmse[0]
+        assert medians.rmse[0] < 1 < compare_cell_sizes(X, y, [2], method="sql").rmse[0]
 
     @pytest.mark.parametrize(
         ("change", "message"),

@@ -2,6 +2,9 @@ import numpy as np
 import pytest
 
 import sqlgp
+from sqlgp._fitting.blocks import block_problem, find_blocks
+from sqlgp.reference import pool_blocks
+from tests.tolerance import assert_close
 
 
 @pytest.mark.parametrize("kernel", ["gaussian", "matern52"])
@@ -25,3 +28,26 @@ def test_a_fit_through_the_pilot_ends_where_the_true_objective_is_level(rng, fam
     gp.fit(sqlgp.summarize(X, rows, cell_size=1))
     slope = gp.log_marginal_likelihood(eval_gradient=True)[1]
     assert np.abs(slope[:3]).max() < 0.05
+
+
+@pytest.mark.parametrize("equal", [True, False])
+def test_a_dispersion_without_variances_ends_where_the_objective_is_level(rng, equal):
+    X, count = rng.uniform(0, 12, (200, 2)), np.full(200, 4) if equal else rng.integers(1, 30, 200)
+    y = rng.gamma(count, np.exp(np.sin(X[:, 0] / 2) + rng.normal(0, 0.3, 200)) / count)
+    for family, values in ("gamma", y), ("gaussian", np.log(y)):
+        gp = sqlgp.SummaryGP(family=family).fit(X, values, count=count)
+        assert np.abs(gp.log_marginal_likelihood(eval_gradient=True)[1]).max() < 0.05
+    assert gp.nugget_ < 1e-6 or not equal  # equal counts cannot tell it from noise
+
+
+def test_weak_groups_are_pooled_into_the_references_blocks(rng):
+    X = np.indices((40, 40)).reshape(2, -1).T + 0.5
+    y = np.sin(X[:, 0] / 8) + rng.normal(0, 10, 1600)
+    model = sqlgp.SummaryGP(solver="vecchia", dispersion=100).fit(X, y)._model
+    block = find_blocks(model.problem, model.sites, model.values)
+    table = block_problem(model.problem, block, model.sites, model.values).summary
+    v = 100 + model.values["nugget"] + (0 if model.sites.outlying is None else model.sites.outlying)
+    assert_close(
+        (1 / table.count, table.values), pool_blocks(v + np.zeros(1600), model.sites.s, block)
+    )
+    assert find_blocks(model.problem, model.sites, {**model.values, "dispersion": 1}) is None

@@ -6,17 +6,20 @@ from scipy import integrate, optimize, special, stats
 
 import sqlgp
 from sqlgp import reference
-from sqlgp._likelihoods import get_family
-from sqlgp._likelihoods.tilted import tilted_moments
+from sqlgp._likelihoods import Normal, get_family
+from sqlgp._likelihoods.ep import tilted_moments
 from tests.dense import Dense, held_gp, places, queries, with_std
 from tests.tolerance import assert_close, assert_gradient_matches_differences
 
 both_families = pytest.mark.parametrize("family", ["poisson", "bernoulli"])
+every_family = pytest.mark.parametrize("family", ["poisson", "bernoulli", "gamma"])
 both_solvers = pytest.mark.parametrize("solver", ["exact", "vecchia"])
 
 
 def log_likelihood(family, events, n, f):
     """Without the terms free of f."""
+    if family == "gamma":
+        return -n * f - events * np.exp(np.minimum(-f, 200))
     if family == "poisson":
         return events * f - n * np.exp(np.minimum(f, 200))
     return events * special.log_ndtr(f) + (n - events) * special.log_ndtr(-f)
@@ -27,41 +30,68 @@ def small_counts(rng, family, support, m=10, **arguments):
     locations, size, suited = places(rng, m, support)
     count = rng.integers(1, 7, m)
     events = np.concatenate([[0, count[1]], rng.binomial(count[2:], 0.4)])
+    if family == "gamma":
+        events = rng.gamma(count)
     gp = held_gp(family=family, **(suited | {"dispersion": 1.0} | arguments))
     return gp.fit(locations, events / count, count=count, cell_size=size), events
 
 
-@both_families
+def propagated(gp, family, events):
+    """The dense model with the reference's sites, and its evidence."""
+    with np.errstate(all="ignore"):  # the plug-in sites, which are about to be replaced
+        dense = Dense(gp)
+    n = dense.count
+    if family == "gamma":
+        constant = special.xlogy(n, events) - special.gammaln(n) - np.log(events / n)
+    elif family == "poisson":
+        events = events + n / n.sum() / 2  # the level's prior
+        constant = events * np.log(n) - special.gammaln(events + 1)
+    else:
+        events, n = events + n / n.sum() / 2, n + n / n.sum()
+        constant = special.gammaln([n + 1, events + 1, n - events + 1]).T @ [1, -1, -1]
+    dense.v, dense.s, evidence = reference.expectation_propagation(
+        dense.K_uu,
+        lambda j, f: log_likelihood(family, events[j], n[j], dense.level + f) + constant[j],
+    )
+    return dense, evidence
+
+
+@every_family
 @pytest.mark.parametrize("support", ["point", "box", "patch"])
 def test_sites_evidence_and_predictions_equal_the_reference(rng, family, support):
     gp, events = small_counts(rng, family, support, kernel="gaussian")
-    with np.errstate(all="ignore"):  # the plug-in sites, which are about to be replaced
-        dense = Dense(gp)
-    n, mu = dense.count, gp.prior_mean_
-    if family == "poisson":
-        constant = events * np.log(n) - special.gammaln(events + 1)
-    else:
-        constant = np.log(special.comb(n, events))
-    dense.v, dense.s, evidence = reference.expectation_propagation(
-        dense.K_uu, lambda j, f: log_likelihood(family, events[j], n[j], mu + f) + constant[j]
-    )
+    dense, evidence = propagated(gp, family, events)
     value, gradient = gp.log_marginal_likelihood(eval_gradient=True)
     assert_close(value, evidence)
     # The fit iterates until the sites are within 1e-6 of a standard deviation.
     assert_close(gradient[:-1], dense.objective()[1][:-1], 1e-6)
     assert_close(gp.leave_one_out(), dense.leave_one_out(), 1e-6)
 
-    # A cell's rate is the mean of g(f), which is not g of the mean of f.
-    within = gp.amplitude_ + gp.nugget_ - np.diag(dense.K_uu).mean()
-    if family == "poisson":
-        dense.s = dense.s - within / 2
-    else:
-        dense.s, dense.v = (mu + dense.s) * np.sqrt(1 + within) - mu, dense.v * (1 + within)
     X = queries(rng, gp)
-    assert_close(gp.predict_latent(X, return_std=True), with_std(*dense.latent(X)), 1e-6)
+    mean, std = with_std(*dense.latent(X))
+    if support == "point":
+        assert_close(gp.predict_latent(X, return_std=True), (mean, std), 1e-6)
+        return
+    # The first two queries lie in the first cell.
+    within = gp.amplitude_ + gp.nugget_ - np.diag(dense.K_known_level).mean()
+    variance = reference.point_variance(std**2, 1.9, within, probit=family == "bernoulli")
+    assert_close(gp.predict_latent(X, return_std=True)[1], np.sqrt(variance), 1e-6)
+    offsets, weights = np.polynomial.legendre.leggauss(6)
+    nodes = (
+        dense.locations[0]
+        + np.array(list(itertools.product(offsets / 2, repeat=2))) * dense.cell_size
+    )
+    weights = np.outer(weights, weights).ravel() * (
+        np.cos(np.radians(nodes[:, 1])) if support == "patch" else 1
+    )
+    g = special.ndtr if family == "bernoulli" else np.exp
+    expected = reference.points_of_cell(
+        mean[:2], dense.latent(nodes)[0], weights / weights.sum(), gp.predict_groups()[0], g, within
+    )
+    assert_close(gp.predict(X[:2]), expected, 1e-6)
 
 
-@both_families
+@every_family
 @pytest.mark.parametrize(("support", "dispersion"), [("point", 2.5), ("box", 1.0)])
 def test_the_gradient_of_the_evidence_matches_differences(rng, family, support, dispersion):
     gp, _ = small_counts(rng, family, support, dispersion=dispersion)
@@ -102,15 +132,16 @@ def tilted_by_quadrature(family, events, n, mu, variance):
     )
 
 
-@both_families
+@every_family
 @pytest.mark.parametrize(
     ("events", "n"), [(0, 1), (1, 1), (0, 1e-3), (0, 1e7), (1, 1e7), (3e6, 1e7), (1e7, 1e7)]
 )
 def test_tilted_moments_equal_adaptive_quadrature_on_harsh_cases(family, events, n):
+    events = events or (1e-6 * n if family == "gamma" else 0)
     for mu, variance in itertools.product([-12.0, 0.0, 4.0], [1e-3, 1.0, 25.0]):
         log_mass, mean, spread = tilted_by_quadrature(family, events, n, mu, variance)
         columns = np.array([[events / n], [n], [mu], [variance], [mu]], dtype=float)
-        found = tilted_moments(get_family(family), *columns)
+        found = tilted_moments(get_family(family), *columns[:2], Normal(*columns[2:4]), columns[4])
         # A tenth of the 1e-4 at which a fit takes its sites to have converged.
         assert abs(found.log_mass.item() - log_mass) < 1e-5
         assert abs(found.mean.item() - mean) < 1e-5 * np.sqrt(spread)
@@ -166,7 +197,7 @@ def test_a_table_wholly_on_the_boundary_leaves_about_one_event(family, value, so
 def test_huge_counts_give_the_plug_in(rng, family, count):
     X, y = grid(5), rng.uniform(0.1, 0.9, 25)
     refined, published = (
-        held_gp(family=family, method=method).fit(X, y, count=np.full(25, count))
+        held_gp(family=family, method=method, prior_mean=-0.3).fit(X, y, count=np.full(25, count))
         for method in ("refined", "sql")
     )
     assert_close(

@@ -91,8 +91,8 @@ def test_predict_is_the_mean_of_g_when_refined_and_g_of_the_mean_when_published(
 @pytest.mark.parametrize(
     ("family", "link"), [("gaussian", float), ("poisson", np.log), ("bernoulli", stats.norm.ppf)]
 )
-def test_the_prior_mean_is_the_link_of_the_count_weighted_mean(family, link):
-    gp = held_gp(family=family).fit([[0], [1]], [0.2, 0.6], count=[15, 5])
+def test_the_published_prior_mean_is_the_link_of_the_count_weighted_mean(family, link):
+    gp = held_gp(family=family, method="sql").fit([[0], [1]], [0.2, 0.6], count=[15, 5])
     assert_close(gp.prior_mean_, link(0.3))
 
 
@@ -132,12 +132,12 @@ def test_the_laplace_dispersion_is_learned_as_the_squared_scale(rng):
 def test_only_refined_poisson_takes_pearsons_dispersion(family, method, variance, expected):
     gp = held_gp(family=family, method=method, dispersion=None)
     gp.fit([[0], [1], [2], [3]], [0, 0.4, 1, 0.2], count=[50, 5, 1, 10], variance=variance)
-    assert_close(gp.dispersion_, expected)
+    assert_close(gp.dispersion_, expected, 1e-3)  # about the odds that either group is wild
 
 
 def test_a_custom_family_can_restate_a_built_in_one(rng):
-    gp = fitted(rng, 15, "box", family="gamma")
-    own = held_gp(family=sqlgp.Family(np.log, np.exp, lambda y: 1.0)).fit(gp.summary_)
+    gp = fitted(rng, 15, "box", family="gamma", method="sql")
+    own = held_gp(family=sqlgp.Family(np.log, np.exp, lambda y: 1.0), method="sql").fit(gp.summary_)
     X = queries(rng, gp)
     assert_close(own.predict(X, return_std=True), gp.predict(X, return_std=True))
     assert_close(own.log_marginal_likelihood(), gp.log_marginal_likelihood())

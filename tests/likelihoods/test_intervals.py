@@ -92,7 +92,7 @@ def test_a_custom_family_is_normal_on_the_latent_scale_even_with_a_decreasing_li
 
 def test_variation_inside_a_cell_is_not_counted_twice(rng):
     gp = fitted(rng, 15, "box")
-    X, within = queries(rng, gp), gp.amplitude_ + gp.nugget_ - Dense(gp).K_uu[0, 0]
+    X, within = queries(rng, gp), gp.amplitude_ + gp.nugget_ - Dense(gp).K_known_level[0, 0]
     mean, std = gp.predict(X, return_std=True)
     expected = stats.norm.interval(0.95, mean, np.sqrt(std**2 + (gp.dispersion_ - within) / 3))
     assert_close(gp.predict_interval(X, count=3), expected)

@@ -1,29 +1,184 @@
+"""What "refined" adds to the Gaussian algebra, against the reference."""
+
 import numpy as np
 import pytest
 
 import sqlgp
-from tests.tolerance import assert_close
+from sqlgp import reference
+from sqlgp._data.pooling import Pooled
+from sqlgp._likelihoods import ORDINARY, outlying_variance
+from sqlgp._model.crowds import find_sites
+from sqlgp._support import spatial_order
+from tests.dense import Dense, fitted, held_gp, places, queries, with_std
+from tests.tolerance import assert_close, assert_gradient_matches_differences
+
+both_solvers = pytest.mark.parametrize("solver", ["exact", "vecchia"])
+
+
+@both_solvers
+def test_the_level_is_the_references(rng, solver):
+    gp = fitted(rng, 25, "box", solver=solver)
+    dense = Dense(gp)
+    mean, variance = reference.level_posterior(
+        dense.K_known_level, dense.v, dense.s, dense.level_variance
+    )
+    assert_close(gp.prior_mean_, dense.level + mean, 1e-8)
+    assert_close(gp.predict([[1e9, 0]], return_std=True)[1] ** 2, np.array([1.9 + variance]), 1e-8)
+
+
+def test_the_objective_holds_the_prior_of_each_learned_hyperparameter(rng):
+    X, count = rng.uniform(0, 5, (40, 2)), np.full(40, 3)
+    y = np.sin(X[:, 0]) + rng.normal(0, 0.3, 40)
+    gp = sqlgp.SummaryGP(nugget=0.01).fit(X, y, count=count)
+    scales = {
+        "amplitude": y.var(),
+        "dispersion": 3 * y.var(),
+        "length_scale": np.sqrt(12 * X.var(axis=0).sum()),
+    }
+    priors = sum(
+        reference.log_prior(name, getattr(gp, name + "_"), scale) for name, scale in scales.items()
+    )
+    assert_close(gp.log_marginal_likelihood(), Dense(gp).objective()[0] + priors)
+    assert_gradient_matches_differences(gp)
+
+    rates = held_gp(family="poisson", nugget=None).fit(X, np.exp(y), count=count)
+    assert rates._model.sites.outlying is None
+    held = held_gp(family="poisson", nugget=rates.nugget_).fit(rates.summary_)
+    prior = reference.log_prior("nugget", rates.nugget_, 0.25)
+    assert_close(rates.log_marginal_likelihood(), held.log_marginal_likelihood() + prior)
+
+
+def test_rare_successes_get_the_priors_of_rare_events(rng):
+    X = rng.uniform(0, 5, (60, 2))
+    y = rng.poisson(2 * np.exp(np.sin(X[:, 0]))) / 1e7
+    rates, shares = (
+        sqlgp.SummaryGP(family=family).fit(X, y, count=1e7) for family in ("poisson", "bernoulli")
+    )
+    assert_close(shares.predict(X, True), rates.predict(X, True), 0.03, entrywise=True)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "gamma"])
+def test_the_typical_dispersion_and_the_wild_groups_are_the_references(rng, family):
+    X, y = rng.uniform(0, 12, 240), rng.gamma(8, 2, 240)
+    y[:3] = 200, 400, 1e4
+    table = sqlgp.summarize(X, y, cell_size=1)
+    model = sqlgp.SummaryGP(family=family).fit(table)._model
+    n, power = table.count, ["gaussian", "poisson", "gamma"].index(family)
+    own = if_wild = table.variance / table.values**power
+    if family == "gamma":
+        own, if_wild = -n * np.log1p(-own / n), own / (1 - own / n)
+    typical, factor = reference.typical_dispersion(own, n - 1, if_wild)
+    within = model.problem.likelihood.within
+    assert factor.max() > 100 > 1.01 > np.median(factor)
+    assert_close(within.typical, typical, 1e-8)
+    assert_close(within.inflation[model.groups.of_row], factor, 1e-7, entrywise=True)
+
+
+def test_the_outlying_variance_is_the_references_and_starts_from_zero(rng):
+    variance, noise = 10 ** rng.uniform(-4, 4, (2, 300))
+    z = np.append(np.full(20, ORDINARY * (1 + 1e-9)), 10 ** rng.uniform(0, 3, 280))
+    departure, roughness = z * np.sqrt(variance + noise), 10 ** rng.uniform(-1, 4, 300)
+    found = outlying_variance(departure, variance, noise, roughness)
+    expected = list(
+        map(reference.outlying_variance, departure, variance, departure**2 / noise, roughness)
+    )
+    assert_close(found / (variance + noise) + 1, expected / (variance + noise) + 1, entrywise=True)
+    assert (found[:20] < 1e-8 * (variance + noise)[:20]).all()
+    assert not found[z < ORDINARY].any()
+
+
+@both_solvers
+@pytest.mark.parametrize("support", ["point", "box"])
+def test_an_outlying_effect_is_what_the_neighbours_call_for_and_is_in_every_answer(
+    rng, solver, support
+):
+    locations, size, _ = places(rng, 21, support)  # so that the 20 neighbours are all the others
+    y = rng.normal(0, 0.5, 21) + 40 * (np.arange(21) == 0)
+    gp = held_gp(kernel="gaussian", nugget=None, amplitude=0.2, prior_mean=0, solver=solver)
+    dense = Dense(gp.fit(locations, y, count=4, cell_size=size))
+    extra = gp._model.sites.outlying[gp._model.groups.of_row]
+    assert not extra[1:].any()
+    mean, variance = (x[0] for x in reference.leave_one_out(dense.K_uu, dense.v, dense.s))
+    roughness = y[1:] @ np.linalg.solve((dense.K_uu + np.diag(dense.v))[1:, 1:], y[1:]) / 20
+    expected = reference.outlying_variance(
+        y[0] - mean, variance, (y[0] - mean) ** 2 / dense.v[0], roughness
+    )
+    assert_close(extra[0], expected, 0.2)  # the steps stop at a tenth of its log deviation
+
+    X = queries(rng, gp)
+    K_su, K_ss = dense.prior(X)
+    if support == "box":
+        inside = reference.cell_effect(X, locations[:1], size, locations[0] - size / 2)
+        K_su[:, :1] += extra[0] * inside
+        K_ss += extra[0] * inside * inside.T
+    dense.K_uu = dense.K_uu + np.diag(extra)
+    assert_close(gp.predict_latent(X, return_cov=True), dense.posterior(K_su, K_ss), 1e-7)
+    assert_close(gp.predict(X, return_std=True), with_std(*dense.posterior(K_su, K_ss)), 1e-7)
+    assert_close(gp.predict_groups(True), with_std(*dense.posterior(dense.K_uu, dense.K_uu)), 1e-7)
+    assert_close(
+        gp.leave_one_out()[1][0], np.sqrt(variance), 1e-7
+    )  # its own effect is not foreseen
+    assert_gradient_matches_differences(gp, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("scatter", "slope", "n_sites"),
+    [(1e-6, 0, 12), (0.005, 0, 12), (1e-3, 1e4, None), (2, 0, None)],
+)
+def test_crowds_are_the_references(rng, scatter, slope, n_sites):
+    offsets = rng.normal(0, scatter, (180, 2))
+    X = rng.uniform(0, 10, (12, 2)).repeat(15, axis=0) + offsets
+    order = spatial_order(X, False)
+    X, y = X[order], (rng.normal(size=180) + slope * offsets[:, 0])[order]
+    found, expected = (
+        find_sites(X, Pooled(y, np.ones(180), None), False),
+        reference.crowded_sites(X, y),
+    )
+    if n_sites is None:
+        assert found is expected is None
+    else:
+        assert (
+            len(set(found))
+            == len(set(expected))
+            == len(set(zip(found, expected, strict=True)))
+            == n_sites
+        )
 
 
 @pytest.fixture(scope="module")
 def too_rough():
-    """The Laplacian kernel on a smooth field with little noise, and new rows of that field."""
+    """The Laplacian kernel on a smooth field with little noise, and new points of that field."""
     rng = np.random.default_rng(0)
     X = rng.uniform(0, 10, (6000, 2))
     y = np.sin(X[:, 0]) + np.cos(X[:, 1]) + rng.normal(0, 0.05, len(X))
     return sqlgp.SummaryGP().fit(sqlgp.summarize(X[200:], y[200:], cell_size=1)), X[:200]
 
 
-def test_variation_that_the_cells_rule_out_is_taken_off_near_the_data_only(too_rough):
+def test_f_varies_no_more_within_a_cell_than_its_observations_do(too_rough):
     gp, X = too_rough
-    names = "amplitude", "length_scale", "nugget", "dispersion"
-    held = sqlgp.SummaryGP(**{name: getattr(gp, name + "_") for name in names}).fit(gp.summary_)
-    X = np.vstack([X, [[1e6, 1e6]]])
-    (mean, std), (plain_mean, plain_std) = gp.predict(X, True), held.predict(X, True)
-    assert_close(mean, plain_mean)
-    assert (std[:-1] < plain_std[:-1]).all()
-    assert (std[:-1] > 0.49 * plain_std[:-1]).all()
-    assert_close(std[-1], np.sqrt(gp.amplitude_ + gp.nugget_))
+    model, table = gp._model, gp.summary_
+    held = sqlgp.SummaryGP(amplitude=gp.amplitude_).fit(table)  # which is then held to the letter
+    dense = Dense(gp)
+    within = gp.amplitude_ + gp.nugget_ - dense.K_known_level[0, 0]
+    observed = model._noise.at(model.problem.support.locate(X))
+    plain = held.predict(X, True)[1] ** 2
+    expected = [
+        reference.point_variance(v, 1, within, each)
+        for v, each in zip(plain, observed, strict=True)
+    ]
+    assert 0.2 < np.mean(observed < within) < 1
+    assert_close(gp.predict(X, True)[1] ** 2, np.array(expected), 2e-3)
+
+
+def test_the_local_dispersion_is_a_gamma_model_of_the_variances(too_rough):
+    gp, table = too_rough[0], too_rough[0].summary_
+    values, count = reference.local_dispersion_table(
+        table.variance, table.count - 1, gp.dispersion_
+    )
+    second = sqlgp.SummaryGP(family="gamma", dispersion=1).fit(table.locations, values, count=count)
+    found = gp._model._noise.of_groups[gp._model.groups.of_row]
+    # That model is fitted only roughly, from ten neighbours.
+    assert_close(found, gp.dispersion_ * second.predict_groups(), 0.03, entrywise=True)
 
 
 def test_every_answer_agrees_on_the_reduced_variance(too_rough):
@@ -34,25 +189,3 @@ def test_every_answer_agrees_on_the_reduced_variance(too_rough):
     widths = [np.diff(gp.predict_interval(X, count=n), axis=0)[0] for n in (1, 10, None)]
     assert (np.diff(widths, axis=0) <= 0).all()
     assert_close(widths[-1], 2 * 1.959963984540054 * std)
-
-
-@pytest.mark.parametrize("family", ["gaussian", "poisson", "gamma"])
-def test_one_wild_row_does_not_carry_its_cell_away(rng, family):
-    X = np.append(rng.uniform(0, 10, 3000), [10.5] * 3)
-    y = np.append(rng.poisson(20, 3002), 20_000)
-    summary = sqlgp.summarize(X, y, cell_size=1)
-    learned = sqlgp.SummaryGP(family=family).fit(summary)
-    count, ratio = (
-        summary.count,
-        summary.variance / summary.values ** {"gaussian": 0, "poisson": 1, "gamma": 2}[family],
-    )
-    ratio /= np.average(ratio, weights=count - 1)
-    assert ratio[:-1].max() < 20 < ratio[-1]
-
-    names = "amplitude", "length_scale", "nugget", "dispersion", "prior_mean"
-    held = sqlgp.SummaryGP(family=family, **{name: getattr(learned, name + "_") for name in names})
-    reduced = np.append(count[:-1], count[-1] / ratio[-1])
-    by_hand = held.fit(summary.locations, summary.values, count=reduced, cell_size=1)
-    assert_close(learned.predict_groups(), by_hand.predict_groups(), 1e-3)
-    assert learned.predict_groups()[-1] < held.fit(summary).predict_groups()[-1]
-    assert learned.predict_groups()[-1] < 0.1 * summary.values[-1]

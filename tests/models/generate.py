@@ -54,6 +54,9 @@ def cases():
             GP(family="laplace", length_scale=2.0, prior_mean=0.1),
             cells(X[:, 0], y, 0.25, statistic="median"),
         ),
+        "gaussian_outlying": (GP(), cells(X, y + 9 * (np.floor(X) == 2).all(axis=1))),
+        "gamma_cells": (GP(family="gamma"), cells(X, np.exp(y))),
+        "gaussian_crowded_sites": (GP(), sqlgp.Summary(np.floor(X) + X / 1e4, y, 1)),
         "custom_logit": (GP(family=LOGIT), sqlgp.Summary(X[:60], shares.clip(0.05, 0.95), n)),
     }
 

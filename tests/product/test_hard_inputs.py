@@ -64,7 +64,11 @@ def test_one_group_predicts_about_its_value(setup, family):
     table = take(make_table(family), [7])
     gp = setup.fit(table, family=family)
     assert_all_finite(gp)
-    assert_allclose(gp.predict(QUERIES), table["y"][0], rtol=0.02)
+    # Elsewhere the priors speak, and under a log link their width raises the mean.
+    low, high = gp.predict_interval(QUERIES)
+    assert ((low <= table["y"][0]) & (table["y"][0] <= high)).all()
+    if setup.method == "sql" or family != "gamma":  # whose dispersion is then unknown too
+        assert_allclose(gp.predict_groups(), table["y"][0], rtol=0.02)
 
 
 @across_setups("value", [0.0, 5.0])
@@ -216,7 +220,9 @@ def test_a_query_a_million_length_scales_away_gets_the_prior(setup, kernel):
     far = 1e6 * gp.length_scale_
     mean, std = mean_and_std(gp, [[far, 0], [-far, -far], [250, far], [1e99, -1e99]])
     assert_allclose(mean, gp.prior_mean_, rtol=0, atol=1e-12)
-    assert_allclose(std**2, gp.amplitude_ + gp.nugget_, rtol=1e-12)
+    level_variance = gp._model._latent.level[1]
+    assert (level_variance > 0) == (setup.method == "refined")
+    assert_allclose(std**2, gp.amplitude_ + gp.nugget_ + level_variance, rtol=1e-12)
 
 
 @every_setup

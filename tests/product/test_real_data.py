@@ -40,6 +40,14 @@ def test_coarse_cells_keep_up_with_lookup_and_give_honest_intervals(name):
     assert cells.COVERAGE.low <= cells.coverage(gp, split) <= cells.COVERAGE.high
 
 
+@pytest.mark.parametrize(
+    ("output", "size"), [("MedValue", 0.4), ("MedInc", 0.2), ("HouseAge", 0.4)]
+)
+def test_intervals_cover_in_the_calmest_and_the_noisiest_fifth(output, size):
+    for covered in cells.coverage_by_noise(data.california(output, seed=0), size):
+        assert cells.LOCAL_COVERAGE.holds(covered)
+
+
 def test_fine_cells_beat_lookup():
     split = data.california("MedValue", seed=0)
     summary = split.summarize(0.1)

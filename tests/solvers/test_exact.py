@@ -102,9 +102,8 @@ def test_the_published_method_equals_the_reference(rng, family):
     assert_equals_the_reference(gp, queries(rng, gp))
 
 
-@pytest.mark.parametrize("family", ["gamma", "laplace"])
-def test_families_without_events_keep_their_plug_in_when_refined(rng, family):
-    gp = fitted(rng, 20, "box", family=family, kernel="gaussian")
+def test_medians_keep_their_plug_in_when_refined(rng):
+    gp = fitted(rng, 20, "box", family="laplace", kernel="gaussian")
     assert_equals_the_reference(gp, queries(rng, gp))
 
 

@@ -20,7 +20,7 @@ def test_any_columns_are_solved_for_and_enter_the_slopes(rng, instruction_set, n
     R, directions = rng.normal(size=(n_columns, n_columns)), rng.random((3, 21))
     model = CovarianceModel(KERNELS["matern32"], Points(METRICS["euclidean"], Z), True)
     covariance = model.at({"amplitude": 1.0, "length_scale": lengths, "nugget": 0.1})
-    system = System(covariance, noise, B, lambda products: Trend(R, products.sum(), 0))
+    system = System(covariance, noise, B, lambda products: Trend(R, products.sum(), 0, 0))
     solver = SOLVERS[name](model, lengths, 20)
 
     A = reference.gram(Z, Z, "matern32", lengths) + np.diag(0.1 + noise)

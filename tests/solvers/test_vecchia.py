@@ -72,7 +72,7 @@ def assert_equals_the_reference(gp, X):
     assert abs(objective[0] - dense.objective()[0]) > 1e-5  # or any solver would pass
 
     # Means come from conjugate gradients, which stop at 1e-8.
-    nearest = [reference._surrounding(groups, x, 2 * k) for x in points]
+    nearest = [reference._vecchia._surrounding(groups, x, 2 * k) for x in points]
     mean, covariance = reference.vecchia_posterior(*problem, *dense.prior(X), nearest)
     assert_close(gp.predict_latent(X), gp.prior_mean_ + mean, 1e-7)
     assert_close(gp.predict_latent(X, return_std=True)[1], np.sqrt(np.diag(covariance)))
@@ -100,14 +100,43 @@ def assert_equals_the_reference(gp, X):
 )
 def test_few_neighbors_equal_the_reference(rng, instruction_set, kernel, support, dim, k):
     arguments = {"kernel": kernel, "per_axis": dim > 2, "solver": "vecchia", "n_neighbors": k}
-    gp = fitted(rng, 35, support, dim, **arguments)
+    gp = fitted(rng, 35, support, dim, prior_mean=0.9, **arguments)
     assert_equals_the_reference(gp, queries(rng, gp))
+
+
+@pytest.mark.parametrize("support", ["point", "sphere"])
+def test_a_learned_level_under_few_neighbors_equals_the_reference(rng, instruction_set, support):
+    gp = fitted(rng, 35, support, solver="vecchia", n_neighbors=5)
+    dense, X = Dense(gp), queries(rng, gp)
+    groups, points = (dense.points(A)[0] / gp.length_scale_ for A in (dense.locations, X))
+    K, v, neighbors = dense.K_known_level, dense.v, reference.vecchia_neighbors(groups, 5)
+
+    # Q is quadratic in the level, so three values give its integral against the prior.
+    low, middle, high = (
+        reference.vecchia_likelihood(K, v, dense.s - level, neighbors)[0] for level in (-1, 0, 1)
+    )
+    slope, precision = (high - low) / 2, 2 * middle - low - high + 1 / dense.level_variance
+    expected = middle + (slope**2 / precision - np.log(precision * dense.level_variance)) / 2
+    assert_close(gp.log_marginal_likelihood(), expected)
+
+    # The posterior is linear in the values: it learns the level from what it makes of ones.
+    def kriged(s, K_su, K_ss, nearest):
+        return reference.vecchia_posterior(K, v, s, neighbors, K_su, K_ss, nearest)
+
+    weights = (1 - kriged(np.ones(35), K, K, np.arange(35)[:, None])[0]) / v
+    precision = weights.sum() + 1 / dense.level_variance
+    level, prior = weights @ dense.s / precision, [A - dense.level_variance for A in dense.prior(X)]
+    nearest = [reference._vecchia._surrounding(groups, x, 10) for x in points]
+    mean, covariance = kriged(dense.s - level, *prior, nearest)
+    loading = 1 - kriged(np.ones(35), *prior, nearest)[0]
+    expected = dense.level + level + mean, covariance + np.outer(loading, loading) / precision
+    assert_close(gp.predict_latent(X, return_cov=True), expected, 1e-7)
 
 
 def test_few_neighbors_among_cells_equal_the_reference(rng, instruction_set):
     # On a sparse grid no two distances tie; the Gaussian kernel has no far-field series.
     arguments = {"kernel": "gaussian", "length_scale": 15.0, "solver": "vecchia", "n_neighbors": 4}
-    gp = fitted(rng, 30, "box", across=200, **arguments)
+    gp = fitted(rng, 30, "box", across=200, prior_mean=0.9, **arguments)
     assert_equals_the_reference(gp, queries(rng, gp))
 
 
@@ -124,13 +153,16 @@ def test_many_blocks_on_two_threads_give_the_serial_answers(rng):
     assert_close(answers(twin(serial, n_threads=2), X), answers(serial, X), 1e-13)
 
 
-def test_default_neighbors_are_close_to_exact_and_never_overconfident(rng):
-    gp = fitted(rng, 600, solver="vecchia", nugget=0.01, dispersion=6.0, length_scale=3.0)
+@pytest.mark.parametrize("level", [0, None])
+def test_default_neighbors_are_close_to_exact_and_never_overconfident(rng, level):
+    held = {"nugget": 0.01, "dispersion": 6.0, "length_scale": 3.0, "prior_mean": level}
+    gp = fitted(rng, 600, solver="vecchia", **held)
     X = queries(rng, gp, 200)
     mean, std = gp.predict(X, return_std=True)
     exact_mean, exact_std = with_std(*Dense(gp).latent(X))
     assert (np.abs(mean - exact_mean) < 0.05 * exact_std).all()
-    assert (exact_std - 1e-12 <= std).all()
+    # The small share of an estimated level is approximated, from either side.
+    assert (exact_std * (1 - (1e-4 if level is None else 1e-12)) <= std).all()
     assert (std < 1.01 * exact_std).all()
 
 

@@ -12,7 +12,9 @@ from tests.tolerance import assert_close
 def test_a_search_orders_the_groups_itself_when_it_needs_to(rng):
     positions, X = rng.random((40, 2)), rng.random((3, 2))
     found = Neighbors(positions, np.ones(1)).of_positions(X, 6)
-    assert [set(row) for row in found] == [set(reference._surrounding(positions, x, 6)) for x in X]
+    assert [set(row) for row in found] == [
+        set(reference._vecchia._surrounding(positions, x, 6)) for x in X
+    ]
 
 
 def test_the_spacing_leaves_out_groups_at_one_place():

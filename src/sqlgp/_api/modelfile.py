@@ -22,16 +22,17 @@ from sqlgp._api import config
 from sqlgp._api.arguments import check_arguments, checked_threads
 from sqlgp._data import checks
 from sqlgp._data.summary import Provenance, Summary, with_provenance
+from sqlgp._fitting import make_model
 from sqlgp._likelihoods import Family, Sites
-from sqlgp._model import Groups, Model, Problem, Settings
+from sqlgp._model import Groups, Mean, Model, Problem, Settings
 from sqlgp._parameters import Values
 from sqlgp._runtime.files import FilePath, write_atomically
 from sqlgp._runtime.threads import limit_threads
-from sqlgp._runtime.types import Floats
+from sqlgp._runtime.types import Floats, Integers
 from sqlgp._runtime.warnings import SqlgpWarning, warn
 from sqlgp._solvers import SOLVERS
 
-FORMAT = 1
+FORMAT = 2
 _MAGIC = b"\x89SQLGP\r\n"  # as in PNG, a transfer in text mode does not leave it intact
 _PREFIX = struct.Struct("<8sQQQ")  # magic, format, bytes of the header, bytes of the table
 _DIGEST_SIZE = hashlib.sha256().digest_size
@@ -64,13 +65,23 @@ def write_model(path: FilePath, model: Model, n_threads: int | None, verbose: bo
         "fitted": {
             **model.values,
             "prior_mean": model.prior_mean,
+            "level": model.mean.level,
+            "level_variance": model.mean.variance,
+            "early": model.settings.is_early,
             "solver": model.solver_name,
             "converged": bool(model.converged),
         },
     }
     variance = [] if summary.variance is None else [summary.variance]
     sites = _by_row(model.groups, model.sites)
-    columns = [*summary.locations.T, summary.values, summary.count, *variance, *sites]
+    columns = [
+        *summary.locations.T,
+        summary.values,
+        summary.count,
+        *variance,
+        *sites,
+        model.groups.of_row,
+    ]
     text = json.dumps(header, default=_plain_numbers, allow_nan=False).encode("ascii")
     text += b" " * (-len(text) % 8)  # aligns the table
     table = np.array(columns, dtype="<f8").tobytes()
@@ -81,12 +92,15 @@ def write_model(path: FilePath, model: Model, n_threads: int | None, verbose: bo
 def read_model(path: FilePath, family: Family | None, allow_large: bool) -> Model:
     if family is not None and not isinstance(family, Family):
         raise TypeError(f"family must be a sqlgp.Family or None, not {family!r}.")
-    text, table = _read_parts(path)
+    version, text, table = _read_parts(path)
     invalid = f"Cannot load {path}: its contents are not a valid model"
     with _blaming(invalid):
         header = json.loads(text)
         arguments = {name: header["arguments"][name] for name in _ARGUMENTS}
-        summary, saved_sites = _decode_table(header["summary"], table)
+        summary, saved = _decode_table(header["summary"], table, 2 if version == 1 else 4)
+        if version == 1:
+            header["fitted"], saved = _from_format_1(header["fitted"], saved)
+        saved_sites, sites = saved[:3], _decode_groups(saved[3])
     if arguments["family"] is None and family is None:
         raise ValueError(
             f"Cannot load {path}: it was fitted with a custom Family, and a model file holds no "
@@ -105,8 +119,14 @@ def read_model(path: FilePath, family: Family | None, allow_large: bool) -> Mode
         settings = dataclasses.replace(
             check_arguments(arguments, summary.locations.shape[1]),
             solver=checks.choice(fitted["solver"], "solver", SOLVERS),
-            prior_mean=checks.real(fitted["prior_mean"], "prior_mean"),
+            is_early=_flag(fitted, "early"),
         )
+        mean = Mean(*(checks.real(fitted[name], name) for name in ("level", "level_variance")))
+        if mean.variance < 0:
+            raise ValueError("level_variance cannot be negative.")
+        if not mean.variance:
+            held = checks.real(fitted["prior_mean"], "prior_mean")
+            settings = dataclasses.replace(settings, prior_mean=held)
         values = _decode_values(fitted, settings, summary.locations.shape[1])
         converged = _flag(fitted, "converged")
         _flag(arguments, "verbose")
@@ -116,20 +136,32 @@ def read_model(path: FilePath, family: Family | None, allow_large: bool) -> Mode
         with _blaming(other_family):
             settings.family.check(summary.values, summary.count == 0, "values")
     with _blaming(invalid):
-        problem = Problem(summary, settings)
+        problem = Problem(summary, settings, sites=sites).with_mean(mean)
     if family is not None:
         with _blaming(other_family):
-            _require_same_sites(_by_row(problem.groups, problem.likelihood.plug_in), saved_sites)
+            _require_same_sites(_by_row(problem.groups, problem.likelihood.plug_in)[:2], saved[:2])
     if not allow_large and (work := problem.heavy_work()):
         raise ValueError(
             f"Loading {path} {work}, which can take gigabytes and minutes. If you expect that, "
             "pass allow_large=True."
         )
     with _blaming(invalid), limit_threads(checked_threads(arguments["n_threads"])):
-        model = Model(problem, _by_group(problem.groups, saved_sites), values, converged)
-        if not np.isfinite(model.latent(summary.locations[:1])).all():
+        model = make_model(problem, _by_group(problem.groups, saved_sites), values, converged)
+        if not model.is_finite():
             raise ValueError("Its predictions are not finite.")
     return model
+
+
+def _from_format_1(fitted: dict[str, Any], sites: Floats) -> tuple[dict[str, Any], Floats]:
+    """Those models held their level, had no outlying effects, and pooled no rows at points."""
+    added = {"level": fitted["prior_mean"], "level_variance": 0, "early": True}
+    return fitted | added, np.vstack([sites, 0 * sites[1], np.arange(sites.shape[1])])
+
+
+def _decode_groups(column: Floats) -> Integers:
+    if not np.isin(column, np.arange(len(column))).all():
+        raise ValueError("A row's group is not a whole number under the number of rows.")
+    return np.unique(column, return_inverse=True)[1]
 
 
 def _digest(*parts: bytes) -> bytes:
@@ -139,8 +171,8 @@ def _digest(*parts: bytes) -> bytes:
     return digest.digest()
 
 
-def _read_parts(path: FilePath) -> tuple[bytes, bytes]:
-    """The header and the table. No more is read, or allocated, than the file holds."""
+def _read_parts(path: FilePath) -> tuple[int, bytes, bytes]:
+    """The format, the header and the table. No more is read, or allocated, than the file holds."""
     with open(os.fspath(path), "rb") as file:
         size, prefix = os.fstat(file.fileno()).st_size, file.read(_PREFIX.size)
         magic, version, n_text, n_table = _PREFIX.unpack(prefix.ljust(_PREFIX.size, b"\0"))
@@ -150,14 +182,16 @@ def _read_parts(path: FilePath) -> tuple[bytes, bytes]:
         elif len(prefix) < _PREFIX.size:
             fault = f"it is cut short, at {len(prefix)} bytes. Copy or save it again"
         elif version > FORMAT:
-            fault = f"it has the newer format {version}, and this release reads {FORMAT}. Upgrade"
+            fault = (
+                f"it has the newer format {version}, and this release reads up to {FORMAT}. Upgrade"
+            )
         elif size != claimed:
             cause = "cut short or damaged" if size < claimed else "damaged"
             fault = f"it is {cause}: it claims {claimed:,} bytes and has {size:,}. Copy it again"
         else:
             text, table = file.read(n_text), file.read(n_table)
-            if version == FORMAT and file.read(_DIGEST_SIZE) == _digest(prefix, text, table):
-                return text, table
+            if version and file.read(_DIGEST_SIZE) == _digest(prefix, text, table):
+                return version, text, table
             fault = "it is damaged or was altered, as its checksum does not match. Copy it again"
     raise ValueError(f"Cannot load {path}: {fault}.")
 
@@ -203,11 +237,11 @@ def _decode_values(fitted: dict[str, Any], settings: Settings, dim: int) -> Valu
     }
 
 
-def _decode_table(entries: dict[str, Any], table: bytes) -> tuple[Summary, Floats]:
-    """The summary, and the sites of its rows."""
+def _decode_table(entries: dict[str, Any], table: bytes, n_fitted: int) -> tuple[Summary, Floats]:
+    """The summary, and the columns that the fit added."""
     m, dim = (checks.positive_integer(entries[name], name) for name in ("rows", "axes"))
     has_variance = _flag(entries, "has_variance")
-    if 8 * m * (dim + 4 + has_variance) != len(table):
+    if 8 * m * (dim + 2 + has_variance + n_fitted) != len(table):
         raise ValueError(f"It claims {m:,} rows of {dim:,} axes in {len(table):,} bytes.")
     columns = np.frombuffer(table, dtype="<f8").reshape(-1, m)
     variance = columns[dim + 2] if has_variance else None
@@ -222,7 +256,7 @@ def _decode_table(entries: dict[str, Any], table: bytes) -> tuple[Summary, Float
         statistic=checks.choice(entries["statistic"], "statistic", ("mean", "median")),
         has_all_rows=_flag(entries, "complete"),
     )
-    return with_provenance(summary, provenance), columns[-2:]
+    return with_provenance(summary, provenance), columns[-n_fitted:]
 
 
 def _label(item: object) -> Any:
@@ -262,21 +296,22 @@ def _decode_labels(entry: dict[str, Any] | None, m: int) -> NDArray[Any] | None:
 
 
 def _by_row(groups: Groups, sites: Sites) -> Floats:
-    """s and v of each row's group, as two rows; NaN where the group has no data."""
-    unfitted = np.full((2, len(groups.empty)), np.nan)
-    return np.hstack([sites, unfitted])[:, groups.of_row]
+    """s, v and the outlying variance of each row's group, as rows; NaN where it has no data."""
+    outlying = np.zeros(len(sites.s)) if sites.outlying is None else sites.outlying
+    unfitted = np.full((3, len(groups.empty)), np.nan)
+    return np.hstack([[sites.s, sites.v, outlying], unfitted])[:, groups.of_row]
 
 
 def _by_group(groups: Groups, by_row: Floats) -> Sites:
     of_row, m = groups.of_row, len(groups.places)
     fitted = of_row < m
-    sites = np.empty((2, m))
+    sites = np.empty((3, m))
     sites[:, of_row[fitted]] = by_row[:, fitted]
-    if not (np.isfinite(sites).all() and (sites[1] >= 0).all()):
+    if not (np.isfinite(sites).all() and (sites[1:] >= 0).all()):
         raise ValueError("A site is not finite, or has a negative variance.")
     if not np.array_equal(sites[:, of_row[fitted]], by_row[:, fitted]):
-        raise ValueError("Rows of one cell have different sites.")
-    return Sites(*sites)
+        raise ValueError("Rows of one group have different sites.")
+    return Sites(sites[0], sites[1], sites[2] if sites[2].any() else None)
 
 
 def _require_same_sites(given: Floats, saved: Floats) -> None:

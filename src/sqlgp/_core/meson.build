@@ -18,7 +18,13 @@ foreach name, flags : instruction_sets
   )
 endforeach
 
-modules = {'kernels': ['dispatch.c'], 'linalg': [], 'neighbors': ['kdtree.c'], 'rows': []}
+modules = {
+  'kernels': ['dispatch.c'],
+  'linalg': [],
+  'neighbors': ['kdtree.c'],
+  'quadrature': [],
+  'rows': [],
+}
 foreach name, sources : modules
   py.extension_module(
     name,
@@ -32,6 +38,7 @@ foreach name, sources : modules
       '-Xinitializedcheck=False',
       '--module-name=sqlgp._core.' + name,
     ],
+    include_directories: '../_likelihoods',  # for densities.h
     link_with: name == 'kernels' ? builds : [],
     limited_api: '3.11',
     subdir: 'sqlgp/_core',

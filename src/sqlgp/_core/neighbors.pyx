@@ -78,6 +78,24 @@ cdef class Tree:
             sq_tree_max_min(&self.c, start, &gap[0], &farthest[0], &order[0])
         return np.asarray(order)
 
+    def squared_gaps(self):
+        """By rank in max-min order, each point's squared distance to those before it."""
+        require(self.ordering is not None, "max_min has not run")
+        return self.ordering[2]
+
+    def nearest_early(self, int32_t before):
+        """For every point, the nearest of the first `before` in max-min order."""
+        cdef int32_t[::1] found = np.empty(self.c.m, dtype=np.int32)
+        cdef double distance
+        cdef Py_ssize_t i
+        require(self.ordering is not None, "max_min has not run")
+        require(before > 0, "expected at least one point")
+        with nogil:
+            for i in range(self.c.m):
+                sq_tree_nearest(&self.c, self.c.points + i * self.c.dim, 1, -1, before, &distance,
+                                &found[i])
+        return np.asarray(found)
+
     def surrounding(self, X, int32_t[:, ::1] out not None):
         """Write the points to predict each row of X from. Needs max_min to have run."""
         cdef Py_ssize_t i, n = out.shape[0], k = out.shape[1]

@@ -20,13 +20,16 @@ class Covariance:
     Attributes
     ----------
     nugget : the variance of the effect of a group that was not fitted.
-    effects : (m,) that of each fitted group.
+    effects : (m,) that of each fitted group, which is more for an outlying one.
     """
 
-    def __init__(self, layout: Layout, length_scale: Floats, nugget: float) -> None:
+    def __init__(
+        self, layout: Layout, length_scale: Floats, nugget: float, outlying: Floats | None
+    ) -> None:
         self._layout, self.groups, self.n_scales = layout, layout.groups, layout.n_scales
         self.m, self.nugget = len(self.groups), nugget
-        self.effects = np.full(self.m, nugget)
+        self.effects = np.full(self.m, nugget) if outlying is None else nugget + outlying
+        self._outlying = outlying
         self._scale = layout.rates / length_scale
         self._sides = self.groups.box_sides(self._scale)
         factors = self.groups.feature_scale(self._scale)[:, None]
@@ -116,10 +119,15 @@ class Covariance:
         self._core.diagonal(out)
         return out[: self.m]
 
+    def _effect_of(self, targets: Support) -> Floats | float:
+        if self._outlying is None or targets.member_of is None:
+            return self.nugget
+        return np.where(targets.member_of < 0, self.nugget, self.effects[targets.member_of])
+
     def variance(self, targets: Support) -> Floats | float:
         """The prior variance of each target."""
         if targets.shape == kernels.POINT:
-            return 1 + self.nugget
+            return 1 + self._effect_of(targets)
         n = len(targets)
         out = np.empty(padded(n))
         self._among(by_feature(self._describe(targets)[1]), n).diagonal(out)
@@ -148,5 +156,5 @@ class Covariance:
         ).gram((kernels.POINT, scaled, None, None), out)
         out = out[:, :n]
         label = self.groups.effect_labels(points.locations)
-        out[label[:, None] == label] += self.nugget
+        np.add(out, self._effect_of(points), out=out, where=label[:, None] == label)
         return out

@@ -9,7 +9,7 @@ from sqlgp._core import kernels
 from sqlgp._covariance.covariance import Covariance
 from sqlgp._covariance.kernels import Kernel
 from sqlgp._covariance.layout import Layout
-from sqlgp._parameters import Parameter, Scales, Values
+from sqlgp._parameters import Parameter, Prior, Scales, Values, log_normal, near_zero, off_zero
 from sqlgp._runtime.types import Floats
 from sqlgp._support import Neighbors, Support, median_spacing
 
@@ -28,9 +28,20 @@ class CovarianceModel:
         self.n_scales = self.dim if anisotropic else 1
         self.layout = Layout(kernel, groups, self.n_scales)
 
-    def at(self, values: Values) -> Covariance:
-        nugget = float(values["nugget"] / values["amplitude"])
-        return Covariance(self.layout, values["length_scale"], nugget)
+    def at(self, values: Values, outlying: Floats | None = None) -> Covariance:
+        """`outlying` is (m,) the variance that each group's effect has beyond the nugget."""
+        amplitude = values["amplitude"]
+        extra = None if outlying is None else outlying / amplitude
+        return Covariance(self.layout, values["length_scale"], values["nugget"] / amplitude, extra)
+
+    def priors(self, scale: float) -> dict[str, Prior]:
+        """For a latent value whose typical variance is `scale`."""
+        return {
+            "amplitude": off_zero(scale),
+            # Within two deviations lie 1% to 4 times the width: all that data can tell apart.
+            "length_scale": log_normal(self._width / 5, 1.5),
+            "nugget": near_zero(scale),
+        }
 
     def neighbors(self, length_scale: Floats) -> Neighbors:
         """Searches by the distance that these length scales imply."""
@@ -76,6 +87,15 @@ class CovarianceModel:
             ),
         ]
 
+    def elongation(self, locations: Floats) -> float:
+        """The largest ratio between their spans on axes that share a length scale."""
+        spans = np.ptp(locations, axis=0)
+        if self.n_scales > 1 or not self.groups.metric.is_flat or not spans.any():
+            return 1.0
+        # A coordinate that is constant, up to rounding, has no units to speak of.
+        varies = spans > 1e-14 * np.abs(locations).max(axis=0)
+        return float(spans.max() / spans[varies].min(initial=spans.max()))
+
     @cached_property
     def extent(self) -> Floats:
         """The reach of the data, for each length scale; positive even for a single point."""
@@ -83,6 +103,16 @@ class CovarianceModel:
         spans = np.ptp(self.positions, axis=0) + (sides if len(sides) == self.dim else sides.max())
         diagonal = math.hypot(*spans) or 1.0
         return np.where(spans > 0, spans, diagonal) if self.n_scales > 1 else np.array([diagonal])
+
+    @property
+    def _width(self) -> Floats:
+        """The extent of evenly spread data with the same variance, which no rotation changes."""
+        squares, sides = 12 * np.var(self.positions - self.positions[0], axis=0), self.groups.reach
+        if self.n_scales > 1:
+            width = np.sqrt(squares + sides**2)
+        else:
+            width = np.array([math.sqrt(squares.sum() + sides @ sides)])
+        return np.where(width > 0, width, self.extent)
 
     @cached_property
     def _spacing(self) -> Floats:

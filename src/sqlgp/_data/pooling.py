@@ -63,6 +63,15 @@ class Pooled(NamedTuple):
     variance: Floats | None
 
 
+class Scatter(NamedTuple):
+    """What is known of the scatter within each of m groups."""
+
+    dof: Floats  # its degrees of freedom
+    squares: Floats  # the sum of squared deviations, each times its count
+    log_counts: float  # the term of E that relates the rows' density to that of the means
+    is_given: bool  # by variances, rather than by the rows that were pooled
+
+
 def sample_variance(squares: Floats, count: Floats) -> Floats:
     """The variance with ddof=1 from sums of squared deviations; NaN where count <= 1."""
     return np.divide(squares, count - 1, out=np.full(len(count), np.nan), where=count > 1)
@@ -93,3 +102,23 @@ def pool(number: Integers, values: Floats, count: Floats, variance: Floats | Non
         squares = sum_of_squares(variance, count) + count * (shifted - mean[number]) ** 2
         variance = sample_variance(_sums(number, squares), total)
     return Pooled(anchor + mean, total, variance)
+
+
+def scatter_of_variances(data: Pooled) -> Scatter | None:
+    if data.variance is None:
+        return None
+    dof, squares = np.maximum(data.count - 1, 0), sum_of_squares(data.variance, data.count)
+    return Scatter(dof, squares, float(np.log(data.count).sum()), True)
+
+
+def scatter_among_rows(number: Integers, rows: Pooled, pooled: Pooled) -> Scatter | None:
+    """The scatter of rows, all of positive count, about the pooled values of their numbers.
+
+    Rows that are all equal are more likely copies than perfect measurements, and do not count.
+    """
+    if len(rows.values) == len(pooled.values):
+        return None
+    squares = _sums(number, rows.count * (rows.values - pooled.values[number]) ** 2)
+    dof = np.where(squares > 0, np.bincount(number) - 1.0, 0)
+    log_counts = np.log(pooled.count) - _sums(number, np.log(rows.count))
+    return Scatter(dof, squares, float(log_counts[dof > 0].sum()), False) if dof.any() else None

@@ -3,7 +3,7 @@
 Only here do the named hyperparameters become one vector.
 """
 
-from sqlgp._fitting.fit import fit
+from sqlgp._fitting.fit import fit, make_model
 from sqlgp._fitting.theta import flatten, from_theta
 
-__all__ = ["fit", "flatten", "from_theta"]
+__all__ = ["fit", "flatten", "from_theta", "make_model"]

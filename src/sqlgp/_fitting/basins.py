@@ -9,6 +9,7 @@ from sqlgp._runtime.types import Floats
 
 ROUGH_SLOPE = 0.05  # whitened: it leaves 0.001 nats to gain
 _SAME_LENGTH = 0.5  # log ratio: about half the step between starts
+_SAME_RIDGE = 0.1  # log ratio: the fields are as rough as each other at short distances
 _OTHER_LENGTH = 0.7  # log ratio: a rival starts at least twice as long, or half as long
 _CONTENDER = 20  # nats; the pilot does not misjudge two optima by more
 
@@ -20,7 +21,7 @@ def _length_ratio(space: SearchSpace, a: Floats, b: Floats) -> float:
 
 def find_basins(
     loss: Loss, whitening: Whitening, starts: list[Floats], spread: float
-) -> list[Floats]:
+) -> list[Point]:
     """Distinct rough minima, best first: from the best start, then from either side of its end."""
     space = whitening.space
     ranked = sorted(starts, key=lambda x: loss(x, False).loss) if len(starts) > 1 else starts
@@ -29,17 +30,18 @@ def find_basins(
     def joins_first(point: Point) -> bool:
         # Near a minimum, a 20% error in a variance costs about m / 50 nats.
         close = abs(_length_ratio(space, point.x, first.x)) < _SAME_LENGTH
+        close |= space.has_priors and abs(float(space.ridge @ (point.x - first.x))) < _SAME_RIDGE
         return close and 0 <= point.loss - first.loss < 5 + space.m / 50
 
     found = [first]
     for start in _rival_starts(space, first.x, ranked, spread):
         found.append(descend(loss, whitening, start, ROUGH_SLOPE, give_up=joins_first)[0])
     found.sort(key=lambda point: point.loss)
-    basins = [found[0].x]
+    basins = [found[0]]
     for point in found[1:]:
-        is_new = all(abs(_length_ratio(space, point.x, x)) >= _SAME_LENGTH for x in basins)
+        is_new = all(abs(_length_ratio(space, point.x, kept.x)) >= _SAME_LENGTH for kept in basins)
         if is_new and point.loss < found[0].loss + _CONTENDER:
-            basins.append(point.x)
+            basins.append(point)
     return basins
 
 
@@ -64,5 +66,5 @@ def _rival_starts(
         if space.learns("amplitude") and space.learns("nugget"):
             total = min(values["amplitude"] + values["nugget"], spread)
             values["amplitude"], values["nugget"] = total * (1 - nugget_share), total * nugget_share
-        rivals.append(space.coordinates(values))
+        rivals.append(space.coordinates(values, is_start=True))
     return rivals

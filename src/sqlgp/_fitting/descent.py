@@ -11,11 +11,16 @@ import numpy as np
 from scipy.optimize import minimize
 
 from sqlgp._fitting.space import SearchSpace
-from sqlgp._likelihoods import Cavities, Sites
+from sqlgp._likelihoods import Sites
+from sqlgp._model import Objective, Problem
+from sqlgp._parameters import Values
+from sqlgp._runtime.progress import Advance
 from sqlgp._runtime.types import Floats
+from sqlgp._solvers import Solver
 
 _LEAST_CURVATURE = 0.25
 _MAX_EVALUATIONS = 200
+_LONGEST_LEAP = 1.5  # in x
 
 
 class Point(NamedTuple):
@@ -24,7 +29,8 @@ class Point(NamedTuple):
     x: Floats
     loss: float
     slope: Floats
-    cavities: Cavities
+    values: Values
+    objective: Objective
 
 
 Loss: TypeAlias = Callable[[Floats, bool], Point]
@@ -32,6 +38,26 @@ Loss: TypeAlias = Callable[[Floats, bool], Point]
 
 LossGiven: TypeAlias = Callable[[Sites], Loss]
 """The loss with the sites held at given values."""
+
+
+def loss_of(problem: Problem, space: SearchSpace, solver: Solver, advance: Advance) -> LossGiven:
+    def given(sites: Sites) -> Loss:
+        def loss(x: Floats, with_gradient: bool) -> Point:
+            # Far beyond the bounds only the penalty speaks, and the exponentials stay finite.
+            inside = np.minimum(np.maximum(x, space.low - 20), space.high + 20)
+            values = space.values(inside)
+            objective = problem.objective(solver, sites, values, with_gradient)
+            term, term_slope = problem.likelihood.dispersion_term(sites, values["dispersion"])
+            penalty, slope = space.penalty(x)
+            advance(1)
+            if with_gradient:
+                objective.gradient["dispersion"] += term_slope / values["dispersion"]
+                slope = slope - space.slope(inside, objective.gradient)
+            return Point(x, penalty - objective.value - term, slope, values, objective)
+
+        return loss
+
+    return given
 
 
 def measure_curvature(loss: Loss, x: Floats) -> Floats:
@@ -78,20 +104,24 @@ def descend(
 
     Stops at the first point for which `give_up` is true.
     """
-    T = whitening.T
-    seen: list[Point] = []
+    T, seen = whitening.T, [loss(start, True)]
+    if give_up is not None and give_up(seen[0]):
+        return seen[0], np.inf
+    # Scaling the loss shortens the first step alone, which could otherwise leap into another basin.
+    leap = np.abs(T @ whitening.newton_step(seen[0])).max() if whitening.space.has_priors else 0
+    scale = _LONGEST_LEAP / max(leap, _LONGEST_LEAP)
 
     def whitened(z: Floats) -> tuple[float, Floats]:
-        point = loss(start + T @ z, True)
-        seen.append(point)
-        if give_up is not None and give_up(point):
-            raise StopIteration
-        return point.loss, point.slope @ T
+        if len(seen) > 1 or z.any():
+            seen.append(loss(start + T @ z, True))
+            if give_up is not None and give_up(seen[-1]):
+                raise StopIteration
+        return scale * seen[-1].loss, scale * seen[-1].slope @ T
 
     def steepness(point: Point) -> float:
         return float(np.abs(whitening.newton_step(point)).max())
 
-    options = {"gtol": tolerance, "ftol": 0, "maxfun": _MAX_EVALUATIONS, "maxls": 12}
+    options = {"gtol": scale * tolerance, "ftol": 0, "maxfun": _MAX_EVALUATIONS, "maxls": 12}
     bounds = list(zip(*whitening.bounds(start), strict=True))
     with suppress(StopIteration):
         minimize(whitened, 0 * start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)

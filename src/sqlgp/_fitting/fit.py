@@ -2,10 +2,43 @@
 
 import numpy as np
 
+from sqlgp._fitting.noise import local_noise
 from sqlgp._fitting.strategy import optimize
-from sqlgp._model import Model, Problem
+from sqlgp._likelihoods import Sites
+from sqlgp._model import Mean, Model, Problem, matching_mean, propagate
+from sqlgp._parameters import Values
 from sqlgp._runtime.progress import Advance
-from sqlgp._runtime.warnings import BoundaryWarning, ConvergenceWarning, JitterWarning, warn
+from sqlgp._runtime.warnings import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    JitterWarning,
+    SqlgpWarning,
+    warn,
+)
+from sqlgp._solvers import Solver
+
+_MOST_ELONGATED = 100
+
+
+def make_model(
+    problem: Problem, sites: Sites, values: Values, converged: bool, solver: Solver | None = None
+) -> Model:
+    return Model(
+        problem, sites, values, converged, local_noise(problem, values["dispersion"]), solver
+    )
+
+
+def _level_of_cells(problem: Problem, values: Values) -> float | None:
+    """The level that a held prior mean implies for whole cells, if that is another.
+
+    The prior mean is that of f at a point, and a cell's latent value is the link of its mean g(f).
+    """
+    family, level = problem.settings.family, problem.settings.prior_mean
+    if level is None or family.is_linear or not problem.support.is_extended:
+        return None
+    total = values["amplitude"] + values["nugget"]
+    within = values["amplitude"] * (1 - problem.covariance.at(values).own_correlations.mean())
+    return matching_mean(family, level, total, total - within)
 
 
 def fit(problem: Problem, advance: Advance) -> Model:
@@ -16,9 +49,20 @@ def fit(problem: Problem, advance: Advance) -> Model:
             "event, which biases small counts. method='refined' uses them as they are.",
             BoundaryWarning,
         )
+    locations = problem.summary.locations[problem.summary.count > 0]
+    if (ratio := problem.covariance.elongation(locations)) > _MOST_ELONGATED:
+        warn(
+            f"One axis of the locations spans {ratio:.3g} times as much as another, but they share "
+            "one length scale. If their units differ, set anisotropic=True.",
+            SqlgpWarning,
+        )
     with np.errstate(under="ignore"):
         sites, values, converged, solver = optimize(problem, advance)
-    model = Model(problem, sites, values, converged, solver)
+        if (level := _level_of_cells(problem, values)) is not None:
+            problem = problem.with_mean(Mean(level))
+            sites, settled = propagate(problem, solver, sites, values, 1e-6, 200)
+            converged &= settled
+    model = make_model(problem, sites, values, converged, solver)
     if not converged:
         warn(
             "The fit stopped before it converged; the best values found are kept. Try holding "

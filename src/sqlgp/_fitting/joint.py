@@ -5,18 +5,25 @@ back on each other and converge slowly, so Anderson's method extrapolates from t
 """
 
 from collections import deque
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from sqlgp._fitting.descent import LossGiven, Whitening, measure_curvature
+from sqlgp._fitting.descent import LossGiven, Point, Whitening, measure_curvature
 from sqlgp._fitting.space import SearchSpace
-from sqlgp._likelihoods import Likelihood, Sites
+from sqlgp._likelihoods import Likelihood, Normal, Sites
 from sqlgp._runtime.types import Floats
 
-_MEMORY = 6
-_MAX_STEPS = 60
+_MEMORY = 8
 _PATIENCE = 12  # steps without a new best
+
+
+class View(NamedTuple):
+    """An objective, with the cavities that go with it."""
+
+    loss: LossGiven
+    cavities: Callable[[Point], Normal]
 
 
 class _Step(NamedTuple):
@@ -29,39 +36,38 @@ class _Step(NamedTuple):
 
 
 def solve_jointly(
-    loss: LossGiven,
-    pilot: LossGiven,
     space: SearchSpace,
     likelihood: Likelihood,
-    sites: Sites,
-    x: Floats,
+    pilot: LossGiven,
+    view: View,
+    start: tuple[Floats, Sites],
     tolerances: tuple[float, float],
+    most_steps: int,
 ) -> tuple[Floats, Sites, bool]:
-    """Drive the slope and the sites' error under their tolerances.
+    """Drive the whitened slope and the sites' error under their tolerances.
 
     Nothing here guarantees descent. On failure, the best x and its sites are what is left.
     """
-    history, measured_at = deque[_Step](maxlen=_MEMORY), None
-    best_error, best, stale = np.inf, (x, sites), 0
+    (x, sites), history, measured_at = start, deque[_Step](maxlen=_MEMORY), None
+    best_error, best, stale = np.inf, start, 0
     radius, last_move = 1.0, np.zeros(len(x))
-    for _ in range(_MAX_STEPS):
+    for _ in range(most_steps):
         if measured_at is None or space.curvature_differs(x, measured_at):
             whitening, measured_at = Whitening(space, measure_curvature(pilot(sites), x)), x
             history.clear()
-        point, before, state = loss(sites)(x, True), sites.natural, (x, sites)
-        sweep = likelihood.sweep(sites, point.cavities(), space.values(x)["dispersion"])
-        sites = sweep.take()
-        z = whitening.newton_step(point)
+        point, before = view.loss(sites)(x, True), sites
+        sweep = likelihood.sweep(sites, view.cavities(point), point.values["dispersion"])
+        sites, z = sweep.take(), whitening.newton_step(point)
         error = max(np.abs(z).max() / tolerances[0], sweep.error / tolerances[1])
         if error <= 1:
             return x, sites, True
         stale += 1
         if error < best_error:
-            best_error, best, stale = error, state, 0
+            best_error, best, stale = error, (x, before), 0
         if stale >= _PATIENCE or not np.isfinite(error):
             break
 
-        history.append(_Step(x + whitening.T @ z, sites.natural, z, sites.natural - before))
+        history.append(_Step(x + whitening.T @ z, sites.natural, z, sites.natural - before.natural))
         weights = _mixture(
             [np.append(s.moved_z, sweep.in_deviations(s.moved_sites)) for s in history]
         )
@@ -69,8 +75,7 @@ def solve_jointly(
         # A long move is cut short, sites included: the linear picture holds only nearby.
         if move @ last_move < 0 and np.abs(move).max() > radius:  # it overshot
             radius /= 2
-        share = radius / max(np.abs(move).max(), radius)
-        last_move = move
+        share, last_move = radius / max(np.abs(move).max(), radius), move
         mixed = sum(weight * step.sites for weight, step in zip(weights, history, strict=True))
         sites = sites.extrapolated(share * mixed + (1 - share) * history[-1].sites)
         x = space.stop_at_bounds(x, x + share * move)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +31,9 @@ class SearchSpace:
     coordinates freely; they come first in x.
     """
 
+    # Without priors, the optimum may lie far along the ridge, and the search must be free to go.
+    has_priors = True
+
     def __init__(
         self, parameters: Sequence[Parameter], held: Values, m: int, least_nugget: bool
     ) -> None:
@@ -49,7 +53,7 @@ class SearchSpace:
         self.low, self.high = (np.log(entries(end) + self._shift) for end in ("low", "high"))
         self.hard = entries("has_hard_bounds") > 0
         self._names = np.array([p.name for p in free for _ in range(np.size(p.unit))], dtype=str)
-        ridge = entries("ridge")
+        self.ridge = ridge = entries("ridge")
         # The 1 bounds the first step where there are few groups.
         self.rough_curvature = m * _RIDGE_CURVATURE * np.outer(ridge, ridge) + np.diag(
             1 + entries("curvature")
@@ -62,14 +66,16 @@ class SearchSpace:
         """Which entries of x belong to a hyperparameter."""
         return self._names == name
 
+    def _learned(self, x: Floats) -> dict[str, Any]:
+        return unflatten(self._unit * np.maximum(np.exp(x) - self._shift, 0), self._free)
+
     def values(self, x: Floats) -> Values:
         """All the hyperparameters at x, held ones included."""
-        learned = unflatten(self._unit * np.maximum(np.exp(x) - self._shift, 0), self._free)
-        values = self._values | learned
+        values = self._values | self._learned(x)
         values["nugget"] += self._floor * values["amplitude"]
         return values
 
-    def coordinates(self, values: Values) -> Floats:
+    def coordinates(self, values: Values, is_start: bool = False) -> Floats:
         """The x within the bounds that is nearest to these values."""
         entries = flatten({name: values[name] for name in self._free})
         x = np.log(np.maximum(entries / self._unit + self._shift, 1e-300))
@@ -80,7 +86,10 @@ class SearchSpace:
         learned = {name: gradient[name] for name in self._free}
         if "amplitude" in learned:
             learned["amplitude"] += self._floor * gradient["nugget"]
-        return flatten(learned) * self._unit * np.exp(x)
+        return self._by_entries(x, learned)
+
+    def _by_entries(self, x: Floats, gradient: dict[str, Any]) -> Floats:
+        return flatten(gradient) * self._unit * np.exp(x)
 
     def penalty(self, x: Floats) -> tuple[float, Floats]:
         """The cost of passing the soft bounds, and its slope."""
@@ -115,4 +124,50 @@ class SearchSpace:
             added = 1 / max(rate, _LEAST_RATE)
             self._shift[i] += added
             x[i], self.low[i] = np.log(np.exp([x[i], self.low[i]]) + added)
+        return x
+
+
+class SharedNoiseSpace(SearchSpace):
+    """The space for a nugget and a dispersion that only the counts' differences tell apart.
+
+    Their sum is then far better known than either, which makes a curved valley of their logarithms.
+    Here the dispersion's coordinate stands for a typical group's sum, as a dispersion, and the
+    nugget's for the ratio of the two.
+    """
+
+    def __init__(self, parameters: Sequence[Parameter], held: Values, v: Floats) -> None:
+        """`v` is the variance of each site at unit dispersion."""
+        self._typical = float(np.median(v))
+        # The ratio shows only in how the nugget's share of their sum differs between groups.
+        contrast = float(np.var(1 / (1 + v / self._typical)))
+        negligible = 0.03 * max(float(np.quantile(v, 0.1)) / self._typical, 1e-9)
+        ratio = Parameter("nugget", 1.0, 0, 1e12, [], 2 * len(v) * contrast, 0, negligible, True)
+        self._most_ratio = 40 * contrast  # at the start: with equal counts, the prior's best is 0
+        parameters = [ratio if p.name == "nugget" else p for p in parameters]
+        parameters = [
+            p._replace(curvature=len(v) / 5) if p.name == "dispersion" else p for p in parameters
+        ]
+        super().__init__(parameters, held, len(v), False)
+
+    def _learned(self, x: Floats) -> dict[str, Any]:
+        learned = super()._learned(x)
+        ratio = learned["nugget"]
+        dispersion = learned["dispersion"] / (1 + ratio)
+        return learned | {"nugget": ratio * dispersion * self._typical, "dispersion": dispersion}
+
+    def coordinates(self, values: Values, is_start: bool = False) -> Floats:
+        ratio = values["nugget"] / (values["dispersion"] * self._typical)
+        ratio = min(ratio, self._most_ratio) if is_start else ratio
+        total = values["dispersion"] * (1 + ratio)
+        return super().coordinates({**values, "nugget": ratio, "dispersion": total})
+
+    def _by_entries(self, x: Floats, gradient: dict[str, Any]) -> Floats:
+        learned = super()._learned(x)
+        ratio, total = learned["nugget"], learned["dispersion"]
+        by_nugget, by_dispersion = gradient["nugget"] * self._typical, gradient["dispersion"]
+        gradient["nugget"] = (by_nugget - by_dispersion) * total / (1 + ratio) ** 2
+        gradient["dispersion"] = (ratio * by_nugget + by_dispersion) / (1 + ratio)
+        return super()._by_entries(x, gradient)
+
+    def refit_shifts(self, x: Floats, slope_at: Callable[[Floats], Floats]) -> Floats:
         return x

@@ -5,53 +5,64 @@ Everything is scaled to the data, so a fit takes the same steps in any units.
 
 import numpy as np
 
-from sqlgp._fitting.space import SearchSpace
+from sqlgp._fitting.space import SearchSpace, SharedNoiseSpace
 from sqlgp._likelihoods import Sites
 from sqlgp._model import Problem
 from sqlgp._parameters import Scales
 from sqlgp._runtime.types import Floats
 
 
-def measure_scales(problem: Problem, sites: Sites, spread: float | None = None) -> Scales:
-    """The sizes of a table, from its sites; `spread` keeps one that was measured before."""
+def measure_scales(problem: Problem, sites: Sites) -> Scales:
+    """The sizes of a table, from its sites."""
     level, dispersion = problem.mean.level, problem.likelihood.known_dispersion
     squares, noise = (sites.s - level) ** 2, (dispersion or 0) * sites.v
+    least_noise = float(np.quantile(noise, 0.1))
+    if natural := problem.settings.refined and problem.settings.family.natural_variance(level):
+        # Moments, in which a site weighs by its precision and the prior as two exact ones.
+        total = natural + noise + (0 if sites.outlying is None else sites.outlying)
+        weights = (natural / total) ** 2
+        signal = float((weights @ (squares - noise) + 2 * natural) / (weights.sum() + 2))
+        return Scales(natural + max(signal, 0), max(signal, 0.1 * natural), least_noise)
+    if sites.outlying is not None:  # those groups would swamp every moment
+        ordinary = sites.outlying == 0
+        if ordinary.any():
+            s, noise = sites.s[ordinary], noise[ordinary]
+            squares = (s - (s.mean() if problem.mean.variance else level)) ** 2
     # Equal values leave only the noise to go by, and then only the size of the level.
-    spread = spread or float(squares.mean()) or float(np.median(noise)) or (level**2 or 1) * 1e-6
+    spread = float(squares.mean()) or float(np.median(noise)) or (level**2 or 1) * 1e-6
     signal = spread
     if dispersion is not None:
         # Each square is weighted by the inverse of its own variance, so noisy groups count less.
         weights = (np.median(squares) + 1e-3 * spread + noise) ** -1.0
         weights = (weights / weights.max()) ** 2
-        total = np.average(squares, weights=weights)
+        overall = float(np.average(squares, weights=weights))
         # A tenth is kept even if noise could explain it all, since from 0 there is no slope.
-        signal = float(max(total - np.average(noise, weights=weights), 0.1 * total)) or spread
-    return Scales(spread, signal, float(np.quantile(noise, 0.1)))
+        signal = float(max(overall - np.average(noise, weights=weights), 0.1 * overall)) or spread
+        if problem.settings.refined and dispersion:
+            spread = max(overall, len(noise) / float(np.sum(1 / noise)))
+    return Scales(spread, signal, least_noise)
 
 
-def search_space(problem: Problem, scales: Scales) -> SearchSpace:
-    settings, likelihood = problem.settings, problem.likelihood
-    held, sites = dict(settings.held), likelihood.plug_in
+def search_space(problem: Problem, scales: Scales) -> tuple[SearchSpace, list[Floats]]:
+    """The space, and one start in it for each that any learned hyperparameter offers."""
+    likelihood, held = problem.likelihood, dict(problem.settings.held)
     if likelihood.dispersion is not None:
         held["dispersion"] = likelihood.dispersion
-    # Equal counts and no variances cannot tell a nugget from noise: call it all noise.
-    like_noise = likelihood.known_dispersion is None and np.ptp(sites.v) == 0
-    hidden = settings.refined and settings.family.hides_nugget(problem.groups.data)
-    parameters = problem.parameters(scales, sites)
-    if settings.refined:
-        bound = likelihood.variance_bound(problem.mean.level) / scales.spread
-        parameters = [
-            p._replace(high=min(p.high, bound)) if p.name in ("amplitude", "nugget") else p
-            for p in parameters
-        ]
-    least = like_noise or (hidden and "amplitude" not in held)
-    return SearchSpace(parameters, held, problem.m, least_nugget=least)
-
-
-def starts(problem: Problem, space: SearchSpace, scales: Scales, sites: Sites) -> list[Floats]:
-    """One start for each that any learned hyperparameter offers."""
-    offered = {p.name: p.starts for p in problem.parameters(scales, sites) if space.learns(p.name)}
-    return [
-        space.coordinates({name: each[min(i, len(each) - 1)] for name, each in offered.items()})
+    # Equal counts and no variances cannot tell a nugget from noise. The published method has no
+    # prior to decide, so it calls it all noise.
+    like_noise = likelihood.known_dispersion is None and np.ptp(likelihood.plug_in.v) == 0
+    parameters = problem.parameters(scales)
+    if not problem.settings.refined:
+        space = SearchSpace(parameters, held, problem.m, like_noise)
+        space.has_priors = False
+    elif held.keys() & {"nugget", "dispersion"} or likelihood.within_dof > problem.m / 10:
+        space = SearchSpace(parameters, held, problem.m, False)
+    else:
+        space = SharedNoiseSpace(parameters, held, likelihood.plug_in.v)
+    offered = {p.name: p.starts for p in parameters if space.learns(p.name)}
+    return space, [
+        space.coordinates(
+            {name: each[min(i, len(each) - 1)] for name, each in offered.items()}, True
+        )
         for i in range(max(map(len, offered.values()), default=1))
     ]

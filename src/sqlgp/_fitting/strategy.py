@@ -4,94 +4,184 @@ The search runs on a pilot objective. The pilot also gives the curvature in the 
 that, the true objective needs only a few evaluations.
 """
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
 from sqlgp._fitting.basins import ROUGH_SLOPE, find_basins
-from sqlgp._fitting.descent import Loss, LossGiven, Point, Whitening, descend, measure_curvature
-from sqlgp._fitting.joint import solve_jointly
+from sqlgp._fitting.blocks import block_problem, find_blocks
+from sqlgp._fitting.descent import LossGiven, Point, Whitening, descend, loss_of, measure_curvature
+from sqlgp._fitting.joint import View, solve_jointly
+from sqlgp._fitting.relax import Relaxation
 from sqlgp._fitting.space import SearchSpace
-from sqlgp._fitting.starts import measure_scales, search_space, starts
-from sqlgp._likelihoods import Likelihood, Sites
+from sqlgp._fitting.starts import measure_scales, search_space
+from sqlgp._likelihoods import Sites
 from sqlgp._model import Damping, Problem, propagate
 from sqlgp._parameters import Values
 from sqlgp._runtime.progress import Advance
 from sqlgp._runtime.threads import blas_threads
-from sqlgp._runtime.types import Floats
+from sqlgp._runtime.types import Floats, Integers
 from sqlgp._solvers import Solver
 
 # Whitened slopes: the goal of the polish, and what still counts as converged when rounding in a
 # nearly singular matrix stops the line search.
 _FINE_SLOPE, _ACCEPTABLE_SLOPE = 1e-3, 0.3
-_SITE_TOLERANCE = 1e-4
+_SITE_TOLERANCE = 3e-4  # standard deviations
 _MAX_ROUNDS = 200
+# Joint steps, on the pilot and on the true objective: the goals for slope and sites, and the most.
+_PILOT_JOINT = (0.1, 0.01), 8
+_TRUE_JOINT = (3 * _FINE_SLOPE, _SITE_TOLERANCE), 60
+_PILOT_JOINT_FROM = 600  # groups; from there, a true step costs several of the pilot's
+# Steps by the neighbours alone, at the start and in the basin: the most, and the error to stop at.
+_FIRST_STEPS, _FIRST_ERROR = 4, 0.5
+_LATER_STEPS, _LATER_ERROR = 12, 0.1
 
 
-def optimize(problem: Problem, advance: Advance) -> tuple[Sites, Values, bool, Solver]:
-    """The sites, the hyperparameters, whether they converged, and the solver that was used."""
-    likelihood, sites, damping = problem.likelihood, problem.likelihood.plug_in, Damping()
-    scales = measure_scales(problem, sites)
-    space = search_space(problem, scales)
-    candidates = starts(problem, space, scales, sites)
-    values = space.values(candidates[len(candidates) // 2])
-    solver = problem.solver(values)
-    if not len(space.low):
-        sites, converged = propagate(problem, solver, sites, values, 1e-6, _MAX_ROUNDS)
-        return sites, values, converged, solver
-    if likelihood.is_iterative:  # plug-in sites for small counts would mislead the search
-        sites, _ = propagate(problem, solver, sites, values, 0.5, 4, damping)
-        candidates = starts(problem, space, measure_scales(problem, sites, scales.spread), sites)
+class Optimum(NamedTuple):
+    sites: Sites
+    values: Values
+    converged: bool
+    solver: Solver  # the one that was used
 
+
+def optimize(problem: Problem, advance: Advance, roughly: bool = False) -> Optimum:
+    """With `roughly`, the problem's solver is a cheap one, and the search on it is all."""
+    fit = _Fit(problem, advance)
+    if not len(fit.space.low):
+        values = fit.space.values(fit.x)
+        sites, converged = propagate(problem, fit.solver, fit.sites, values, 1e-6, _MAX_ROUNDS)
+        return Optimum(sites, values, converged, fit.solver)
     # L-BFGS-B's tiny solves would wake BLAS's threads, which then spin in the pilot's way.
     with blas_threads(1):
-        cheap, rough = problem.pilot(values), Whitening(space, space.rough_curvature)
-        pilot = _loss(problem, space, cheap, advance)
-        basins = find_basins(pilot(sites), rough, candidates, scales.spread)
-        if problem.covariance.n_scales > 1:  # the axes now have their scales
-            lengths = space.values(basins[0])["length_scale"]
-            pilot = _loss(problem, space, cheap.for_lengths(lengths), advance)
-            basins = [descend(pilot(sites), rough, basins[0], ROUGH_SLOPE)[0].x]
-            solver = solver.for_lengths(space.values(basins[0])["length_scale"])
+        basins = fit.search(roughly)
+    with blas_threads(fit.solver.blas_threads):
+        point = fit.choose(basins)
+    with blas_threads(1):
+        fit.relax(point)
+    if roughly:
+        return fit.optimum(True)
 
-    with blas_threads(solver.blas_threads):
-        loss, converged = _loss(problem, space, solver, advance), False
-        x = basins[0] if len(basins) == 1 else min(basins, key=lambda x: loss(sites)(x, False).loss)
-        if likelihood.known_dispersion is None:
-            x = space.refit_shifts(x, lambda x: pilot(sites)(x, True).slope)
-        if likelihood.is_iterative:
-            goals = _FINE_SLOPE, _SITE_TOLERANCE
-            x, sites, converged = solve_jointly(loss, pilot, space, likelihood, sites, x, goals)
-        if not converged:
-            x, sites, converged = _polish(loss, pilot, space, likelihood, sites, x, damping)
-    return sites, space.values(x), converged, solver
+    learns_field = fit.space.learns("amplitude") or fit.space.learns("length_scale")
+    if problem.settings.refined and learns_field:
+        block = find_blocks(problem, fit.sites, fit.space.values(fit.x))
+        if block is not None:
+            optimum = _from_blocks(problem, block, fit.optimum(False), advance)
+            if not fit.solver.is_exact:
+                return optimum
+            fit.x = fit.space.coordinates(optimum.values)
+    return fit.optimum(fit.polish())
 
 
-def _loss(problem: Problem, space: SearchSpace, solver: Solver, advance: Advance) -> LossGiven:
-    def given(sites: Sites) -> Loss:
-        def loss(x: Floats, with_gradient: bool) -> Point:
-            # Far beyond the bounds only the penalty speaks, and the exponentials stay finite.
-            inside = np.minimum(np.maximum(x, space.low - 20), space.high + 20)
-            objective = problem.objective(solver, sites, space.values(inside), with_gradient)
-            penalty, slope = space.penalty(x)
-            advance(1)
-            if with_gradient:
-                slope = slope - space.slope(inside, objective.gradient)
-            return Point(x, penalty - objective.value, slope, objective.cavities)
+class _Fit:
+    """The state of one fit: a point x of the search space, and the sites."""
 
-        return loss
+    def __init__(self, problem: Problem, advance: Advance) -> None:
+        self.problem, self._advance = problem, advance
+        self.sites = problem.likelihood.first_sites(problem.mean.level)
+        self._make_space()
+        self.solver = problem.solver(self.space.values(self.x))
+        self._relaxation: Relaxation | None = None
 
-    return given
+    def _make_space(self) -> None:
+        self._scales = measure_scales(self.problem, self.sites)
+        self.space, self._starts = search_space(self.problem, self._scales)
+        self.x = self._starts[len(self._starts) // 2]
+
+    def optimum(self, converged: bool) -> Optimum:
+        return Optimum(self.sites, self.space.values(self.x), converged, self.solver)
+
+    def _loss(self, solver: Solver) -> LossGiven:
+        return loss_of(self.problem, self.space, solver, self._advance)
+
+    def _descend(self, x: Floats, tolerance: float) -> Point:
+        return descend(self._loss(self._pilot)(self.sites), self._rough, x, tolerance)[0]
+
+    def search(self, on_solver: bool) -> list[Point]:
+        """The pilot's minima, best first."""
+        problem, values = self.problem, self.space.values(self.x)
+        self._pilot = self.solver if on_solver else problem.pilot(values)
+        if problem.has_tails or problem.likelihood.is_iterative:
+            self._relaxation = Relaxation(problem, values)
+            for _ in range(_FIRST_STEPS):
+                self.sites, error = self._relaxation.step(self._pilot, self.sites, values)
+                if error < _FIRST_ERROR:
+                    break
+            if self.sites.outlying is not None or problem.likelihood.is_iterative:
+                self._make_space()
+        self._rough = Whitening(self.space, self.space.rough_curvature)
+        pilot = self._loss(self._pilot)(self.sites)
+        basins = find_basins(pilot, self._rough, self._starts, self._scales.spread)
+        if (
+            problem.covariance.n_scales > 1
+        ):  # the axes now have their scales: choose neighbours anew
+            self._pilot = self._pilot.for_lengths(basins[0].values["length_scale"])
+            basins = [self._descend(basins[0].x, ROUGH_SLOPE)]
+            self.solver = self.solver.for_lengths(basins[0].values["length_scale"])
+            self._relaxation = self._relaxation and Relaxation(problem, basins[0].values)
+        return basins
+
+    def choose(self, basins: list[Point]) -> Point:
+        """By the true objective, unless that is itself provisional, as it is with rough sites."""
+        if len(basins) == 1 or self.problem.likelihood.is_iterative:
+            return basins[0]
+        loss = self._loss(self.solver)(self.sites)
+        return min(basins, key=lambda point: loss(point.x, False).loss)
+
+    def relax(self, point: Point) -> None:
+        """From this point of the pilot, move the sites and the hyperparameters in turn."""
+        for _ in range(_LATER_STEPS if self._relaxation else 0):
+            assert self._relaxation is not None
+            self.sites, error = self._relaxation.step(
+                self._pilot, self.sites, point.values, point.objective
+            )
+            if error < _LATER_ERROR:
+                break
+            point = self._descend(point.x, 4 * ROUGH_SLOPE)
+        self.x = point.x
+
+    def polish(self) -> bool:
+        """Converge on the true objective, or say that it could not be done."""
+        problem, pilot, loss = self.problem, self._loss(self._pilot), self._loss(self.solver)
+        if problem.likelihood.known_dispersion is None:
+            self.x = self.space.refit_shifts(self.x, lambda x: pilot(self.sites)(x, True).slope)
+        with blas_threads(self.solver.blas_threads):
+            converged = False
+            if problem.likelihood.is_iterative and (near := self._relaxation):
+                jointly = partial(solve_jointly, self.space, problem.likelihood, pilot)
+                if problem.m >= _PILOT_JOINT_FROM:
+                    rough = View(pilot, lambda at: near.cavities(at.values, at.objective))
+                    with blas_threads(1):
+                        self.x, self.sites, _ = jointly(rough, (self.x, self.sites), *_PILOT_JOINT)
+                true = View(loss, lambda at: problem.cavities_of(at.values, at.objective))
+                self.x, self.sites, converged = jointly(true, (self.x, self.sites), *_TRUE_JOINT)
+            if not converged:
+                self.x, self.sites, converged = _alternate(
+                    loss, pilot, self.space, problem, self.sites, self.x
+                )
+        return converged
 
 
-def _polish(
-    loss: LossGiven,
-    pilot: LossGiven,
-    space: SearchSpace,
-    likelihood: Likelihood,
-    sites: Sites,
-    x: Floats,
-    damping: Damping,
+def _from_blocks(problem: Problem, block: Integers, start: Optimum, advance: Advance) -> Optimum:
+    """Learn the field from the blocks, and the sites from the field, in turn."""
+    sites, values, _, solver = start
+    for tolerance in (0.03, _SITE_TOLERANCE)[
+        solver.is_exact or not problem.likelihood.is_iterative :
+    ]:
+        _, field, converged, _ = optimize(block_problem(problem, block, sites, values), advance)
+        values = {**values, "amplitude": field["amplitude"], "length_scale": field["length_scale"]}
+        solver = solver.for_lengths(values["length_scale"])
+        if not solver.is_exact:
+            sites, settled = propagate(problem, solver, sites, values, tolerance, _MAX_ROUNDS)
+            converged &= settled
+    return Optimum(sites, values, converged, solver)
+
+
+def _alternate(
+    loss: LossGiven, pilot: LossGiven, space: SearchSpace, problem: Problem, sites: Sites, x: Floats
 ) -> tuple[Floats, Sites, bool]:
     """Descend and update the sites in turn, each only as far as the other has come."""
+    likelihood, damping = problem.likelihood, Damping()
     change, measured_at, retries = np.inf if likelihood.is_iterative else 0.0, None, 2
     for _ in range(_MAX_ROUNDS):
         if measured_at is None or space.curvature_differs(x, measured_at):
@@ -100,7 +190,8 @@ def _polish(
         point, slope = descend(loss(sites), whitening, x, goal)
         x = point.x
         if likelihood.is_iterative:
-            sweep = likelihood.sweep(sites, point.cavities(), space.values(x)["dispersion"])
+            cavity = problem.cavities_of(point.values, point.objective)
+            sweep = likelihood.sweep(sites, cavity, point.values["dispersion"])
             sites, change = damping.take(sweep), sweep.error
         if slope > max(goal, _ACCEPTABLE_SLOPE):
             if not retries:

@@ -4,17 +4,20 @@ A family says what the values are. With a table it makes a `Likelihood`, which m
 """
 
 from sqlgp._data.checks import choice
-from sqlgp._data.pooling import Pooled
-from sqlgp._likelihoods.base import BaseFamily, inflation
+from sqlgp._data.pooling import Pooled, Scatter
+from sqlgp._likelihoods.base import BaseFamily, ExactFamily
 from sqlgp._likelihoods.continuous import Gamma, Gaussian, Laplace
-from sqlgp._likelihoods.counts import Bernoulli, CountFamily, Poisson
+from sqlgp._likelihoods.counts import Bernoulli, Poisson
 from sqlgp._likelihoods.custom import Custom, Family
+from sqlgp._likelihoods.dispersion import pooled_within, robust_within, within_medians
 from sqlgp._likelihoods.ep import Propagated
 from sqlgp._likelihoods.plug_in import Likelihood
 from sqlgp._likelihoods.sites import Cavities, Normal, Sites, Sweep
+from sqlgp._likelihoods.tails import ORDINARY, outlying_variance
 
 __all__ = [
     "FAMILIES",
+    "ORDINARY",
     "BaseFamily",
     "Cavities",
     "Family",
@@ -23,7 +26,9 @@ __all__ = [
     "Sites",
     "Sweep",
     "get_family",
-    "make_likelihood",
+    "outlying_variance",
+    "published_likelihood",
+    "refined_likelihood",
 ]
 
 FAMILIES = {
@@ -38,13 +43,40 @@ def get_family(family: str | Family) -> BaseFamily:
     return FAMILIES[choice(family, "family", FAMILIES, " or a sqlgp.Family")]
 
 
-def make_likelihood(
-    family: BaseFamily, data: Pooled, refined: bool, dispersion: float | None
+def published_likelihood(
+    family: BaseFamily, data: Pooled, scatter: Scatter | None, dispersion: float | None
 ) -> Likelihood:
-    """The likelihood of the groups, given the dispersion that the user holds, if any."""
-    factors = inflation(family, data) if refined and dispersion is None else 1.0
-    if dispersion is None:
-        dispersion = family.default_dispersion(data, refined)
-    if refined and isinstance(family, CountFamily):
-        return Propagated(family, data, factors, dispersion)
-    return Likelihood(family, data, factors, dispersion)
+    """The likelihood under "sql", given the dispersion that the user holds, if any."""
+    dispersion = dispersion or family.nominal_dispersion
+    if scatter is None or not family.reads_variances:
+        return Likelihood(family, data, dispersion, None, None)
+    within = pooled_within(family, data, scatter)
+    if family.has_within_term:
+        return Likelihood(family, data, dispersion, within, scatter.log_counts)
+    return Likelihood(family, data, dispersion or (within and within.typical), None, None)
+
+
+def refined_likelihood(
+    family: BaseFamily,
+    data: Pooled,
+    scatter: Scatter | None,
+    dispersion: float | None,
+    learns_level: bool,
+    is_early: bool = False,
+) -> Likelihood:
+    """The same under "refined"; `is_early` is as in the model's settings."""
+    within, log_counts, nominal = None, None, family.nominal_dispersion
+    if scatter is not None and scatter.is_given and family.median_variance:
+        if dispersion is None and not is_early:
+            within, log_counts = within_medians(family, data, scatter, family.median_variance), 0.0
+    elif scatter is not None and (family.reads_variances or not (scatter.is_given or nominal)):
+        is_robust = dispersion is None and not (is_early and family.has_within_term)
+        within = (robust_within if is_robust else pooled_within)(family, data, scatter)
+        if family.has_within_term or not (scatter.is_given or nominal):
+            log_counts = scatter.log_counts
+        elif within is not None:
+            dispersion = dispersion or within.typical
+    dispersion = dispersion or nominal
+    if isinstance(family, ExactFamily) and (family.has_boundary or not is_early):
+        return Propagated(family, data, dispersion, within, log_counts, learns_level)
+    return Likelihood(family, data, dispersion, within, log_counts)

@@ -1,15 +1,14 @@
 """What a family must say, with the defaults of the identity link."""
 
 import math
+from abc import ABC, abstractmethod
 from typing import Protocol
 
 import numpy as np
 
-from sqlgp._data.pooling import Pooled, sum_of_squares
-from sqlgp._runtime.types import Flags, Floats
-
-# Chance takes the variance of even two normal rows this far under once in 100,000 times.
-_OUTLYING = 20
+from sqlgp._data.pooling import Pooled
+from sqlgp._likelihoods.roots import find_roots
+from sqlgp._runtime.types import Flags, Floats, Integers
 
 
 class Sampling(Protocol):
@@ -33,10 +32,17 @@ class Sampling(Protocol):
 
 class BaseFamily:
     name: str
+    # For a median: the variance of one observation over the dispersion, if the model holds.
+    median_variance: float | None = None
     is_linear = False  # whether the inverse link is the identity
-    large_variance = math.inf  # of f: beyond it, the mean of g(f) comes from the far tails
-    variance_power: int | None = None  # of the mean, to which a group's variance is proportional
-    has_within_term = False  # whether variances turn Q into E
+    nominal_dispersion: float | None = None  # what it is if the family's own model holds
+    variance_power = 0  # of the mean, to which a group's variance is proportional
+    reads_variances = False  # whether the variances within the groups tell the dispersion
+    has_within_term = False  # whether they turn Q into E, rather than fix the dispersion
+
+    def natural_variance(self, level: float) -> float | None:
+        """A typical variance of f about this level, if its scale has no units."""
+        return None
 
     def link(self, y: Floats) -> Floats:
         return y
@@ -66,13 +72,13 @@ class BaseFamily:
         mean = anchor + np.sum(data.count / total * (data.values - anchor))
         return float(self.link(self.off_boundary(mean, total))[0])
 
-    def default_dispersion(self, data: Pooled, refined: bool) -> float | None:
-        """The dispersion when the user gives none, or None if it is to be learned."""
-        return None
+    def own_dispersions(self, ratio: Floats, count: Floats) -> tuple[Floats, Floats]:
+        """From each group's variance over mean**variance_power, two estimates of its dispersion.
 
-    def hides_nugget(self, data: Pooled) -> bool:
-        """Whether the exact likelihood cannot tell a nugget from a change in the amplitude."""
-        return False
+        The first is unbiased and about gamma distributed. The second is what the group's mean has
+        if it is wild.
+        """
+        return ratio, ratio
 
     def effective_size(self, data: Pooled) -> tuple[Floats, str] | None:
         """How many of what decide whether a group's plug-in is sound; None if it always is."""
@@ -82,15 +88,41 @@ class BaseFamily:
         """The mean of g(f) for normal f."""
         return mu
 
+    def centre(self, eta: Floats, variance: Floats) -> Floats:
+        """The mean that a normal f of this variance must have for g(f) to average g(eta)."""
+        return eta
+
+    def flattening(self, within: float) -> float:
+        """How much of its slope the shape within a cell keeps, if f has this variance about it."""
+        return 1.0
+
+    def stretch(self, within: float) -> float:
+        """The variance of a cell's mean of f, over that of the link of its mean of g(f)."""
+        return 1.0
+
+    def finite_link(self, y: Floats) -> Floats:
+        """The link of values that rounding may have put on the edge of their range."""
+        return self.link(y)
+
+    def shift_to_average(self, f: Floats, weights: Floats, target: Floats) -> Floats:
+        """For each of the (n, q) rows of f, the shift that makes g(f) average `target`."""
+        wanted = self.finite_link(target)
+
+        def miss(shift: Floats, at: Integers) -> Floats:
+            values = self.inverse_link(f[at] + shift[:, None])
+            return self.finite_link(np.sum(weights[at] * values, axis=1)) - wanted[at]
+
+        return find_roots(miss, wanted - np.sum(weights * f, axis=1), np.ones(len(f)), 1e-10)
+
     def std(self, mu: Floats, variance: Floats) -> Floats:
         """The standard deviation of g(f) for normal f."""
         return np.sqrt(variance)
 
     def point_dispersion(
-        self, dispersion: float, within: float, mu: Floats, discrete: bool
+        self, dispersion: Floats, within: Floats, mu: Floats, discrete: bool
     ) -> Floats:
-        """The dispersion at one point: a group's, less the part due to f varying by `within`."""
-        return np.full(len(mu), max(dispersion - within, 1e-12 * dispersion))
+        """The dispersion at points: their groups', less the part due to f varying by `within`."""
+        return np.maximum(dispersion - within, 1e-12 * dispersion)
 
     def sampling(self) -> Sampling | None:
         """None if the statistic is normal on the latent scale."""
@@ -98,8 +130,6 @@ class BaseFamily:
 
 
 class LogLink(BaseFamily):
-    large_variance = 4.0
-
     def link(self, y: Floats) -> Floats:
         return np.log(y)
 
@@ -109,33 +139,51 @@ class LogLink(BaseFamily):
     def mean(self, mu: Floats, variance: Floats) -> Floats:
         return np.exp(mu + variance / 2)
 
+    def centre(self, eta: Floats, variance: Floats) -> Floats:
+        return eta - variance / 2
+
+    def shift_to_average(self, f: Floats, weights: Floats, target: Floats) -> Floats:
+        top = f.max(axis=1)
+        average = np.sum(weights * np.exp(f - top[:, None]), axis=1)
+        return np.log(np.maximum(target, 1e-300) / average) - top
+
     def std(self, mu: Floats, variance: Floats) -> Floats:
         return self.mean(mu, variance) * np.sqrt(np.expm1(variance))
 
 
-def inflation(family: BaseFamily, data: Pooled) -> Floats | float:
-    """How many times noisier than the pooled dispersion says each group's value is.
+class ExactFamily(BaseFamily, ABC):
+    """A family for which a group's value and count determine a log-concave likelihood.
 
-    That is 1, unless the group's own variance shows an outlier among its rows.
+    With n the count and phi the dispersion, the log probability of a group's data is
+    `log_normaliser` - (n / phi) `half_deviance`.
     """
-    power = family.variance_power
-    if power is None or data.variance is None:
-        return 1.0
-    scale = np.abs(data.values) ** power
-    dof = np.where(scale > 0, np.maximum(data.count - 1, 0), 0)
-    own = np.divide(data.variance, scale, out=np.zeros(len(dof)), where=dof > 0)
-    if not own.any():
-        return 1.0
-    ratio = own / np.average(own, weights=dof)
-    return np.where(ratio > _OUTLYING, ratio, 1)
 
+    has_boundary = False  # whether a value can lie where the link is infinite
+    density: int  # its place in densities.h
 
-def pearson_dispersion(data: Pooled, power: int) -> float | None:
-    """The pooled ratio of variance to mean**power, over the groups that have both."""
-    used = (data.count > 1) & (data.values > 0)
-    if data.variance is None or not used.any():
-        return None
-    squares = sum_of_squares(data.variance[used], data.count[used]) / data.values[used] ** power
-    # Variances that are all 0 must still leave the groups some noise.
-    least = 1e-10 * np.mean(data.values[used] ** (2 - power))
-    return float(max(squares.sum() / (data.count[used] - 1).sum(), least))
+    def natural_variance(self, level: float) -> float:
+        """A factor of 1.6 either way."""
+        return 0.25
+
+    @abstractmethod
+    def log_likelihood(self, f: Floats, y: Floats) -> Floats:
+        """As in densities.h: for one unit of count, without the terms that are free of f."""
+
+    @abstractmethod
+    def saturated(self, y: Floats) -> Floats:
+        """The greatest log-likelihood."""
+
+    @abstractmethod
+    def log_normaliser(self, y: Floats, n: Floats, dispersion: float) -> tuple[float, float]:
+        """Its sum over the groups, and the slope of that by log dispersion."""
+
+    def flattening(self, within: float) -> float:
+        """Exact for the probit. Under a log link, two places share a total as a logistic does."""
+        return 1 / math.sqrt(1 + within)
+
+    def half_deviance(self, f: Floats, y: Floats) -> Floats:
+        return np.maximum(self.saturated(y) - self.log_likelihood(f, y), 0)
+
+    def with_level_prior(self, data: Pooled, dispersion: float) -> Pooled:
+        """The data, with any pseudo-observations that stand for the prior on the level."""
+        return data

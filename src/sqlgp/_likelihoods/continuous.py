@@ -5,7 +5,7 @@ from scipy import special
 
 from sqlgp._data.checks import require
 from sqlgp._data.pooling import Pooled
-from sqlgp._likelihoods.base import BaseFamily, LogLink, Sampling, pearson_dispersion
+from sqlgp._likelihoods.base import BaseFamily, ExactFamily, LogLink, Sampling
 from sqlgp._runtime.types import Flags, Floats
 
 
@@ -14,8 +14,7 @@ class Gaussian(BaseFamily):
 
     name = "gaussian"
     is_linear = True
-    has_within_term = True
-    variance_power = 0
+    reads_variances = has_within_term = True
 
     def effective_size(self, data: Pooled) -> None:
         return None
@@ -31,18 +30,40 @@ class _Unbounded(BaseFamily):
         return self.inverse_link(c)
 
 
-class Gamma(LogLink, _Unbounded):
+class Gamma(LogLink, _Unbounded, ExactFamily):
     """Positive means, with the squared coefficient of variation as the dispersion."""
 
     name = "gamma"
+    density = 2
+    reads_variances = True
     variance_power = 2
 
     def check(self, values: Floats, unused: Flags, name: str) -> None:
         rule = "family='gamma' needs positive means. For rates that may be 0, use 'poisson'."
         require(unused | (values > 0), values, name, rule)
 
-    def default_dispersion(self, data: Pooled, refined: bool) -> float | None:
-        return pearson_dispersion(data, 2)
+    def own_dispersions(self, ratio: Floats, count: Floats) -> tuple[Floats, Floats]:
+        """Positive rows cannot take ratio / count above 1. For gamma rows it is about beta."""
+        share = np.minimum(ratio / count, 1 - 1e-12)
+        return -count * np.log1p(-share), ratio / (1 - share)
+
+    def log_likelihood(self, f: Floats, y: Floats) -> Floats:
+        return -f - y * np.exp(np.minimum(-f, 300))
+
+    def saturated(self, y: Floats) -> Floats:
+        return -np.log(y) - 1
+
+    def log_normaliser(self, y: Floats, n: Floats, dispersion: float) -> tuple[float, float]:
+        a = n / dispersion
+        large, small = (
+            np.maximum(a, 1e3),
+            np.minimum(a, 1e3),
+        )  # Stirling's series, where these cancel
+        value = small * np.log(small) - small - special.gammaln(small)
+        slope = small * (special.digamma(small) - np.log(small))
+        value = np.where(a > 1e3, np.log(large / (2 * np.pi)) / 2 - 1 / (12 * large), value)
+        slope = np.where(a > 1e3, -0.5 - 1 / (12 * large), slope)
+        return float(np.sum(value - np.log(y))), float(slope.sum())
 
     def sampling(self) -> Sampling:
         return self
@@ -67,9 +88,10 @@ class Laplace(_Unbounded):
 
     name = "laplace"
     is_linear = True
+    median_variance = 2.0
 
     def point_dispersion(
-        self, dispersion: float, within: float, mu: Floats, discrete: bool
+        self, dispersion: Floats, within: Floats, mu: Floats, discrete: bool
     ) -> Floats:
         return super().point_dispersion(
             dispersion, within / 2, mu, discrete

@@ -4,44 +4,31 @@ A dispersion other than 1 divides both the events and the count, as in a quasi-l
 """
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
 from scipy import special
 
 from sqlgp._data.checks import require
 from sqlgp._data.pooling import Pooled
-from sqlgp._likelihoods.base import BaseFamily, LogLink, Sampling, pearson_dispersion
+from sqlgp._likelihoods.base import ExactFamily, LogLink, Sampling
 from sqlgp._runtime.types import Flags, Floats
 
-_ROOT_TWO_PI = math.sqrt(2 * math.pi)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
-class CountFamily(BaseFamily, ABC):
-    """Log-likelihoods here are for one unit of count, and leave out terms free of f."""
-
-    @abstractmethod
-    def log_likelihood(self, f: Floats, y: Floats) -> Floats: ...
-
-    @abstractmethod
-    def score(self, f: Floats, y: Floats) -> tuple[Floats, Floats]:
-        """The first derivative of the log-likelihood by f, and minus the second."""
-
-    @abstractmethod
-    def saturated(self, y: Floats) -> Floats:
-        """The greatest log-likelihood."""
+class CountFamily(ExactFamily):
+    has_boundary = True
+    nominal_dispersion = 1.0
 
     @abstractmethod
     def log_combinations(self, y: Floats, n: Floats) -> Floats:
         """What n times the log-likelihood lacks of the log probability of n y events."""
 
-    @abstractmethod
-    def to_cell_average(self, s: Floats, v: Floats, within: float) -> tuple[Floats, Floats]:
-        """From sites on the link of a cell's mean of g(f) to sites on its mean of f."""
-
-    def default_dispersion(self, data: Pooled, refined: bool) -> float | None:
-        return 1.0
+    def log_normaliser(self, y: Floats, n: Floats, dispersion: float) -> tuple[float, float]:
+        """That of an extended quasi-likelihood, which is exact at a dispersion of 1."""
+        greatest = float(np.sum(self.log_combinations(y, n) + n * self.saturated(y)))
+        return greatest - len(y) / 2 * math.log(dispersion), -len(y) / 2
 
     @staticmethod
     def _from_shape(shape: Floats, n: Floats, dispersion: Floats, discrete: bool) -> Floats:
@@ -54,6 +41,8 @@ class Poisson(LogLink, CountFamily):
     """Rates: events over exposure."""
 
     name = "poisson"
+    density = 0
+    reads_variances = True
     variance_power = 1
 
     def variance(self, y: Floats) -> Floats:
@@ -66,8 +55,9 @@ class Poisson(LogLink, CountFamily):
     def off_boundary(self, values: Floats, count: Floats) -> Floats:
         return np.where(values > 0, values, 0.5 / count)
 
-    def default_dispersion(self, data: Pooled, refined: bool) -> float | None:
-        return (pearson_dispersion(data, 1) if refined else None) or 1.0
+    def with_level_prior(self, data: Pooled, dispersion: float) -> Pooled:
+        """Jeffreys's half an event, shared out by exposure."""
+        return data._replace(values=data.values + 0.5 * dispersion / data.count.sum())
 
     def effective_size(self, data: Pooled) -> tuple[Floats, str]:
         return data.count * data.values, "events"
@@ -75,23 +65,16 @@ class Poisson(LogLink, CountFamily):
     def log_likelihood(self, f: Floats, y: Floats) -> Floats:
         return y * f - np.exp(np.minimum(f, 300))
 
-    def score(self, f: Floats, y: Floats) -> tuple[Floats, Floats]:
-        rate = np.exp(np.minimum(f, 300))
-        return y - rate, rate
-
     def saturated(self, y: Floats) -> Floats:
         return special.xlogy(y, y) - y
 
     def log_combinations(self, y: Floats, n: Floats) -> Floats:
         return n * y * np.log(n) - special.gammaln(n * y + 1)
 
-    def to_cell_average(self, s: Floats, v: Floats, within: float) -> tuple[Floats, Floats]:
-        return s - within / 2, v
-
     def point_dispersion(
-        self, dispersion: float, within: float, mu: Floats, discrete: bool
+        self, dispersion: Floats, within: Floats, mu: Floats, discrete: bool
     ) -> Floats:
-        least = min(dispersion, 1.0) if discrete else 1e-6 * dispersion
+        least = np.minimum(dispersion, 1.0) if discrete else 1e-6 * dispersion
         return np.maximum(dispersion - within * np.exp(mu), least)
 
     def sampling(self) -> Sampling:
@@ -118,7 +101,7 @@ class Bernoulli(CountFamily):
     """
 
     name = "bernoulli"
-    large_variance = 9.0
+    density = 1
 
     def link(self, y: Floats) -> Floats:
         return special.ndtri(y)
@@ -143,8 +126,26 @@ class Bernoulli(CountFamily):
     def effective_size(self, data: Pooled) -> tuple[Floats, str]:
         return data.count * np.minimum(data.values, 1 - data.values), "events or non-events"
 
-    def hides_nugget(self, data: Pooled) -> bool:
-        return bool(data.count.max() <= 1)  # it adds to the probit's own unit of noise
+    def with_level_prior(self, data: Pooled, dispersion: float) -> Pooled:
+        """Jeffreys's half a success and half a failure, shared out by trials."""
+        added = dispersion / data.count.sum()
+        return Pooled((data.values + added / 2) / (1 + added), data.count * (1 + added), None)
+
+    def natural_variance(self, level: float) -> float:
+        """The same factor in the odds, so that rare successes get the prior of rare events."""
+        log_slope = (
+            -(level**2 + math.log(2 * math.pi)) / 2 - special.log_ndtr([level, -level]).sum()
+        )
+        return super().natural_variance(level) * math.exp(-2 * log_slope)
+
+    def stretch(self, within: float) -> float:
+        return 1 + within
+
+    def finite_link(self, y: Floats) -> Floats:
+        return special.ndtri(np.clip(y, 1e-300, 1 - 2e-16))
+
+    def centre(self, eta: Floats, variance: Floats) -> Floats:
+        return eta * np.sqrt(1 + variance)
 
     def mean(self, mu: Floats, variance: Floats) -> Floats:
         return special.ndtr(mu / np.sqrt(1 + variance))
@@ -163,25 +164,16 @@ class Bernoulli(CountFamily):
         share_rare = np.where(f < 0, y, 1 - y)
         return share_rare * rare + (1 - share_rare) * common
 
-    def score(self, f: Floats, y: Floats) -> tuple[Floats, Floats]:
-        # Mills ratios, density over probability, for an event and for none.
-        up, down = (2 / _ROOT_TWO_PI / special.erfcx(z / math.sqrt(2)) for z in (-f, f))
-        information = y * up * (up + f) + (1 - y) * down * (down - f)
-        return y * up - (1 - y) * down, np.maximum(information, 0)
-
     def saturated(self, y: Floats) -> Floats:
         return special.xlogy(y, y) + special.xlog1py(1 - y, -y)
 
     def log_combinations(self, y: Floats, n: Floats) -> Floats:
         return -np.log1p(n) - special.betaln(n * y + 1, n * (1 - y) + 1)
 
-    def to_cell_average(self, s: Floats, v: Floats, within: float) -> tuple[Floats, Floats]:
-        return s * math.sqrt(1 + within), v * (1 + within)
-
     def point_dispersion(
-        self, dispersion: float, within: float, mu: Floats, discrete: bool
+        self, dispersion: Floats, within: Floats, mu: Floats, discrete: bool
     ) -> Floats:
-        return np.full(len(mu), dispersion)
+        return dispersion
 
     def sampling(self) -> Sampling:
         return self

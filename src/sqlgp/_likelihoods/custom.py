@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sqlgp._data.checks import require
-from sqlgp._data.pooling import Pooled
 from sqlgp._likelihoods.base import BaseFamily
-from sqlgp._runtime.types import Flags, Floats
+from sqlgp._likelihoods.roots import find_roots
+from sqlgp._runtime.types import Flags, Floats, Integers
 
 # Normal scores. Equal steps resolve a sigmoid under a wide normal far better than Gauss-Hermite's.
 _NODES = np.linspace(-11, 11, 63)
@@ -58,6 +58,7 @@ def _apply(function: Callable[[Floats], ArrayLike], x: Floats) -> Floats:
 
 class Custom(BaseFamily):
     name = "custom"
+    nominal_dispersion = 1.0
 
     def __init__(self, family: Family) -> None:
         self.family = family
@@ -81,9 +82,6 @@ class Custom(BaseFamily):
         require(unused | (np.isfinite(v) & (v > 0)), y, name, rule)
         require(unused | undone, y, name, "the family's inverse_link does not undo its link there.")
 
-    def default_dispersion(self, data: Pooled, refined: bool) -> float | None:
-        return 1.0
-
     def _expect(self, mu: Floats, variance: Floats, of: Callable[[Floats], Floats]) -> Floats:
         std, total = np.sqrt(variance), np.zeros_like(mu)
         for node, weight in zip(_NODES, _WEIGHTS, strict=True):
@@ -97,11 +95,24 @@ class Custom(BaseFamily):
     def mean(self, mu: Floats, variance: Floats) -> Floats:
         return self._expect(mu, variance, lambda g: g)
 
+    def finite_link(self, y: Floats) -> Floats:
+        with np.errstate(all="ignore"):  # an edge of the range is unknown, so try either way
+            f, up, down = (
+                self.link(x) for x in (y, np.nextafter(y, np.inf), np.nextafter(y, -np.inf))
+            )
+        return np.where(np.isfinite(f), f, np.where(np.isfinite(up), up, down))
+
+    def centre(self, eta: Floats, variance: Floats) -> Floats:
+        def miss(mu: Floats, at: Integers) -> Floats:
+            return self.finite_link(self.mean(mu, variance[at])) - eta[at]
+
+        return find_roots(miss, eta, np.ones(len(eta)), 1e-10)
+
     def std(self, mu: Floats, variance: Floats) -> Floats:
         mean = self.mean(mu, variance)
         return np.sqrt(self._expect(mu, variance, lambda g: (g - mean) ** 2))
 
     def point_dispersion(
-        self, dispersion: float, within: float, mu: Floats, discrete: bool
+        self, dispersion: Floats, within: Floats, mu: Floats, discrete: bool
     ) -> Floats:
         return np.maximum(dispersion - within / self.variance(self.inverse_link(mu)), 0)

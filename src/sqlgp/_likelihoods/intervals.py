@@ -5,7 +5,8 @@ from scipy import special
 
 from sqlgp._data.pooling import Pooled
 from sqlgp._likelihoods.base import BaseFamily, Sampling
-from sqlgp._runtime.types import Floats
+from sqlgp._likelihoods.roots import find_roots
+from sqlgp._runtime.types import Floats, Integers
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
 
@@ -37,25 +38,12 @@ def statistic_quantile(
     slope = 1 / np.hypot(std, width)
     c = np.clip(mu + z / slope, least, greatest)
 
-    # The normal score of the probability is nearly linear in c, so secants take few steps.
-    low, high = np.full(len(c), -np.inf), np.full(len(c), np.inf)
-    last_c, last_miss = np.full(len(c), np.nan), np.full(len(c), np.nan)
-    at = np.arange(len(c))
-    for _ in range(100):
-        here = c[at]
-        below = _probability(sampling, here, mu[at], std[at], n[at], dispersion[at])
-        miss = special.ndtri(np.clip(below, 1e-15, 1 - 1e-15)) - z
-        low[at], high[at] = np.where(miss < 0, here, low[at]), np.where(miss < 0, high[at], here)
-        with np.errstate(all="ignore"):
-            secant = (miss - last_miss[at]) / (here - last_c[at])
-            slope[at] = np.where(secant > 0, np.maximum(secant, slope[at] / 4), slope[at])
-            guess = here - miss / slope[at]
-            guess = np.where((low[at] <= guess) & (guess <= high[at]), guess, (low + high)[at] / 2)
-        last_c[at], last_miss[at] = here, miss
-        c[at] = np.clip(guess, least[at], greatest[at])
-        at = at[np.abs(c[at] - here) * slope[at] > 1e-4]
-        if not len(at):
-            break
+    def miss(c: Floats, at: Integers) -> Floats:
+        """In normal scores, which are nearly linear in c, so that secants take few steps."""
+        below = _probability(sampling, c, mu[at], std[at], n[at], dispersion[at])
+        return special.ndtri(np.clip(below, 1e-15, 1 - 1e-15)) - z
+
+    c = find_roots(miss, c, slope, 1e-4, (least, greatest))
     return sampling.statistic(c, n, dispersion, discrete)
 
 

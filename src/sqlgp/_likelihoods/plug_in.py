@@ -4,13 +4,17 @@ import math
 
 import numpy as np
 
-from sqlgp._data.pooling import Pooled, sum_of_squares
+from sqlgp._data.pooling import Pooled
 from sqlgp._likelihoods.base import BaseFamily
+from sqlgp._likelihoods.dispersion import Within
 from sqlgp._likelihoods.sites import Cavities, Normal, Sites, Sweep
-from sqlgp._parameters import Parameter, Scales
+from sqlgp._parameters import Parameter, Prior, Scales, off_zero
 from sqlgp._runtime.types import Floats
 
 _RANGE = 1e12  # of a learned dispersion about its unit; any less noise is lost in the jitter
+# Without variances, nothing says how heavy the tails of the noise are. With these, a group of
+# typical count is taken as real from a dozen standard errors on; a smaller one has fewer.
+_UNSEEN_DOF = 8.0
 
 
 class Likelihood:
@@ -18,18 +22,27 @@ class Likelihood:
 
     Attributes
     ----------
+    data : the groups, with the count of a wild one reduced.
     plug_in : the paper's sites.
     dispersion : its value if it is held or given by the family, and None if it is to be learned.
+    within : what the scatter within the groups says of it, if anything.
+    within_dof : the degrees of freedom with which that scatter enters the objective.
     n_moved : how many values had no finite link, and enter moved by half an event.
     """
 
     is_iterative = False  # whether the sites depend on the rest of the model
 
     def __init__(
-        self, family: BaseFamily, data: Pooled, inflation: Floats | float, dispersion: float | None
+        self,
+        family: BaseFamily,
+        data: Pooled,
+        dispersion: float | None,
+        within: Within | None,
+        log_counts: float | None,
     ) -> None:
-        self.family, self.data = family, data._replace(count=data.count / inflation)
-        self.dispersion = dispersion
+        """`log_counts` is that of `Scatter`, if the scatter is to be part of the objective."""
+        self.family, self.dispersion, self.within = family, dispersion, within
+        self.data = data if within is None else data._replace(count=data.count / within.inflation)
         with np.errstate(over="ignore", divide="ignore"):
             self.plug_in = Sites(*family.plug_in(data.values, self.data.count))
         if not (usable := (self.plug_in.v > 0) & (self.plug_in.v < 1e200)).all():
@@ -40,51 +53,91 @@ class Likelihood:
             )
         self._inside = family.off_boundary(data.values, data.count) == data.values
         self.n_moved = int(np.sum(~self._inside))
-        self._dof = self._squares = self._log_counts = 0.0
-        if family.has_within_term and data.variance is not None:
-            self._dof = float(np.maximum(data.count - 1, 0).sum())
-            self._squares = float(sum_of_squares(data.variance, data.count).sum())
-            self._log_counts = float(np.log(data.count).sum())
-
-    @property
-    def within_variance(self) -> float | None:
-        """The dispersion that the variances within the groups suggest, if they count."""
-        return self._squares / self._dof if self._dof else None
+        self._student_dof: Floats | None = None
+        if within is not None and dispersion in (None, within.typical):
+            self._student_dof = within.own_dof + 1
+        elif dispersion is None:
+            share = data.count / data.count.max()
+            typical = share @ share / share.sum()  # the count of the typical row's group
+            self._student_dof = np.maximum(_UNSEEN_DOF * np.minimum(share / typical, 1), 1)
+        self.within_dof, self._typical, self._log_counts = 0.0, 0.0, log_counts or 0.0
+        if within is not None and log_counts is not None:
+            self.within_dof, self._typical = within.dof, within.typical
 
     @property
     def known_dispersion(self) -> float | None:
         """The dispersion, at least roughly, if anything but the values' scatter tells it."""
-        return self.within_variance if self.dispersion is None else self.dispersion
+        return self._typical if self.dispersion is None and self.within_dof else self.dispersion
 
-    def parameters(self, scales: Scales, sites: Sites) -> list[Parameter]:
+    def first_sites(self, level: float) -> Sites:
+        """Where a fit starts, for values whose mean has this link."""
+        return self.plug_in
+
+    def spread(self, level: float) -> float:
+        """The mean square of the plug-in sites about a level, and at least their noise."""
+        s, v = self.plug_in.s, self.plug_in.v
+        weights = 1 / (1 + v / (100 * np.median(v)))  # a count that tends to 0 tends not to matter
+        noise = (self.known_dispersion or 0) * len(v) / float(np.sum(1 / v))
+        spread = max(float(weights @ (s - level) ** 2 / weights.sum()), noise)
+        return spread or (level**2 or 1.0) * 1e-6
+
+    def priors(self, spread: float) -> dict[str, Prior]:
+        """For sites whose variance is `spread`: the noise could be all of that."""
+        if self.dispersion is not None:
+            return {}
+        scale = self.known_dispersion or spread / float(np.median(self.plug_in.v))
+        return {"dispersion": off_zero(scale)}
+
+    def parameters(self, scales: Scales) -> list[Parameter]:
         """The dispersion. Unless it is known, it starts as a tenth of the signal."""
-        known, typical_v = self.known_dispersion, float(np.median(sites.v))
+        known, typical_v = self.known_dispersion, float(np.median(self.plug_in.v))
         unit = known or scales.spread / typical_v
         start = 0.1 * scales.signal / typical_v if known is None else known
         # Each degree of freedom within the groups gives a half; the groups, as for the nugget.
-        curvature = len(sites.v) / 30 + self._dof / 2
+        curvature = len(self.plug_in.v) / 30 + self.within_dof / 2
         return [
             Parameter(
                 "dispersion", unit, 1 / _RANGE, _RANGE, [start], curvature, has_hard_bounds=True
             )
         ]
 
-    def within_term(self, dispersion: float) -> tuple[float, float]:
-        """The part of E - Q that varies, and its slope by log dispersion.
+    def dispersion_term(self, sites: Sites, dispersion: float) -> tuple[float, float]:
+        """What varies with the dispersion in the objective beyond Q, and its slope by the log.
 
-        It is measured from its own maximum, so that huge counts do not drown Q in rounding.
+        This is the part of E - Q. It is measured from its own maximum, so that huge counts do not
+        drown Q in rounding.
         """
-        if not self._squares:
-            return -self._dof / 2 * math.log(dispersion), -self._dof / 2
-        excess = math.log(self._squares / self._dof / dispersion)
-        return self._dof / 2 * (excess - math.expm1(excess)), self._dof / 2 * math.expm1(excess)
+        if not self._typical:
+            return -self.within_dof / 2 * math.log(dispersion), -self.within_dof / 2
+        excess = math.log(self._typical / dispersion)
+        return self.within_dof / 2 * (
+            excess - math.expm1(excess)
+        ), self.within_dof / 2 * math.expm1(excess)
 
     def log_evidence(
         self, value: float, slope: float, sites: Sites, dispersion: float, cavities: Cavities
     ) -> tuple[float, float]:
-        """The reported objective and its slope by log dispersion, from Q + `within_term`."""
-        peak = math.log(self._squares / self._dof) + 1 if self._squares else 0
-        return value - (self._dof * (math.log(2 * math.pi) + peak) + self._log_counts) / 2, slope
+        """The reported objective and its slope by log dispersion, from those of Q."""
+        term, term_slope = Likelihood.dispersion_term(self, sites, dispersion)
+        peak = math.log(self._typical) + 1 if self._typical else 0
+        constant = (self.within_dof * (math.log(2 * math.pi) + peak) + self._log_counts) / 2
+        return value + term - constant, slope + term_slope
+
+    def departures(self, mean: Floats, dispersion: float) -> Normal:
+        """How far each group's data are from these latent values, with the variance of that.
+
+        The variance is that of the normal likelihood which falls as far over that distance as the
+        group's own. Unless the dispersion is known, that is Student's: a few rows may all be wild.
+        """
+        departure, usual = self.plug_in.s - mean, dispersion * self.plug_in.v
+        deviance = self._deviance(mean, dispersion)
+        if self._student_dof is not None:
+            deviance = self._student_dof * np.log1p(deviance / self._student_dof)
+        far = (deviance > 1e-6) & (departure**2 > 1e-6 * usual)  # or rounding decides the ratio
+        return Normal(departure, np.divide(departure**2, deviance, out=usual, where=far))
+
+    def _deviance(self, mean: Floats, dispersion: float) -> Floats:
+        return (self.plug_in.s - mean) ** 2 / (dispersion * self.plug_in.v)
 
     def sweep(self, sites: Sites, cavity: Normal, dispersion: float) -> Sweep:
         """The step that matches each site to its group's likelihood, if `is_iterative`."""
@@ -92,17 +145,4 @@ class Likelihood:
 
     def smoothed(self, sites: Sites, cavity: Normal, dispersion: float) -> Normal | None:
         """The mean and variance of g(f) in each group, if `Sites.times` would mislead."""
-        return None
-
-    def variance_bound(self, prior_mean: float) -> float:
-        """The largest amplitude or nugget that leaves the mean of g(f) sensible.
-
-        Groups without events favour any variance, however absurd, so only the others count.
-        """
-        seen = self.family.link(self.data.values[self._inside])
-        spread = float(np.mean((seen - prior_mean) ** 2)) if len(seen) else 0.0
-        return max(2 * spread, self.family.large_variance)
-
-    def for_points(self, sites: Sites, within: float) -> Sites | None:
-        """Other sites to predict points from, when f has variance `within` inside a group."""
         return None

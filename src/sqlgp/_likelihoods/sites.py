@@ -16,7 +16,15 @@ class Normal(NamedTuple):
 
 
 Cavities: TypeAlias = Callable[[], Normal]
-"""Computes the latent distribution of each group given the others."""
+"""Computes the latent distribution of each group given the others, with an ordinary effect."""
+
+
+class Matched(NamedTuple):
+    """The exact posteriors to which sites were last matched."""
+
+    posterior: Normal
+    deviance: float  # the expected sum of count times half the deviance
+    dispersion: float
 
 
 class Sites(NamedTuple):
@@ -24,6 +32,8 @@ class Sites(NamedTuple):
 
     s: Floats
     v: Floats
+    outlying: Floats | None = None  # the variance of each group's effect beyond the nugget
+    matched: Matched | None = None  # tells how the exact likelihood changes with the dispersion
 
     @property
     def natural(self) -> Floats:
@@ -34,10 +44,19 @@ class Sites(NamedTuple):
         """Sites of these natural parameters, except where they would lose most of the precision."""
         safe = natural[0] > 0.3 / self.v
         v = np.divide(1, natural[0], out=self.v.copy(), where=safe)
-        return Sites(np.where(safe, natural[1] * v, self.s), v)
+        return self._replace(s=np.where(safe, natural[1] * v, self.s), v=v)
+
+    def widen(self, cavity: Normal) -> Normal:
+        """Cavities with an ordinary effect, given each group's own instead."""
+        return (
+            cavity
+            if self.outlying is None
+            else Normal(cavity.mean, cavity.variance + self.outlying)
+        )
 
     def times(self, cavity: Normal, dispersion: float) -> Normal:
         """Each group's posterior: its site times its cavity."""
+        cavity = self.widen(cavity)
         gain = cavity.variance / (cavity.variance + dispersion * self.v)
         return Normal(cavity.mean + gain * (self.s - cavity.mean), gain * dispersion * self.v)
 
@@ -55,18 +74,27 @@ class Sweep(NamedTuple):
     misses: Floats  # (2, m) how far off its means and log deviations are, in deviations
 
     @property
+    def level_error(self) -> float:
+        """By about how many of its own deviations the misses together would move the level."""
+        variance, noise = self.posterior.variance, self.dispersion * self.sites.v
+        shared = 1 - variance / noise  # of each group's precision, what the others give
+        pull = np.sum(self.misses[0] / np.sqrt(variance) * shared)
+        return float(abs(pull) / np.sqrt(np.sum(1 / (variance + noise))))
+
+    @property
     def error(self) -> float:
-        return float(np.abs(self.misses).max())
+        """The largest miss, or a tenth of what many small ones add up to."""
+        return max(float(np.abs(self.misses).max()), 0.1 * self.level_error)
 
     def take(self, share: float = 1.0) -> Sites:
         """The sites that lie this share of the way, in natural parameters."""
-        s, v = self.sites
+        s, v = self.sites.s, self.sites.v
         kept = (1 - share) / (self.dispersion * v)
         precision = kept + share * self.precision
         pull = kept * (s - self.centre) + share * self.pull
-        return Sites(
-            np.where(self.settled, s, self.centre + pull / precision),
-            np.where(self.settled, v, 1 / (precision * self.dispersion)),
+        return self.sites._replace(
+            s=np.where(self.settled, s, self.centre + pull / precision),
+            v=np.where(self.settled, v, 1 / (precision * self.dispersion)),
         )
 
     def in_deviations(self, change: Floats) -> Floats:

@@ -40,7 +40,7 @@ def propagate(
     damping = damping or Damping()
     with blas_threads(solver.blas_threads):
         for _ in range(most_sweeps):
-            cavity = problem.objective(solver, sites, values, False).cavities()
+            cavity = problem.cavities_of(values, problem.objective(solver, sites, values, False))
             sweep = problem.likelihood.sweep(sites, cavity, values["dispersion"])
             sites = damping.take(sweep)
             if sweep.error < tolerance:

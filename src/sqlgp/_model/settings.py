@@ -24,3 +24,6 @@ class Settings:
     prior_mean: float | None
     solver: str
     n_neighbors: int
+    # Fitted by release 0.1.0: without priors, with each row at a point a group of its own, with
+    # every variance in E, and with plug-in sites for the gamma family.
+    is_early: bool = False

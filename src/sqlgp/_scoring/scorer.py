@@ -45,9 +45,13 @@ class Scorer:
         n_results: int,
         cost: float,
         answer: Callable[[Floats, slice], _Columns],
+        with_count: bool = False,
     ) -> _Columns:
         """Join `answer(points, rows)` over blocks of rows that each take `cost` nanoseconds."""
         n = len(table)
+        if n and not self.model.is_prepared(n_results > 1, with_count):
+            with limit_threads(self.n_threads):
+                self.model.prepare(n_results > 1, with_count)
         if 0 < n <= max(_SHORTEST_BLOCK / cost, 1) and not self.verbose:
             try:
                 return answer(self._points(table), slice(None))
@@ -122,7 +126,9 @@ class Scorer:
         def answer(points: Floats, rows: slice) -> _Columns:
             return model.interval(points, z, None if count is None else count[rows])
 
-        return self._map(table, 2, model.interval_cost(count is not None), answer)
+        return self._map(
+            table, 2, model.interval_cost(count is not None), answer, count is not None
+        )
 
     def joint(self, X: Any) -> tuple[Floats, Floats]:
         table = query_table(X, self.model.summary)

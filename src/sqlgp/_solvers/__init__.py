@@ -5,11 +5,13 @@ from sqlgp._runtime import limits
 from sqlgp._runtime.types import Floats
 from sqlgp._solvers.base import Evaluation, Posterior, Solver, System, Trend
 from sqlgp._solvers.exact import Exact
+from sqlgp._solvers.local import Neighborhoods
 from sqlgp._solvers.vecchia import Vecchia
 
 __all__ = [
     "SOLVERS",
     "Evaluation",
+    "Neighborhoods",
     "Posterior",
     "Solver",
     "System",

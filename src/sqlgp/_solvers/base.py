@@ -4,6 +4,7 @@ All of it is in units of the amplitude, so A = K_uu + diag(noise) has entries of
 the units of the data.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, Self, TypeVar
@@ -31,6 +32,7 @@ class Trend(NamedTuple):
     rows: Floats  # (c, c)
     quadratic: float  # the residual's r' A^-1 r, plus any penalty on the trend
     log_det: float  # what the trend's uncertainty adds to log det A
+    squares: float  # the sum of b' A^-1 b over the rows b of `rows @ B`
 
 
 class System(NamedTuple):
@@ -73,12 +75,16 @@ class Posterior(Protocol):
         """K_*u A^-1 K_u*, by which the data reduce the joint covariance of the targets."""
 
     def cavities(self) -> tuple[Floats, Floats]:
-        """Each group's mean of the first column, and its variance, given the other groups."""
+        """Given the other groups, the mean of each one's first column, and its field's variance.
+
+        The variance includes the trend's, and leaves out the group's effect.
+        """
 
 
 class Solver(ABC):
     """Made for one covariance model. It may keep work space, and is safe to share."""
 
+    is_exact = False
     blas_threads: int | None = 1  # the most that help, or None for all; callers hold BLAS to it
 
     @abstractmethod
@@ -105,6 +111,21 @@ class Solver(ABC):
 
     @abstractmethod
     def condition(self, system: System) -> Posterior: ...
+
+
+def with_trend_left_out(
+    mean: Floats, variance: Floats, total: Floats, solution: Floats, trend: Trend
+) -> tuple[Floats, Floats]:
+    """Cavities that take the trend as known, turned into those that learn it from the others.
+
+    `total` is the variance of a group's column given the others, 1 / diag(A^-1).
+    """
+    if len(solution) == 1:
+        return mean, variance
+    leverage = np.sum(solution[1:] ** 2, axis=0) * total
+    # Whatever is left out, the trend's prior remains.
+    added = total * leverage / np.maximum(1 - leverage, max(math.exp(-trend.log_det), 1e-14))
+    return mean - solution[0] * added, variance + added
 
 
 def with_least_jitter(attempt: Callable[[float], T | None]) -> tuple[T, float]:

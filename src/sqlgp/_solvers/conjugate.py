@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from sqlgp._runtime.types import Floats
-from sqlgp._runtime.warnings import ConvergenceWarning, warn
 
 _TOLERANCE = 1e-8
 _MAX_ITERATIONS = 1000
@@ -32,9 +31,4 @@ def conjugate_gradients(
         improved = precondition(residual)
         size, previous = float(np.sum(residual * improved)), size
         direction = improved + size / previous * direction
-    warn(
-        f"The Vecchia solver's posterior mean did not converge in {_MAX_ITERATIONS} iterations. "
-        "Raise n_neighbors, or use a rougher kernel or a larger nugget.",
-        ConvergenceWarning,
-    )
     return x, False

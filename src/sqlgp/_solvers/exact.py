@@ -1,7 +1,8 @@
 """The exact solver: one Cholesky factorisation of the m x m matrix."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -9,13 +10,24 @@ from sqlgp._core import kernels, linalg
 from sqlgp._covariance import CovarianceModel
 from sqlgp._runtime import limits
 from sqlgp._runtime.threads import run_blocks
-from sqlgp._runtime.types import Floats
-from sqlgp._solvers.base import MIN_PIVOT, Evaluation, Solver, System, Trend, with_least_jitter
+from sqlgp._runtime.types import Floats, Integers
+from sqlgp._solvers.base import (
+    MIN_PIVOT,
+    Evaluation,
+    Solver,
+    System,
+    Trend,
+    with_least_jitter,
+    with_trend_left_out,
+)
 from sqlgp._support import Support, padded
 
 _WELL_CONDITIONED = 1e-5  # least diagonal term at which the fast inverse loses under a digit
 _THREADED_FROM = 400  # groups; below, BLAS's threads cost more than they save
 _BLOCK_ENTRIES = 1 << 18
+# Above this noise, 1 / P - noise has lost half its digits, and the group says just as little of
+# itself. Its cavity is then a plain prediction.
+_DROWNED = 1e8
 
 
 def _aligned_zeros(size: int) -> Floats:
@@ -26,6 +38,8 @@ def _aligned_zeros(size: int) -> Floats:
 
 class Exact(Solver):
     """Works in place in a single m x m array, which it keeps between calls."""
+
+    is_exact = True
 
     def __init__(self, model: CovarianceModel, length_scale: Floats, n_neighbors: int) -> None:
         self.m = m = model.m
@@ -101,12 +115,20 @@ class Exact(Solver):
 
 
 def _cavities(
-    system: System, trend: Trend, alpha: Floats, precision: Floats, jitter: float
+    system: System,
+    trend: Trend,
+    alpha: Floats,
+    precision: Floats,
+    jitter: float,
+    unexplained: Callable[[Integers], Floats] | None = None,
 ) -> tuple[Floats, Floats]:
     """From the diagonal P of A^-1: the mean r - alpha / P and the variance 1 / P - noise."""
-    variance, effects = 1 / precision - (system.noise + jitter), system.covariance.effects
-    mean = trend.rows[0] @ system.columns - alpha[0, : len(precision)] / precision
-    return mean, np.clip(variance, effects, 1 + effects)
+    total, alpha = 1 / precision, alpha[:, : len(precision)]
+    variance = np.clip(total - (system.noise + jitter) - system.covariance.effects, 0, 1)
+    if unexplained is not None and (drowned := np.flatnonzero(total > _DROWNED)).size:
+        variance[drowned] = unexplained(drowned)
+    mean = trend.rows[0] @ system.columns - alpha[0] * total
+    return with_trend_left_out(mean, variance, total, alpha, trend)
 
 
 class ExactPosterior:
@@ -120,9 +142,8 @@ class ExactPosterior:
         self.covariance, self.trend, self.jitter = system.covariance, trend, jitter
         self._m, self._alpha, self._first = system.covariance.m, alpha, alpha[:1].copy()
         self.solution = alpha[:, : self._m]
-        precision = np.empty(self._m)
-        linalg.inverse_diagonal(inverse_factor, precision)
-        self._cavities = _cavities(system, trend, alpha, precision, jitter)
+        self._system, self._precision = system, np.empty(self._m)
+        linalg.inverse_diagonal(inverse_factor, self._precision)
         panels = -(-self._m // kernels.PANEL)
         self._packed = _aligned_zeros(panels * (panels + 1) // 2 * kernels.PANEL**2)
         linalg.pack(inverse_factor, kernels.PANEL, self._packed)
@@ -146,4 +167,10 @@ class ExactPosterior:
         return K @ K.T
 
     def cavities(self) -> tuple[Floats, Floats]:
-        return self._cavities
+        def unexplained(groups: Integers) -> Floats:
+            explained: Any = self.predict(self.covariance.groups.take(groups), True)[1]
+            return np.maximum(self.covariance.own_correlations[groups] - explained, 0)
+
+        return _cavities(
+            self._system, self.trend, self._alpha, self._precision, self.jitter, unexplained
+        )

@@ -10,8 +10,10 @@ from sqlgp._covariance import Covariance
 from sqlgp._runtime import limits
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices
-from sqlgp._solvers.base import MIN_PIVOT, Trend, with_least_jitter
+from sqlgp._solvers.base import MIN_PIVOT, Trend, with_least_jitter, with_trend_left_out
 from sqlgp._support import Neighbors, Support
+
+_LOUD = 100.0  # a noise that would magnify the error of conjugate gradients as many times
 
 
 def _cost(k: int) -> float:
@@ -45,12 +47,40 @@ class Observed:
         return self.covariance.regress(responses, near, diagonal, columns, MIN_PIVOT, **results)
 
     def krige(
-        self, responses: Support | Indices, near: Indices, n_columns: int, **results: Any
-    ) -> None:
-        """`regress`, with the least jitter that works."""
-        with_least_jitter(
-            lambda jitter: self.regress(responses, near, jitter, n_columns, **results) or None
-        )
+        self, responses: Support | Indices, near: Indices, n_columns: int, *wanted: str
+    ) -> dict[str, Floats]:
+        """The "means", "explained" and any `wanted` results of `regress`, a row a response.
+
+        Each response gets the least jitter that works for it, whatever else is in the batch.
+        """
+        n = len(near)
+        shapes = {
+            "means": (n_columns, n),
+            "explained": (n,),
+            "squares": (n,),
+            "weights": near.shape,
+        }
+        results = {name: np.empty(shapes[name]) for name in ("means", "explained", *wanted)}
+
+        def attempt(jitter: float) -> dict[str, Floats] | None:
+            if not jitter:
+                return results if self.regress(responses, near, 0, n_columns, **results) else None
+            failed = np.flatnonzero(np.isnan(results["explained"]))
+            some = (
+                responses[failed] if isinstance(responses, np.ndarray) else responses.pick(failed)
+            )
+            again = {name: np.ascontiguousarray(_rows(results, name)[failed]) for name in results}
+            again["means"] = np.empty((n_columns, len(failed)))
+            ok = self.regress(some, near[failed], jitter, n_columns, **again)
+            for name in results:
+                _rows(results, name)[failed] = _rows(again, name)
+            return results if ok else None
+
+        return with_least_jitter(attempt)[0]
+
+
+def _rows(results: dict[str, Floats], name: str) -> Floats:
+    return results[name].T if name == "means" else results[name]
 
 
 class VecchiaPosterior:
@@ -88,11 +118,11 @@ class VecchiaPosterior:
 
     def predict(self, targets: Support, with_variance: bool) -> tuple[Floats, Floats | None]:
         near, c = self._near(targets), len(self.solution) if with_variance else 1
-        means, explained = np.empty((c, len(near))), np.empty(len(near))
-        (self._latent or self._noisy).krige(targets, near, c, means=means, explained=explained)
-        if with_variance and self._latent is not None:
-            self._noisy.krige(targets, near, 0, explained=explained)
-        return means, explained if with_variance else None
+        found = (self._latent or self._noisy).krige(targets, near, c)
+        if not with_variance:
+            return found["means"], None
+        noisy = found if self._latent is None else self._noisy.krige(targets, near, 0)
+        return found["means"], noisy["explained"]
 
     def explained_covariance(self, targets: Support) -> Floats:
         """W K + K' W' - W A W' for the kriging weights W, which leaves a valid covariance."""
@@ -106,8 +136,8 @@ class VecchiaPosterior:
             8 * len(groups) ** 2,
             "Ask for fewer or closer points, or use return_std=True.",
         )
-        weights, places = np.empty(near.shape), covariance.groups.take(groups)
-        self._noisy.krige(targets, near, 0, weights=weights)
+        weights = self._noisy.krige(targets, near, 0, "weights")["weights"]
+        places = covariance.groups.take(groups)
         starts = np.arange(n + 1) * self._k
         W = scipy.sparse.csr_array((weights.ravel(), columns, starts), shape=(n, len(groups)))
         half, step = np.zeros((n, n)), max((1 << 23) // max(len(groups), n), 1)
@@ -118,15 +148,25 @@ class VecchiaPosterior:
             half += W[:, begin : begin + step] @ (covariance.cross(targets, some) - W @ A / 2).T
         return half + half.T
 
-    def cavities(self) -> tuple[Floats, Floats]:
+    def cavities(self, around: Indices | None = None) -> tuple[Floats, Floats]:
         noisy, covariance = self._noisy, self.covariance
         explained = np.empty(covariance.m)
 
         def work(begin: int, end: int) -> None:
             groups = np.arange(begin, end, dtype=np.int32)
-            near = self._search.of_groups(groups, self._k)
-            noisy.krige(groups, near, 0, explained=explained[begin:end])
+            near = self._search.of_groups(groups, self._k) if around is None else around[begin:end]
+            explained[begin:end] = noisy.krige(groups, near, 0)["explained"]
 
         run_blocks(work, covariance.m, 4 * block_size(self._k))
-        variance = np.maximum(covariance.own_correlations - explained, 0) + covariance.effects
-        return noisy.columns[0] - self.solution[0] * (variance + noisy.noise), variance
+        variance, latent = (
+            np.maximum(covariance.own_correlations - explained, 0),
+            self._latent or noisy,
+        )
+        total = variance + noisy.diagonal
+        # The two are equal, but the first subtracts the noise, which may be too large for that.
+        mean = np.where(
+            noisy.noise < _LOUD,
+            noisy.columns[0] - self.solution[0] * total,
+            latent.columns[0] - self.solution[0] * (variance + latent.diagonal),
+        )
+        return with_trend_left_out(mean, variance, total, self.solution, self.trend)

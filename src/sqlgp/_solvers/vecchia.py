@@ -11,6 +11,7 @@ Variances come from the surrounding noisy values alone, so they err on the large
 """
 
 import math
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +21,7 @@ from sqlgp._covariance import CovarianceModel
 from sqlgp._runtime import limits
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices
+from sqlgp._runtime.warnings import ConvergenceWarning, warn
 from sqlgp._solvers.base import MIN_PIVOT, Evaluation, Solver, System, with_least_jitter
 from sqlgp._solvers.conjugate import conjugate_gradients
 from sqlgp._solvers.kriging import Observed, VecchiaPosterior, block_size
@@ -95,7 +97,15 @@ class Vecchia(Solver):
         sums, _ = with_least_jitter(attempt)
         trend = system.trend(sums[0, 1:].reshape(c, c))
         slopes = sums[1:, 1:] @ (trend.rows.T @ trend.rows).ravel() - sums[1:, 0] / 2
-        return Evaluation(sums[0, 0], trend, slopes, lambda: self.condition(system).cavities())
+        return Evaluation(
+            sums[0, 0], trend, slopes, lambda: self.condition(system).cavities(self._around)
+        )
+
+    @cached_property
+    def _around(self) -> Indices:
+        """Each group's neighbours for its cavity, kept for the many sweeps of a fit."""
+        m = self._model.m
+        return self._search.of_groups(np.arange(m, dtype=np.int32), min(2 * self._k, m))
 
     def _factor(self, observed: Observed) -> SparseFactor | None:
         ((order, near, _),) = self._terms
@@ -130,8 +140,18 @@ class Vecchia(Solver):
             def multiply(x: Floats) -> Floats:
                 return prior.times_covariance(x) + rest * x
 
-            solved = [conjugate_gradients(multiply, noisy.times_precision, b) for b in columns]
+            solved = run_blocks(
+                lambda i, _: conjugate_gradients(multiply, noisy.times_precision, columns[i]),
+                len(columns),
+                1,
+            )
             alpha, converged = np.array([x for x, _ in solved]), all(ok for _, ok in solved)
+            if not converged:
+                warn(
+                    "The Vecchia solver's posterior mean did not converge. Raise n_neighbors, or "
+                    "use a rougher kernel or a larger nugget.",
+                    ConvergenceWarning,
+                )
             smoothed = np.array([prior.times_covariance(x) for x in alpha])
         else:
             alpha, converged = np.array([noisy.times_precision(b) for b in columns]), True

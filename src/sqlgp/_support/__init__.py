@@ -9,17 +9,19 @@ from sqlgp._data.summary import Summary, cell_sizes
 from sqlgp._support.boxes import Boxes
 from sqlgp._support.cells import Cells
 from sqlgp._support.metrics import METRICS, Metric
-from sqlgp._support.neighbors import Neighbors, median_spacing, spatial_order
+from sqlgp._support.neighbors import Neighbors, central_members, median_spacing, spatial_order
 from sqlgp._support.patches import Patches
 from sqlgp._support.points import Points, Support, by_feature, padded
 
 __all__ = [
     "METRICS",
+    "Cells",
     "Metric",
     "Neighbors",
     "Points",
     "Support",
     "by_feature",
+    "central_members",
     "median_spacing",
     "padded",
     "spatial_order",

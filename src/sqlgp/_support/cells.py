@@ -1,7 +1,7 @@
 """Cells of one regular grid."""
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from sqlgp._support.metrics import Metric
 from sqlgp._support.points import Points, Support
 
 TABLE_ENTRIES = 1 << 17  # correlations by offset; with their slopes, they fit the L2 cache
+_MOST_SLOTS = 1 << 21
 
 
 class Cells(Support):
@@ -21,7 +22,7 @@ class Cells(Support):
     The subclasses average it over the cell, which takes 3^d nodes and so suits few dimensions.
     """
 
-    pools_rows = True
+    is_extended = True
     cell_size: Floats
 
     def __init__(self, metric: Metric, locations: Floats, grid: Grid) -> None:
@@ -54,6 +55,44 @@ class Cells(Support):
         unclaimed = self.metric.on_many_cells(X)
         return number if unclaimed is None else np.where(unclaimed, -1 - np.arange(len(X)), number)
 
+    def _cells_of(self, X: Floats) -> Integers:
+        cells = self.grid.cells(self.metric.onto_grid(X, self.grid))
+        unclaimed = self.metric.on_many_cells(X)
+        if unclaimed is not None:  # any one of them will do, if it is always the same
+            cells[unclaimed, 0] = self._first_cell[0]
+        return cells
+
+    def holding(self, X: Floats) -> Self:
+        return type(self)(self.metric, self.grid.centres(self._cells_of(X)), self.grid)
+
+    @cached_property
+    def _box(self) -> tuple[Integers, Integers]:
+        """The first cell and the shape of the block that has slots: the data, with a margin."""
+        across = np.ptp(self.keys(), axis=0) + 1
+        for margin in across // 2 + 2, 0 * across:
+            if math.prod((across + 2 * margin).tolist()) <= _MOST_SLOTS:
+                return self._first_cell - margin, across + 2 * margin
+        return self._first_cell, 0 * across
+
+    @property
+    def n_slots(self) -> int:
+        return math.prod(self._box[1].tolist())
+
+    def slots(self, X: Floats) -> Integers:
+        number, inside = np.zeros(len(X), dtype=np.int64), np.ones(len(X), dtype=bool)
+        for cells, first, size in zip(self._cells_of(X).T, *self._box, strict=True):
+            inside &= (cells >= first) & (cells < first + size)
+            number = number * size + np.where(inside, cells - first, 0)
+        return np.where(inside, number, -1)
+
+    def interior(self) -> tuple[Floats, Floats]:
+        offsets, weights = _interior_rule(len(self.grid.size))
+        points = self.grid.centres(self.keys())[:, None] + offsets * self.grid.size
+        mass = weights * self.metric.area(points.reshape(-1, points.shape[2])).reshape(
+            len(self), -1
+        )
+        return points, mass / mass.sum(axis=1, keepdims=True)
+
     @property
     def reach(self) -> Floats:
         return self.metric.cell_sides(self.grid.size)
@@ -61,6 +100,23 @@ class Cells(Support):
     def _table_budget(self) -> int:
         """Tabulate all offsets, unless the grid is vast or so sparse that pairs are fewer."""
         return min(TABLE_ENTRIES, max(len(self) ** 2 // 2, 1))
+
+
+@cache
+def _interior_rule(dim: int) -> tuple[Floats, Floats]:
+    """Offsets in the unit cell and their weights.
+
+    A rough kernel's mean has cusps at the three nodes an axis that define a cell, so these are
+    others: a Gauss-Legendre rule of even order or, above three axes, a symmetric Sobol set.
+    """
+    if dim > 3:
+        from scipy.stats import qmc
+
+        offsets = qmc.Sobol(dim, scramble=False).random_base2(6) + 1 / 128 - 0.5
+        return np.vstack([offsets, -offsets]), np.ones(128)
+    nodes, weights = np.polynomial.legendre.leggauss((24, 6, 4)[dim - 1])
+    choice = np.indices([len(nodes)] * dim).reshape(dim, -1).T
+    return nodes[choice] / 2, weights[choice].prod(axis=1)
 
 
 def shrink(shape: list[int], most_entries: int) -> tuple[int, ...]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from sqlgp._core import neighbors
 from sqlgp._runtime.threads import run_blocks
-from sqlgp._runtime.types import Floats, Indices
+from sqlgp._runtime.types import Floats, Indices, Integers
 
 # Searches run on coordinates rounded to this many steps across the data. Then it is not rounding
 # that breaks the many ties on a grid, and a change of units finds the same neighbours.
@@ -23,7 +23,7 @@ def spatial_order(positions: Floats, per_axis: bool) -> Indices:
     """An order that keeps nearby positions together; `per_axis` ignores the axes' units."""
     spans = np.ptp(positions, axis=0)
     low, factor = _lattice(positions, np.where(spans > 0, spans, 1) if per_axis else 1)
-    return neighbors.spatial_order(np.round((positions - low) * factor))
+    return neighbors.spatial_order(np.ascontiguousarray(np.round((positions - low) * factor)))
 
 
 class Neighbors:
@@ -34,11 +34,12 @@ class Neighbors:
 
     def __init__(self, positions: Floats, unit: Floats) -> None:
         self._low, self._factor = _lattice(positions, unit / unit.max())
+        self._step = float(1 / (self._factor * unit)[0])  # of the lattice, in units
         self._points = self._round(positions)
         self._tree = neighbors.Tree(self._points)
 
     def _round(self, positions: Floats) -> Floats:
-        return np.round((positions - self._low) * self._factor)
+        return np.ascontiguousarray(np.round((positions - self._low) * self._factor))
 
     @cached_property
     def max_min_order(self) -> Indices:
@@ -50,6 +51,15 @@ class Neighbors:
     def _ordered_tree(self) -> neighbors.Tree:
         _ = self.max_min_order
         return self._tree
+
+    def gaps(self) -> Floats:
+        """Along `max_min_order`, each group's distance in units to those before it."""
+        return np.sqrt(self._ordered_tree.squared_gaps()) * self._step
+
+    def clusters(self, n: int) -> Integers:
+        """Number each group by the nearest of the first n in `max_min_order`."""
+        seeds = np.sort(self.max_min_order[:n])
+        return np.searchsorted(seeds, self._ordered_tree.nearest_early(n))
 
     def of_positions(self, positions: Floats, k: int) -> Indices:
         """Half near and half spread out (see kdtree.h)."""
@@ -79,3 +89,13 @@ def median_spacing(positions: Floats, unit: Floats, k: int, n_sampled: int) -> f
     nearest = Neighbors(positions, unit).of_groups(some, min(k, m - 1)) if m > 1 else some[:, None]
     distances = np.linalg.norm((positions[nearest] - positions[some, None]) / unit, axis=2)
     return float(np.median(distances[distances > 0])) if distances.any() else None
+
+
+def central_members(positions: Floats, number: Integers, weight: Floats) -> Integers:
+    """For each number from 0, the position that is nearest to the weighted centroid of its own."""
+    offsets = (positions - positions[0]) / np.maximum(np.ptp(positions, axis=0), 1e-300)
+    centroids = [np.bincount(number, weight * x) / np.bincount(number, weight) for x in offsets.T]
+    distances = np.linalg.norm(offsets - np.column_stack(centroids)[number], axis=1)
+    # Rounded, so that it is not rounding that chooses between the two of a pair.
+    order = np.lexsort((distances.round(10), number))
+    return order[np.searchsorted(number[order], np.arange(number.max() + 1))]

@@ -46,7 +46,7 @@ class Support:
     """
 
     shape = kernels.POINT
-    pools_rows = False  # whether the rows of a summary at one place make one group
+    is_extended = False  # whether a place holds other points than its location
     member_of: Indices | None = None
     cell_size: Floats | None = None
 
@@ -66,6 +66,12 @@ class Support:
         taken = copy.copy(self)
         taken.locations, taken.member_of = self.locations[rows], None
         return taken
+
+    def pick(self, rows: Integers) -> Self:
+        """Some of these targets, each still with the group that holds it."""
+        picked = self.take(rows)
+        picked.member_of = None if self.member_of is None else self.member_of[rows]
+        return picked
 
     def centres(self) -> "Points":
         """Each place reduced to its location."""
@@ -98,6 +104,22 @@ class Support:
         """(width,) the factor on each feature when the axes are multiplied by `scale`."""
         return scale
 
+    def holding(self, X: Floats) -> Self:
+        """The place of this kind that holds each query point, whether it was fitted or not."""
+        raise NotImplementedError("Only an extended place holds points.")
+
+    def slots(self, X: Floats) -> Integers:
+        """For each query point, a number under `n_slots` that stands for its place, or -1."""
+        return np.full(len(X), -1)
+
+    @property
+    def n_slots(self) -> int:
+        return 0
+
+    def interior(self) -> tuple[Floats, Floats]:
+        """(n, q, d) points all over each place, and (n, q) weights that average a smooth map."""
+        return self.locations[:, None], np.ones((len(self), 1))
+
     def box_sides(self, scale: Floats) -> tuple[float, ...]:
         """The `step` of kernels.h."""
         return ()
@@ -114,8 +136,8 @@ class Support:
     def as_targets_of(self, groups: Self, scale: Floats) -> Floats:
         """The rows of sq_targets in kernels.h."""
         if self.shape == kernels.POINT:
-            return self.positions
-        return groups.features_of(self) * groups.feature_scale(scale)
+            return np.ascontiguousarray(self.positions)
+        return np.ascontiguousarray(groups.features_of(self) * groups.feature_scale(scale))
 
 
 class Points(Support):

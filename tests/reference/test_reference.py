@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -26,10 +27,12 @@ def problem(rng, m=14):
 
 
 def test_it_imports_nothing_but_numpy():
-    nodes = list(ast.walk(ast.parse(inspect.getsource(reference))))
+    files = Path(inspect.getfile(reference)).parent.glob("*.py")
+    nodes = [node for file in files for node in ast.walk(ast.parse(file.read_text()))]
     modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
     modules += [a.name for node in nodes if isinstance(node, ast.Import) for a in node.names]
-    assert {name.split(".")[0] for name in modules} == {"__future__", "collections", "numpy"}
+    others = {name.split(".")[0] for name in modules if not name.startswith("sqlgp.reference.")}
+    assert others == {"__future__", "collections", "math", "numpy"}
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

@@ -1,0 +1,3 @@
+from sqlgp._runtime.types import Floats
+
+def tilted_moments(density: int, groups: Floats, on_data_scale: bool, out: Floats) -> None: ...

@@ -1,0 +1,75 @@
+"""Moving the sites and the outlying effects by what each group's neighbours say.
+
+That needs no large factorisation, so the search for the hyperparameters can afford it.
+"""
+
+import numpy as np
+
+from sqlgp._likelihoods import ORDINARY, Normal, Sites, outlying_variance
+from sqlgp._model import Damping, Objective, Problem
+from sqlgp._parameters import Values
+from sqlgp._runtime.types import Floats
+from sqlgp._solvers import Neighborhoods, Solver
+
+_MOST_SWEEPS = 6
+_LEVEL_ERROR = 0.1  # standard deviations; the next sweep takes it to about the square of that
+
+
+def _level_moved(before: Objective, after: Objective) -> float:
+    """In standard deviations."""
+    old, new = before.evaluation.trend.rows, after.evaluation.trend.rows
+    return float(np.abs((new - old)[0, 1:] / new.diagonal()[1:]).max(initial=0))
+
+
+class Relaxation:
+    """The steps of one fit."""
+
+    def __init__(self, problem: Problem, values: Values) -> None:
+        self._problem, self._damping = problem, Damping()
+        self._near = Neighborhoods(problem.covariance, values["length_scale"])
+
+    def step(
+        self, pilot: Solver, sites: Sites, values: Values, objective: Objective | None = None
+    ) -> tuple[Sites, float]:
+        """Better sites, and by about how many standard deviations the worst was off.
+
+        `objective` is the pilot's at these sites and values, if the caller has it.
+        """
+        problem, change = self._problem, 0.0
+        objective = objective or problem.objective(pilot, sites, values, False)
+        cavity = self.cavities(values, objective)
+        if problem.has_tails:
+            outlying, change = self._outlying(sites, values, objective, cavity)
+            sites = sites._replace(outlying=outlying if outlying.any() else None)
+        for _ in range(_MOST_SWEEPS * problem.likelihood.is_iterative):
+            sweep = problem.likelihood.sweep(sites, cavity, values["dispersion"])
+            sites, change = self._damping.take(sweep), max(change, sweep.error)
+            # With weak sites, the slope by the nugget is a small difference of two large sums, and
+            # one of them follows the level. So that must settle before the slope means anything.
+            if sweep.level_error < _LEVEL_ERROR:
+                break
+            before, objective = objective, problem.objective(pilot, sites, values, False)
+            if _level_moved(before, objective) < _LEVEL_ERROR:
+                break
+            cavity = self.cavities(values, objective)
+        return sites, change
+
+    def cavities(self, values: Values, objective: Objective) -> Normal:
+        trend = objective.evaluation.trend
+        return self._problem.cavities(values, trend, self._near.cavities(objective.system, trend))
+
+    def _outlying(
+        self, sites: Sites, values: Values, objective: Objective, cavity: Normal
+    ) -> tuple[Floats, float]:
+        problem, variance = self._problem, np.maximum(cavity.variance, 1e-14 * values["amplitude"])
+        departure, noise = problem.likelihood.departures(cavity.mean, values["dispersion"])
+        total, outlying = variance + noise, np.zeros(problem.m)
+        far = np.flatnonzero(departure**2 > ORDINARY**2 * total).astype(np.int32)
+        if len(far):
+            system = objective.system
+            if sites.outlying is not None:  # or widened neighbours would pass for calm ones
+                system = system._replace(covariance=problem.covariance.at(values))
+            roughness = self._near.roughness(system, objective.evaluation.trend, far)
+            outlying[far] = outlying_variance(departure[far], variance[far], noise[far], roughness)
+        before = total if sites.outlying is None else total + sites.outlying
+        return outlying, float(np.abs(np.log((total + outlying) / before)).max()) / 2

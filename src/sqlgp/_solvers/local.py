@@ -1,0 +1,39 @@
+"""What each group's nearest neighbours say of it: cheap cavities, the same under every solver."""
+
+import numpy as np
+
+from sqlgp._covariance import CovarianceModel
+from sqlgp._runtime.threads import run_blocks
+from sqlgp._runtime.types import Floats, Indices
+from sqlgp._solvers.base import System, Trend
+from sqlgp._solvers.kriging import Observed, block_size
+
+_NEIGHBORS = 20
+
+
+class Neighborhoods:
+    """The nearest other groups of every group, by the distance that `length_scale` implies."""
+
+    def __init__(self, model: CovarianceModel, length_scale: Floats) -> None:
+        self._groups, k = np.arange(model.m, dtype=np.int32), max(min(_NEIGHBORS, model.m - 1), 1)
+        self._near = model.neighbors(length_scale).of_groups(self._groups, k)
+
+    def _krige(self, observed: Observed, groups: Indices, *wanted: str) -> dict[str, Floats]:
+        def work(begin: int, end: int) -> dict[str, Floats]:
+            some = groups[begin:end]
+            return observed.krige(some, self._near[some], len(observed.columns), *wanted)
+
+        parts = run_blocks(work, len(groups), block_size(self._near.shape[1]))
+        return {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
+
+    def cavities(self, system: System, trend: Trend) -> tuple[Floats, Floats]:
+        """As `Posterior.cavities`, but from the neighbours alone and with the trend as given."""
+        covariance, columns = system.covariance, trend.rows @ system.columns
+        found = self._krige(Observed(covariance, system.noise, columns), self._groups)
+        variance = np.maximum(covariance.own_correlations - found["explained"], 0)
+        return found["means"][0], variance + np.sum((columns - found["means"])[1:] ** 2, axis=0)
+
+    def roughness(self, system: System, trend: Trend, groups: Indices) -> Floats:
+        """For each of these groups, r' A^-1 r / k among its k neighbours; 1 is expected."""
+        observed = Observed(system.covariance, system.noise, trend.rows[:1] @ system.columns)
+        return self._krige(observed, groups, "squares")["squares"] / self._near.shape[1]
