@@ -166,6 +166,18 @@ def test_default_neighbors_are_close_to_exact_and_never_overconfident(rng, level
     assert (std < 1.01 * exact_std).all()
 
 
+def test_sparse_events_do_not_inflate_the_nugget(rng):
+    X = np.indices((40, 40)).reshape(2, -1).T + 0.5
+    y = rng.poisson(0.5 * np.exp(np.sin(X[:, 0] / 4) + np.cos(X[:, 1] / 6)))
+    exact, vecchia = (
+        sqlgp.SummaryGP(family="poisson", solver=solver).fit(X, y)
+        for solver in ("exact", "vecchia")
+    )
+    assert abs(vecchia.nugget_ - exact.nugget_) < 0.02
+    mean, std = exact.predict(X, return_std=True)
+    assert np.sqrt(np.mean(((vecchia.predict(X) - mean) / std) ** 2)) < 0.15
+
+
 def test_auto_is_exact_up_to_its_limit(rng, monkeypatch):
     assert limits.AUTO_EXACT_GROUPS == 5000
     assert fitted(rng, 5001, n_neighbors=3).solver_ == "vecchia"

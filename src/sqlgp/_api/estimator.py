@@ -34,12 +34,13 @@ class SummaryGP(Regressor):
     method : {"refined", "sql"}, default "refined"
         "sql" is the published sample quasi-likelihood estimator. "refined" treats a cell as an
         average with an effect of its own, handles small counts by expectation propagation, and
-        trusts a group less when its variance shows an outlier.
+        allows for wild rows, outlying groups and noise that differs from place to place.
     amplitude, length_scale, nugget, dispersion : float, optional
         Held at the given value, or learned if None. All but the length scale are variances. The
         length scale may be one value an axis.
     prior_mean : float, optional
-        On the latent scale. By default, the link of the count-weighted mean of the values.
+        The level, on the latent scale. By default "refined" estimates it, and "sql" takes the link
+        of the count-weighted mean of the values.
     anisotropic : bool, default False
         Learn one length scale for each axis.
     metric : {"euclidean", "lonlat"}, default "euclidean"

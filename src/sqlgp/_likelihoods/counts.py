@@ -132,10 +132,8 @@ class Bernoulli(CountFamily):
         return Pooled((data.values + added / 2) / (1 + added), data.count * (1 + added), None)
 
     def natural_variance(self, level: float) -> float:
-        """The same factor in the odds, so that rare successes get the prior of rare events."""
-        log_slope = (
-            -(level**2 + math.log(2 * math.pi)) / 2 - special.log_ndtr([level, -level]).sum()
-        )
+        """The same factor in the rarer outcome, so that rare successes are as rare events."""
+        log_slope = -(level**2 + math.log(2 * math.pi)) / 2 - special.log_ndtr(-abs(level))
         return super().natural_variance(level) * math.exp(-2 * log_slope)
 
     def stretch(self, within: float) -> float:

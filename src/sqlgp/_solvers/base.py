@@ -105,6 +105,13 @@ class Solver(ABC):
         """The solver that would be made for these length scales, which may be this one."""
         return self
 
+    def at_posterior_trend(self) -> Self:
+        """A solver whose slopes are taken at the trend of its own posterior and cavities.
+
+        They may then not be those of its Q, so only a search that ignores Q can use it.
+        """
+        return self
+
     @abstractmethod
     def evaluate(self, system: System, directions: Floats | None) -> Evaluation:
         """Q, with its slopes if (q, m) directions in which the diagonal may move are given."""
