@@ -28,6 +28,12 @@ def rng():
     return np.random.default_rng(0)
 
 
+@pytest.fixture
+def without_tiles(monkeypatch):
+    """Makes the exact solver take the direct sum, whatever the number of groups."""
+    monkeypatch.setattr("sqlgp._solvers.tiles.Tiles.prepare", lambda *_: False)
+
+
 @pytest.fixture(params=kernels.available())
 def instruction_set(request):
     """Runs a test once on each instruction set of this CPU."""

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-# The far-field series is at most 7.7e-6 off a correlation. Nothing else is approximated.
-SERIES_ERROR = 1e-5
+# What tiles promise: a mean in prior standard deviations, and a standard deviation relatively.
+TILE_MEAN, TILE_STD = 1e-7, 1e-4
 
 
 def assert_close(actual, expected, rtol=1e-9, *, entrywise=False):

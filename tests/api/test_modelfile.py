@@ -128,6 +128,9 @@ def test_files_of_every_format_give_their_recorded_results(file, instruction_set
         # Each count is now weighed by the small chance that its group is wild.
         for key in "predict_groups", "log_marginal_likelihood":
             assert_allclose(found.pop(key), expected.pop(key), rtol=1e-4)
+    elif file.parent == SAMPLES and gp.summary_.cell_size is not None:
+        for key in "predict", "predict_latent":  # recorded with a series for the far cells
+            assert_allclose(found.pop(key), expected.pop(key), rtol=1e-5, err_msg=key)
     for key, value in expected.items():
         assert_allclose(found[key], value, rtol=1e-7, atol=1e-9, err_msg=key)
 

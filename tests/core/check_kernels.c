@@ -6,7 +6,7 @@
 #include <string.h>
 
 #include "kdtree.h"
-#include "kernels.h"
+#include "tiling.h"
 
 #define EACH(i, n) for (int i = 0; i < (n); i++)
 #define NEW(type, n) ((type *)keep(calloc((n), sizeof(type))))
@@ -14,7 +14,6 @@
 enum { SQ_LAPLACIAN, SQ_GAUSSIAN }; /* the first two of profiles.h */
 enum { MOST_DIM = 3, PATCH_NODES = 9, COLUMNS = 2, BLOCK = 1 + COLUMNS * COLUMNS, K = 7, QUERIES = 37 };
 static const double TIGHT = 1e-11;
-static const double SERIES = 2e-6; /* the far field of a box is a series; see far_field.h */
 
 static char context[80];
 static long n_checks, n_failures;
@@ -259,6 +258,60 @@ static void check_likelihood(const sq_kernels *run, const sq_correlations *c, co
     expect("status of a small pivot", run->regress(c, &job), SQ_NOT_POSITIVE, 0);
 }
 
+/* Against the direct sums, which have been checked. */
+static void check_tiles(const sq_kernels *run, const sq_correlations *c, const sq_targets *targets,
+                        const double *alpha, const double *packed, const double *means, const double *explained)
+{
+    int panels = (c->m + SQ_PANEL - 1) / SQ_PANEL, size = panels * (panels + 1) / 2 * SQ_PANEL * SQ_PANEL;
+    double *small = NEW(double, size), *inverse = NEW(double, size), shrunk = 1e-3;
+    EACH(i, size) small[i] = shrunk * packed[i]; /* so that some variance is left */
+    EACH(p, panels) run->invert(c->m, small, p, inverse);
+
+    sq_tiling t = {c, {c->dim}};
+    EACH(a, c->dim) t.chart.origin[a] = c->centre[a], t.chart.low[a] = -4, t.chart.high[a] = 8;
+    expect("status", sq_make_tiling(&t), SQ_OK, 0);
+    sq_expansion mean = {&t, 1, alpha, .order = {c->dim > 1 ? 20 : 24}};
+    sq_expansion rest = {&t, COLUMNS - 1, alpha + c->padded, 1, inverse, targets->effects, .order = {c->dim > 1 ? 16 : 24}};
+    EACH(i, 2) {
+        expect("status", sq_make_expansion(i ? &rest : &mean, 1e9), SQ_OK, 0);
+        expect("status", run->expand(i ? &rest : &mean, 0, 1), SQ_OK, 0);
+    }
+    double *found = NEW(double, COLUMNS * QUERIES), *norms = NEW(double, QUERIES);
+    ptrdiff_t unanswered;
+    expect("status", run->score(&mean, &rest, targets->rows, targets, found, norms, &unanswered), SQ_OK, 0);
+    EACH(q, QUERIES) {
+        expect("tiled mean", found[q], means[q], 1e-7);
+        if (isnan(norms[q]) && targets->member_of[q] >= 0) { /* its own group is far */
+            unanswered--;
+            continue;
+        }
+        expect("tiled column", found[QUERIES + q], means[QUERIES + q], 1e-5);
+        expect("tiled variance", norms[q], shrunk * shrunk * explained[q], 1e-4);
+    }
+    expect("unanswered", unanswered, 0, 0);
+    sq_free_expansion(&mean);
+    sq_free_expansion(&rest);
+    sq_free_tiling(&t);
+}
+
+/* Runs of one point each, against the results that the job holds. */
+static void check_runs(const sq_kernels *run, const sq_correlations *c, sq_local job)
+{
+    const double *means = job.means, *explained = job.explained;
+    int32_t *starts = NEW(int32_t, QUERIES + 1);
+
+    EACH(q, QUERIES + 1) starts[q] = q;
+    job.means = NEW(double, COLUMNS * QUERIES), job.explained = NEW(double, QUERIES);
+    expect("status", run->regress_runs(c, &job, starts), SQ_OK, 0);
+    EACH(q, QUERIES) {
+        int is_covered = job.targets->member_of[q] < 0;
+        EACH(i, K) is_covered |= job.neighbors[q * K + i] == job.targets->member_of[q];
+        expect("whether a run is answered", !isnan(job.explained[q]), is_covered, 0);
+        EACH(x, is_covered * COLUMNS) expect("mean of a run", job.means[x * QUERIES + q], means[x * QUERIES + q], TIGHT);
+        EACH(x, is_covered) expect("variance of a run", job.explained[q], explained[q], TIGHT);
+    }
+}
+
 static void check_queries(const sq_kernels *run, const sq_correlations *c, const entry *among, int are_points)
 {
     int m = c->m, ld = c->padded, width = are_points ? c->dim : c->width;
@@ -275,9 +328,8 @@ static void check_queries(const sq_kernels *run, const sq_correlations *c, const
         double x[MOST_DIM];
         EACH(axis, c->dim) x[axis] = (rows[q * width + axis] - c->centre[axis]) * c->scale[axis];
         shape query = are_points ? shape_of(c, SQ_POINT, x, 1) : group(&outside, q);
-        int by_series = are_points && c->support == SQ_BOX && c->kernel != SQ_GAUSSIAN;
         EACH(j, m)
-            expect("gram", k[q * ld + j], correlation(c, query, group(c, j)).k, by_series ? SERIES : TIGHT);
+            expect("gram", k[q * ld + j], correlation(c, query, group(c, j)).k, TIGHT);
         /* From here on, k is the covariance that the predictions must follow from. */
         member_of[q] = q % 2 ? (q + 2) % m : -1;
         if (member_of[q] >= 0)
@@ -307,6 +359,9 @@ static void check_queries(const sq_kernels *run, const sq_correlations *c, const
         expect("explained variance", explained[q], norm, TIGHT);
     }
 
+    if (are_points && c->dim <= 2)
+        check_tiles(run, c, &targets, alpha, packed, means, explained);
+
     sq_local job = make_job(c);
     job.targets = &targets;
     job.means = means, job.explained = explained, job.weights = NEW(double, QUERIES * K);
@@ -326,6 +381,8 @@ static void check_queries(const sq_kernels *run, const sq_correlations *c, const
         EACH(x, COLUMNS) expect("kriged mean", means[x * QUERIES + q], dot[x], TIGHT);
         expect("kriged variance", explained[q], norm, TIGHT);
     }
+    if (are_points)
+        check_runs(run, c, job);
 }
 
 static void check_groups(const sq_kernels *run, sq_correlations c)

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from scipy.spatial.distance import cdist
 
 import sqlgp
 from sqlgp import reference
@@ -16,37 +15,16 @@ from tests.dense import (
     with_every_group,
     with_std,
 )
-from tests.tolerance import SERIES_ERROR, assert_close
+from tests.tolerance import assert_close
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize(("dim", "m"), [(1, 270), (2, 65), (2, 270), (3, 70)])
-def test_near_boxes_get_the_rule_and_far_ones_the_series(rng, instruction_set, kernel, dim, m):
+def test_points_and_boxes_equal_the_reference(rng, instruction_set, kernel, dim, m):
     centres, size, _ = places(rng, m, "box", dim)
     X, (P, W) = centres[:12] + rng.normal(0, 0.3, (12, dim)), reference.quadrature(centres, size)
-    covariance = covariance_of(centres, size, kernel, 0.8)
-    found = with_every_group(covariance, X)
-    error = np.abs(found - reference.gram(X, P, kernel, 0.8) @ W.T)
-    by_rule = (cdist(X, centres) < 2.25 * np.linalg.norm(size)) | (kernel == "gaussian")
-    assert error[by_rule].max() < 1e-13
-    assert error.max() < SERIES_ERROR
-
-
-@pytest.mark.parametrize("kernel", ["laplacian", "matern32", "matern52"])
-@pytest.mark.parametrize(
-    "size", [(1,), (1, 1), (1, 0.5), (1, 0.001), (1, 1, 1), (1, 1, 0.01), (1, 0.01, 0.01)], ids=str
-)
-def test_the_series_holds_for_any_cell_shape_and_length_scale(rng, kernel, size):
-    size, dim = np.array(size, dtype=float), len(size)
-    directions = np.vstack([rng.normal(size=(20, dim)), np.eye(dim), size])
-    directions *= np.linalg.norm(size) / np.linalg.norm(directions, axis=1, keepdims=True)
-    X, centre = np.vstack([r * directions for r in (2.2501, 3, 6, 1e6)]), np.zeros((1, dim))
-    P, W = reference.quadrature(centre, size)
-    for length_scale in np.geomspace(0.01, 1000, 36):
-        covariance = covariance_of(centre, size, kernel, length_scale)
-        found = with_every_group(covariance, X)
-        error = np.abs(found - reference.gram(X, P, kernel, length_scale) @ W.T).max()
-        assert error < (SERIES_ERROR if length_scale < 3 else 1e-6)
+    found = with_every_group(covariance_of(centres, size, kernel, 0.8), X)
+    assert_close(found, reference.gram(X, P, kernel, 0.8) @ W.T, 1e-13)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

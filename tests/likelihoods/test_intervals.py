@@ -3,6 +3,8 @@ import pytest
 from scipy import signal, special, stats
 
 import sqlgp
+from sqlgp._likelihoods import FAMILIES as IMPLEMENTED
+from sqlgp._likelihoods.intervals import statistic_quantile, threshold
 from tests.dense import FAMILIES, Dense, fitted, held_gp, queries
 from tests.tolerance import assert_close
 
@@ -116,3 +118,23 @@ def test_intervals_cover_new_rows_when_f_varies_inside_the_cells(rng, family):
     # Whole events can fall on the ends, so the level lies between counting those in and out.
     assert np.mean((low <= y[new]) & (y[new] <= high)) > 0.93
     assert np.mean((low < y[new]) & (y[new] < high)) < 0.97
+
+
+@pytest.mark.parametrize("name", ["poisson", "bernoulli", "gamma", "laplace"])
+@pytest.mark.parametrize("z", [-1.96, 2.6])
+def test_tabulated_quantiles_are_those_of_the_search(rng, name, z):
+    family, rows = IMPLEMENTED[name], 60
+    mu, std = rng.uniform(-2, 2, rows), np.exp(rng.uniform(-4, 0.3, rows))
+    n, dispersion = np.round(np.exp(rng.uniform(0, 8, rows))), rng.uniform(0.7, 3, rows)
+    std[:3], n[3:5] = (0, 1e-9, 5), (0.01, 1e13)  # outside the table
+    found = statistic_quantile(family, z, mu, std**2, n, dispersion, False)
+    limits = family.threshold_range(n, dispersion)
+    low, high = (
+        family.statistic(
+            threshold(family, end, mu, std, n, dispersion, limits), n, dispersion, False
+        )
+        for end in (z - 0.003, z + 0.003)
+    )
+    assert ((low <= found) & (found <= high)).all()
+    alone = statistic_quantile(family, z, *(x[9:10] for x in (mu, std**2, n, dispersion)), False)
+    assert alone == found[9]

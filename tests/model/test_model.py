@@ -181,7 +181,7 @@ def test_the_local_dispersion_is_a_gamma_model_of_the_variances(too_rough):
     assert_close(found, gp.dispersion_ * second.predict_groups(), 0.03, entrywise=True)
 
 
-def test_every_answer_agrees_on_the_reduced_variance(too_rough):
+def test_every_answer_agrees_on_the_reduced_variance(without_tiles, too_rough):
     gp, X = too_rough
     std, covariance = gp.predict(X, True)[1], gp.predict_latent(X, return_cov=True)[1]
     assert_close(np.diag(covariance), std**2)

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -303,3 +304,22 @@ def test_the_baseline_instruction_set_imports_and_predicts_the_same(tmp_path):
     assert "instruction set: baseline" in child.stdout, child.stderr
     expected = [mean_and_std(setup.fit(make_table())) for setup in SETUPS]
     assert_allclose(np.load(tmp_path / "predicted.npy"), expected, atol=1e-6)
+
+
+def test_an_interrupt_stops_the_inner_blocks_of_other_threads():
+    caller, started, done = threading.get_ident(), threading.Event(), []
+
+    def inner(begin, end):
+        started.set()
+        done.append(begin)
+        time.sleep(0.005)
+
+    def outer(begin, end):
+        if threading.get_ident() != caller:
+            return run_blocks(inner, 10_000, 1)
+        started.wait()
+        raise KeyboardInterrupt
+
+    with limit_threads(2), pytest.raises(KeyboardInterrupt):
+        run_blocks(outer, 2, 1)
+    assert len(done) < 10_000

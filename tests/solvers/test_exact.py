@@ -6,7 +6,6 @@ from sqlgp import reference
 from tests.dense import (
     FAMILIES,
     KERNELS,
-    SIDES,
     SUPPORTS,
     Dense,
     fitted,
@@ -14,7 +13,7 @@ from tests.dense import (
     queries,
     with_std,
 )
-from tests.tolerance import SERIES_ERROR, assert_close, assert_gradient_matches_differences
+from tests.tolerance import assert_close, assert_gradient_matches_differences
 
 AXES = [(1, False), (2, False), (2, True), (3, True), (4, False), (5, True)]
 
@@ -42,7 +41,7 @@ def test_points_equal_the_reference(rng, instruction_set, kernel, dim, per_axis)
 @pytest.mark.parametrize(
     "m", [1, 2, 3, 7, 8, 9, 23, 24, 25, 64, 65, 119, 120, 121, 129, 240, 241, 256, 257, 513]
 )
-def test_any_number_of_groups_equals_the_reference(rng, instruction_set, m):
+def test_any_number_of_groups_equals_the_reference(rng, instruction_set, without_tiles, m):
     gp = fitted(rng, m, kernel=KERNELS[m % 4], per_axis=m % 3 == 0, prior_mean=0.3, n_threads=2)
     assert_equals_the_reference(gp, queries(rng, gp))
 
@@ -71,9 +70,8 @@ def test_patches_beyond_one_run_equal_the_reference(rng, instruction_set):
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize(("dim", "per_axis"), AXES)
 def test_boxes_equal_the_reference(rng, instruction_set, kernel, dim, per_axis):
-    # Two cells across, so that no query is far enough for the series.
-    gp = fitted(rng, 2 * dim, "box", dim, across=2, kernel=kernel, per_axis=per_axis)
-    assert_equals_the_reference(gp, rng.uniform(-0.2, 2.2, (11, dim)) * SIDES[:dim])
+    gp = fitted(rng, 30, "box", dim, kernel=kernel, per_axis=per_axis)
+    assert_equals_the_reference(gp, queries(rng, gp))
 
 
 @pytest.mark.parametrize("support", ["point", "box"])
@@ -85,15 +83,6 @@ def test_the_gaussian_kernel_on_a_grid_equals_the_reference(
     method = "sql" if support == "point" else "refined"
     gp = fitted(rng, m, "box", dim, kernel="gaussian", per_axis=per_axis, method=method)
     assert_equals_the_reference(gp, queries(rng, gp, 40))
-
-
-@pytest.mark.parametrize("kernel", ["laplacian", "matern32", "matern52"])
-def test_predictions_from_far_boxes_are_as_close_as_the_series(rng, instruction_set, kernel):
-    gp = fitted(rng, 50, "box", kernel=kernel)
-    X = queries(rng, gp, 50)
-    assert_close(
-        gp.predict_latent(X, return_std=True), with_std(*Dense(gp).latent(X)), SERIES_ERROR
-    )
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -192,6 +181,5 @@ def test_variances_are_never_negative_without_noise(rng, kernel, support, length
     X = np.vstack([gp.summary_.locations, queries(rng, gp, 40)])
     for _, std in (gp.predict(X, True), gp.predict_groups(True), gp.leave_one_out()):
         assert (std >= 0).all()
-    # The clip at 0 must hide nothing but rounding, or the far-field series' error.
-    floor = -1e-10 if support == "point" or kernel == "gaussian" else -SERIES_ERROR
-    assert np.linalg.eigvalsh(gp.predict_latent(X, return_cov=True)[1]).min() > floor
+    # The clip at 0 must hide nothing but rounding.
+    assert np.linalg.eigvalsh(gp.predict_latent(X, return_cov=True)[1]).min() > -1e-10

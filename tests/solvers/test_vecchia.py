@@ -63,16 +63,31 @@ def test_all_neighbors_are_exact_without_noise(rng):
     assert_all_neighbors_are_exact(rng, 30, nugget=0, dispersion=1e-7)
 
 
+def surrounding(gp, X):
+    """The groups that each point is kriged from."""
+    dense, k = Dense(gp), 2 * gp.n_neighbors
+    if X.shape[1] <= 2 and gp.metric == "lonlat":  # the tiles' own tests cover the sphere
+        posterior, X = gp._model._latent._posterior, X.copy()
+        posterior._tiles().centres(posterior.regions(X), X)
+    elif X.shape[1] <= 2:
+        tile = max(int(0.8 * k), 1), 0 if dense.cell_size is None else dense.cell_size
+        X = np.array([reference.tile_centre(dense.locations, x, *tile) for x in X])
+    groups, points = (dense.points(A)[0] / gp.length_scale_ for A in (dense.locations, X))
+    return [
+        reference._vecchia._surrounding(groups, x, k + k // 3 * (X.shape[1] <= 2)) for x in points
+    ]
+
+
 def assert_equals_the_reference(gp, X):
     dense, k = Dense(gp), gp.n_neighbors
-    groups, points = (dense.points(A)[0] / gp.length_scale_ for A in (dense.locations, X))
+    groups = dense.points(dense.locations)[0] / gp.length_scale_
     problem = dense.K_uu, dense.v, dense.s, reference.vecchia_neighbors(groups, k)
     objective = reference.vecchia_likelihood(*problem, dense.dA())
     assert_close(gp.log_marginal_likelihood(eval_gradient=True), objective)
     assert abs(objective[0] - dense.objective()[0]) > 1e-5  # or any solver would pass
 
     # Means come from conjugate gradients, which stop at 1e-8.
-    nearest = [reference._vecchia._surrounding(groups, x, 2 * k) for x in points]
+    nearest = surrounding(gp, X)
     mean, covariance = reference.vecchia_posterior(*problem, *dense.prior(X), nearest)
     assert_close(gp.predict_latent(X), gp.prior_mean_ + mean, 1e-7)
     assert_close(gp.predict_latent(X, return_std=True)[1], np.sqrt(np.diag(covariance)))
@@ -108,7 +123,7 @@ def test_few_neighbors_equal_the_reference(rng, instruction_set, kernel, support
 def test_a_learned_level_under_few_neighbors_equals_the_reference(rng, instruction_set, support):
     gp = fitted(rng, 35, support, solver="vecchia", n_neighbors=5)
     dense, X = Dense(gp), queries(rng, gp)
-    groups, points = (dense.points(A)[0] / gp.length_scale_ for A in (dense.locations, X))
+    groups = dense.points(dense.locations)[0] / gp.length_scale_
     K, v, neighbors = dense.K_known_level, dense.v, reference.vecchia_neighbors(groups, 5)
 
     # Q is quadratic in the level, so three values give its integral against the prior.
@@ -126,7 +141,7 @@ def test_a_learned_level_under_few_neighbors_equals_the_reference(rng, instructi
     weights = (1 - kriged(np.ones(35), K, K, np.arange(35)[:, None])[0]) / v
     precision = weights.sum() + 1 / dense.level_variance
     level, prior = weights @ dense.s / precision, [A - dense.level_variance for A in dense.prior(X)]
-    nearest = [reference._vecchia._surrounding(groups, x, 10) for x in points]
+    nearest = surrounding(gp, X)
     mean, covariance = kriged(dense.s - level, *prior, nearest)
     loading = 1 - kriged(np.ones(35), *prior, nearest)[0]
     expected = dense.level + level + mean, covariance + np.outer(loading, loading) / precision
@@ -134,8 +149,8 @@ def test_a_learned_level_under_few_neighbors_equals_the_reference(rng, instructi
 
 
 def test_few_neighbors_among_cells_equal_the_reference(rng, instruction_set):
-    # On a sparse grid no two distances tie; the Gaussian kernel has no far-field series.
-    arguments = {"kernel": "gaussian", "length_scale": 15.0, "solver": "vecchia", "n_neighbors": 4}
+    # On a sparse grid no two distances tie.
+    arguments = {"length_scale": 15.0, "solver": "vecchia", "n_neighbors": 4}
     gp = fitted(rng, 30, "box", across=200, prior_mean=0.9, **arguments)
     assert_equals_the_reference(gp, queries(rng, gp))
 
@@ -203,7 +218,7 @@ def test_a_joint_covariance_on_too_many_groups_is_refused(rng, monkeypatch):
     gp = fitted(rng, 200, solver="vecchia", n_neighbors=5)
     X = queries(rng, gp, 100)
     monkeypatch.setattr(limits, "JOINT_GROUPS", 50)
-    assert gp.predict_latent(X[:5], return_cov=True)[1].shape == (5, 5)
+    assert gp.predict_latent(X[:3], return_cov=True)[1].shape == (3, 3)
     for call in (lambda: gp.predict_latent(X, return_cov=True), lambda: gp.sample(X)):
         with pytest.raises(ValueError, match=r"joint covariance.*return_std=True"):
             call()

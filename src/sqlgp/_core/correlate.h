@@ -32,9 +32,8 @@ typedef struct {
 #define NO_SLOPES ((slopes){NULL, 0})
 
 /* A rule on the unit interval, and the rule for the difference of two such nodes. */
-#define NODE 0.3872983346207417 /* sqrt(3 / 20) */
-static const double nodes[] = {-NODE, 0, NODE}, node_weights[] = {5 / 18., 8 / 18., 5 / 18.};
-static const double gaps[] = {-2 * NODE, -NODE, 0, NODE, 2 * NODE};
+static const double nodes[] = {-SQ_NODE, 0, SQ_NODE}, node_weights[] = SQ_NODE_WEIGHTS;
+static const double gaps[] = {-2 * SQ_NODE, -SQ_NODE, 0, SQ_NODE, 2 * SQ_NODE};
 static const double gap_weights[] = {25 / 324., 80 / 324., 114 / 324., 80 / 324., 25 / 324.};
 
 INLINE void squared_distances(int dim, operand a, operand b, int n, vec *r2)
@@ -111,6 +110,27 @@ static void over_gaps(const sq_correlations *c, operand a, operand b, int n, vec
     }
 }
 
+/* Correlations between a point and boxes. */
+static void over_nodes(const sq_correlations *c, operand a, operand b, int n, vec *k)
+{
+    vec moved[SQ_BOX_DIM] ALIGNED, term[RUN] ALIGNED;
+    int count = 1;
+
+    for (int axis = 0; axis < c->dim; axis++)
+        count *= 3;
+    clear(c, n, k, NO_SLOPES);
+    for (int node = 0; node < count; node++) {
+        double w = 1;
+        for (int axis = 0, rest = node; axis < c->dim; axis++, rest /= 3) {
+            moved[axis] = feature(a, axis, 0) + nodes[rest % 3] * c->step[axis];
+            w *= node_weights[rest % 3];
+        }
+        between_points(c, (operand){moved, 1}, b, n, NULL, term, NO_SLOPES);
+        for (int i = 0; i < n; i++)
+            k[i] += w * term[i];
+    }
+}
+
 INLINE int patch_nodes(const sq_correlations *c) { return (c->width - 2) / (c->dim + 1); }
 
 /* Adds `share` times the correlations between a point and patches. */
@@ -179,7 +199,7 @@ static void between_cells(const sq_correlations *c, operand a, operand b, int n,
 }
 
 /* Correlations of the points or groups `a` with any number of vectors of groups `b`. Slopes are
- * by log length scale, and only between groups. For a point and boxes, see far_field.h. */
+ * by log length scale, and only between groups. */
 static void correlate(const sq_correlations *c, operand a, int is_point, operand b, ptrdiff_t count,
                       vec *k, slopes dk)
 {
@@ -189,6 +209,8 @@ static void correlate(const sq_correlations *c, operand a, int is_point, operand
             between_points(c, a, b, n, NULL, k, dk);
         } else if (!is_point) {
             between_cells(c, a, b, n, k, dk);
+        } else if (c->support == SQ_BOX) {
+            over_nodes(c, a, b, n, k);
         } else {
             clear(c, n, k, dk);
             add_over_patch(c, a, splat(1), b, n, k, dk);

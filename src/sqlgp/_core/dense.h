@@ -2,7 +2,7 @@
 #ifndef SQ_DENSE_H
 #define SQ_DENSE_H
 
-#include "far_field.h"
+#include "correlate.h"
 
 INLINE operand splat_group(const sq_correlations *c, ptrdiff_t j, vec *buffer)
 {
@@ -12,12 +12,11 @@ INLINE operand splat_group(const sq_correlations *c, ptrdiff_t j, vec *buffer)
 }
 
 /* Correlations of the i-th target with every group. `buffer` has room for its features. */
-INLINE void gram_row(const sq_correlations *c, const box_series *series, const sq_targets *t,
-                     ptrdiff_t i, vec *buffer, vec *k)
+INLINE void gram_row(const sq_correlations *c, const sq_targets *t, ptrdiff_t i, vec *buffer, vec *k)
 {
     for (int f = 0; f < (t->are_points ? c->dim : c->width); f++)
         buffer[f] = splat(target_feature(c, t, i, f));
-    from_queries(c, series, (operand){buffer, 1}, t->are_points, groups_of(c), c->padded / LANES, k);
+    correlate(c, (operand){buffer, 1}, t->are_points, groups_of(c), c->padded / LANES, k, NO_SLOPES);
 }
 
 static int gram(const sq_correlations *c, const sq_targets *t, double *out)
@@ -26,10 +25,9 @@ static int gram(const sq_correlations *c, const sq_targets *t, double *out)
     vec *buffer = allocate(c->width, &block);
     if (!buffer)
         return SQ_NO_MEMORY;
-    box_series series = series_for(c);
 
     for (ptrdiff_t i = 0; i < t->n; i++)
-        gram_row(c, &series, t, i, buffer, (vec *)(out + i * c->padded));
+        gram_row(c, t, i, buffer, (vec *)(out + i * c->padded));
     free(block);
     return SQ_OK;
 }

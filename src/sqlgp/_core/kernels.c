@@ -1,6 +1,6 @@
 /* One source for every instruction set: the build names each copy's table through SQ_TABLE. */
-#include "predict.h"
-#include "regress.h"
+#include "expand.h"
+#include "shared.h"
 
 static void decay_array(double *x, ptrdiff_t n)
 {
@@ -8,4 +8,5 @@ static void decay_array(double *x, ptrdiff_t n)
         decay(at, at, 1);
 }
 
-const sq_kernels SQ_TABLE = {fill, contract, gram, tabulate, diagonal, predict, regress, decay_array, N_KERNELS};
+const sq_kernels SQ_TABLE = {fill,   contract, gram,  tabulate,    diagonal, predict, regress, regress_runs,
+                             invert, expand,   score, decay_array, N_KERNELS};

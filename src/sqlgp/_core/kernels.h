@@ -24,6 +24,10 @@ enum {
     SQ_BOX_DIM = 3 /* most dimensions of a box */
 };
 
+/* The three-point Gauss-Legendre rule on a unit interval about 0. */
+#define SQ_NODE 0.3872983346207417 /* sqrt(3 / 20) */
+#define SQ_NODE_WEIGHTS {5 / 18., 8 / 18., 5 / 18.}
+
 typedef struct {
     int kernel;              /* its place in the list of _covariance/profiles.h */
     int support;
@@ -83,6 +87,9 @@ typedef struct {
     int with_gradient;
 } sq_local;
 
+typedef struct sq_tiling sq_tiling; /* see tiling.h */
+typedef struct sq_expansion sq_expansion;
+
 typedef struct {
     /* Columns [begin, end) of the lower triangle of the groups' correlations; A is column-major. */
     int (*fill)(const sq_correlations *, double *A, ptrdiff_t ld, ptrdiff_t begin, ptrdiff_t end);
@@ -102,6 +109,19 @@ typedef struct {
     int (*predict)(const sq_correlations *, const sq_targets *, int n_columns, const double *alpha,
                    const double *packed, double *means, double *explained);
     int (*regress)(const sq_correlations *, const sq_local *);
+    /* The same where targets [starts[i], starts[i + 1]), points on up to three axes, share the i-th
+     * neighbours. It gives `means` and `explained` alone, with an entry a target. They are NaN where
+     * a pivot is too small or a target's own group is not a neighbour. */
+    int (*regress_runs)(const sq_correlations *, const sq_local *, const int32_t *starts);
+    /* One block of SQ_PANEL columns of A^-1, from the packed L^-1. Both arrays have the same size. */
+    void (*invert)(ptrdiff_t m, const double *packed, ptrdiff_t block, double *inverse);
+    /* Makes a tile's children, or every tile below it, and frees its own values. Any but the root
+     * must itself have been made. */
+    int (*expand)(const sq_expansion *, int32_t tile, int to_leaves);
+    /* As `predict` at points, from leaves; `rest` may be NULL. A first mean or an explained variance
+     * that they cannot vouch for is NaN, and is counted. */
+    int (*score)(const sq_expansion *mean, const sq_expansion *rest, const double *locations,
+                 const sq_targets *, double *means, double *explained, ptrdiff_t *unanswered);
     /* exp(-x) in place for 0 <= x <= 69; n is a multiple of SQ_PAD. */
     void (*decay)(double *x, ptrdiff_t n);
     int n_kernels;

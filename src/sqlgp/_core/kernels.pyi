@@ -63,3 +63,59 @@ class Correlations:
         sums: Floats | None = ...,
         directions: Floats | None = ...,
     ) -> bool: ...
+    def regress_runs(
+        self,
+        neighbors: Indices,
+        starts: Indices,
+        targets: Targets,
+        diagonal: Floats,
+        columns: Floats,
+        min_pivot: float,
+        means: Floats,
+        explained: Floats | None = ...,
+    ) -> None: ...
+
+class Tiling:
+    nbytes: int
+    def __init__(
+        self,
+        correlations: Correlations,
+        origin: Floats,
+        low: Floats,
+        high: Floats,
+        cell: Floats,
+        radius: float,
+        shared_by: int = ...,
+    ) -> None: ...
+    def find(self, locations: Floats, out: Indices) -> None: ...
+    def centres(self, tiles: Indices, out: Floats) -> None: ...
+    def __len__(self) -> int: ...
+    def tile(self, index: int) -> tuple[list[float], list[float], int, tuple[int, ...]]: ...
+
+class Expansion:
+    nbytes: int
+    most_terms: int
+    coarse_share: float
+    def __init__(
+        self,
+        tiling: Tiling,
+        order: int,
+        columns: Floats,
+        rounding: Sequence[float],
+        most_bytes: float,
+        effects: Floats | None = ...,
+        nugget: float = ...,
+    ) -> None: ...
+    def expand(
+        self, index: int, to_leaves: bool, inverse: Floats | None = ...
+    ) -> tuple[int, ...]: ...
+    def score(
+        self,
+        locations: Floats,
+        targets: Targets,
+        means: Floats,
+        rest: Expansion | None = ...,
+        explained: Floats | None = ...,
+    ) -> int: ...
+
+def invert(m: int, packed: Floats, block: int, inverse: Floats) -> None: ...

@@ -11,10 +11,10 @@ from libc.stdint cimport int32_t
 include "buffers.pxi"
 
 
-cdef extern from "kernels.h" nogil:
+cdef extern from "tiling.h" nogil:
     enum:
         SQ_OK, SQ_NO_MEMORY, SQ_PAD, SQ_PANEL, SQ_BOX_DIM
-        SQ_POINT, SQ_BOX, SQ_PATCH
+        SQ_POINT, SQ_BOX, SQ_PATCH, SQ_N_TERMS
 
     ctypedef struct sq_correlations:
         int kernel, support, dim, width, slopes
@@ -54,6 +54,50 @@ cdef extern from "kernels.h" nogil:
         double *sums
         int with_gradient
 
+    ctypedef struct sq_chart:
+        int axes
+        double origin[2]
+        double low[2]
+        double high[2]
+        double cell[2]
+        double radius
+
+    ctypedef struct sq_fork:
+        int32_t child
+
+    ctypedef struct sq_tile:
+        double low[2]
+        double high[2]
+        int32_t n
+
+    ctypedef struct sq_tiling:
+        const sq_correlations *c
+        sq_chart chart
+        int n_nodes
+        int32_t n_tiles
+        sq_fork *forks
+        sq_tile *tiles
+        ptrdiff_t n_near, shared_by
+
+    ctypedef struct sq_expansion:
+        const sq_tiling *tiling
+        int n_columns, is_quadratic, most_terms
+        const double *columns
+        const double *inverse
+        const double *effects
+        double nugget
+        double rounding[2]
+        int order[2]
+        double **made
+        unsigned char *is_coarse
+
+    int sq_make_tiling(sq_tiling *)
+    void sq_find_leaves(const sq_tiling *, const double *, ptrdiff_t, double *, int32_t *)
+    void sq_free_tiling(sq_tiling *)
+    int sq_make_expansion(sq_expansion *, double)
+    void sq_free_expansion(sq_expansion *)
+    ptrdiff_t sq_leaf_size(const sq_expansion *, ptrdiff_t, ptrdiff_t)
+
     ctypedef struct sq_kernels:
         int (*fill)(const sq_correlations *, double *, ptrdiff_t, ptrdiff_t,
                     ptrdiff_t) noexcept nogil
@@ -66,6 +110,12 @@ cdef extern from "kernels.h" nogil:
         int (*predict)(const sq_correlations *, const sq_targets *, int, const double *,
                        const double *, double *, double *) noexcept nogil
         int (*regress)(const sq_correlations *, const sq_local *) noexcept nogil
+        int (*regress_runs)(const sq_correlations *, const sq_local *,
+                            const int32_t *) noexcept nogil
+        void (*invert)(ptrdiff_t, const double *, ptrdiff_t, double *) noexcept nogil
+        int (*expand)(const sq_expansion *, int32_t, int) noexcept nogil
+        int (*score)(const sq_expansion *, const sq_expansion *, const double *, const sq_targets *,
+                     double *, double *, ptrdiff_t *) noexcept nogil
         void (*decay)(double *, ptrdiff_t) noexcept nogil
         int n_kernels
 
@@ -110,6 +160,11 @@ cdef bint succeeded(int status) except -1:
     if status == SQ_NO_MEMORY:
         raise MemoryError
     return status == SQ_OK
+
+
+cdef Py_ssize_t packed_size(Py_ssize_t m) noexcept:
+    cdef Py_ssize_t panels = (m + SQ_PANEL - 1) // SQ_PANEL
+    return panels * (panels + 1) // 2 * SQ_PANEL * SQ_PANEL
 
 
 @cython.final
@@ -228,7 +283,6 @@ cdef class Correlations:
     def predict(self, tuple targets not None, alpha, means, packed=None, explained=None):
         """Write k' alpha for each row of alpha and, given the packed inverse factor, |L^-1 k|^2."""
         cdef int status, n_columns = len(alpha)
-        cdef Py_ssize_t panels = (self.c.m + SQ_PANEL - 1) // SQ_PANEL
         cdef sq_targets t
         self.read_targets(targets, &t)
         require(n_columns > 0, "alpha is empty")
@@ -237,7 +291,7 @@ cdef class Correlations:
         cdef const double *factor = NULL
         cdef double *norms = NULL
         if packed is not None:
-            factor = reals(packed, panels * (panels + 1) // 2 * SQ_PANEL * SQ_PANEL)
+            factor = reals(packed, packed_size(self.c.m))
             norms = output(explained, t.n)
         with nogil:
             status = run.predict(&self.c, &t, n_columns, weights, factor, out, norms)
@@ -281,3 +335,26 @@ cdef class Correlations:
         with nogil:
             status = run.regress(&self.c, &job)
         return succeeded(status)
+
+    def regress_runs(self, neighbors, starts, tuple targets not None, diagonal, columns,
+                     double min_pivot, means, explained=None):
+        """`regress` for runs of points that share their neighbours; see sq_kernels."""
+        cdef int status
+        cdef sq_targets t
+        cdef sq_local job
+        self.read_targets(targets, &t)
+        require(t.are_points and self.c.dim <= 3 and t.n < 1 << 30, "expected a block of points")
+        job.n, job.k = neighbors.shape
+        job.neighbors, job.targets = indices(neighbors, job.n * job.k, -1, self.c.m), &t
+        cdef const int32_t *first = indices(starts, job.n + 1, 0, t.n + 1)
+        job.diagonal, job.min_pivot = reals(diagonal, self.c.m), min_pivot
+        job.n_columns = len(columns)
+        job.columns = reals(columns, job.n_columns * self.c.m)
+        job.means = output(means, job.n_columns * t.n)
+        job.explained = optional_output(explained, t.n)
+        with nogil:
+            status = run.regress_runs(&self.c, &job, first)
+        succeeded(status)
+
+
+include "tiles.pxi"

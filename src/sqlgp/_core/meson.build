@@ -19,7 +19,7 @@ foreach name, flags : instruction_sets
 endforeach
 
 modules = {
-  'kernels': ['dispatch.c'],
+  'kernels': ['dispatch.c', 'tiling.c'],
   'linalg': [],
   'neighbors': ['kdtree.c'],
   'quadrature': [],

@@ -27,11 +27,11 @@ INLINE double dot(const vec *a, const vec *b, ptrdiff_t n)
 
 /* z (+)= W k for three vectors of rows of a panel and one tile of queries. */
 INLINE void multiply_tile(const vec *W, const double *k, ptrdiff_t ld, ptrdiff_t depth, int resume,
-                          vec *z)
+                          vec *z, ptrdiff_t ldz)
 {
     vec sum[TILE_QUERIES][3];
 
-    UNROLLED(q, TILE_QUERIES) UNROLLED(r, 3) sum[q][r] = resume ? z[q * PANEL + r] : splat(0);
+    UNROLLED(q, TILE_QUERIES) UNROLLED(r, 3) sum[q][r] = resume ? z[q * ldz + r] : splat(0);
     _Pragma("GCC unroll 2") for (ptrdiff_t j = 0; j < depth; j++, W += PANEL) {
         vec w0 = W[0], w1 = W[1], w2 = W[2];
         UNROLLED(q, TILE_QUERIES) {
@@ -41,7 +41,7 @@ INLINE void multiply_tile(const vec *W, const double *k, ptrdiff_t ld, ptrdiff_t
             sum[q][2] += w2 * entry;
         }
     }
-    UNROLLED(q, TILE_QUERIES) UNROLLED(r, 3) z[q * PANEL + r] = sum[q][r];
+    UNROLLED(q, TILE_QUERIES) UNROLLED(r, 3) z[q * ldz + r] = sum[q][r];
 }
 
 /* Panel p holds rows [24 p, 24 p + 24) of L^-1, column after column, up to its diagonal. */
@@ -77,7 +77,7 @@ static void whitened_norms(ptrdiff_t m, const double *packed, const double *K, p
                         __builtin_prefetch((const void *)next, 0, 2);
                     for (int r = 0; r < PANEL; r += 3)
                         multiply_tile(panel_at(packed, p, j) + r, K + q * ld + j, ld, depth, j > 0,
-                                      z + ((p - first) * rows + q) * PANEL + r);
+                                      z + ((p - first) * rows + q) * PANEL + r, PANEL);
                 }
             }
         }
@@ -104,7 +104,7 @@ INLINE void separable_block(const int kernel, const sq_correlations *c, const in
     ptrdiff_t n = points->n - first;
 
     for (int axis = 0; axis < dim; axis++) {
-        vec x[CHAINS], r2[CHAINS];
+        vec x[CHAINS] = {{0}}, r2[CHAINS];
         radial apart;
         for (int q = 0; q < chains * LANES; q++)
             x[q / LANES][q % LANES] = target_feature(c, points, first + MIN(q, n - 1), axis);
@@ -160,31 +160,6 @@ static int separable_mean(const sq_correlations *c, const sq_targets *points, co
     return SQ_OK;
 }
 
-INLINE void planar_step(const int kernel, const vec *x, operand b, const vec *alpha, vec *sum,
-                        int i, const int n)
-{
-    vec r2[CHAINS];
-    radial apart;
-
-    squared_distances(2, (operand){x, 1}, from_vector(b, i), n, r2);
-    measure(kernel, r2, &apart, n);
-    UNROLLED(u, n) sum[u] += kernel_value(kernel, &apart, u) * alpha[i + u];
-}
-
-/* The commonest mean, of points in the plane, without even a row of K_*u in memory. */
-INLINE void planar_mean(const int kernel, const sq_correlations *c, const sq_targets *points,
-                        const double *alpha, double *mean)
-{
-    int count = (int)(c->padded / LANES);
-
-    for (ptrdiff_t i = 0; i < points->n; i++) {
-        vec x[2], sum[CHAINS] = {{0}};
-        UNROLLED(axis, 2) x[axis] = splat(target_feature(c, points, i, axis));
-        IN_CHAINS(count, planar_step, kernel, x, groups_of(c), (const vec *)alpha, sum);
-        mean[i] = total((sum[0] + sum[1]) + (sum[2] + sum[3]));
-    }
-}
-
 /* The means of columns [first_column, n_columns), which leave out the shared effects, and with
  * `packed` the explained variances. */
 static int predict_by_rows(const sq_correlations *c, const sq_targets *t, int first_column,
@@ -199,14 +174,13 @@ static int predict_by_rows(const sq_correlations *c, const sq_targets *t, int fi
     if (!K)
         return SQ_NO_MEMORY;
     vec *z = K + rows * (ld / LANES), *buffer = z + rows * BLOCK_PANELS * PANEL;
-    box_series series = series_for(c);
 
     for (ptrdiff_t start = 0; start < n; start += rows) {
         int count = (int)MIN(rows, n - start);
         for (int q = 0; q < count; q++) {
             vec *k = K + q * (ld / LANES);
             int32_t group = t->member_of ? t->member_of[start + q] : -1;
-            gram_row(c, &series, t, start + q, buffer, k);
+            gram_row(c, t, start + q, buffer, k);
             for (int column = first_column; column < n_columns; column++)
                 means[column * n + start + q] =
                     dot(k, (const vec *)(alpha + column * c->padded), c->padded / LANES);
@@ -230,9 +204,6 @@ static int predict(const sq_correlations *c, const sq_targets *t, int n_columns,
 
     if (t->are_points && c->grid_lines && is_separable(c->kernel)) {
         status = separable_mean(c, t, alpha, means);
-        done = 1;
-    } else if (t->are_points && c->support == SQ_POINT && c->dim == 2 && !packed && n_columns == 1) {
-        FOR_KERNEL(c->kernel, planar_mean, c, t, alpha, means)
         done = 1;
     }
     if (status == SQ_OK && (packed || done < n_columns))

@@ -1,6 +1,8 @@
-"""The integrals of expectation propagation; see tilted.h."""
+"""The integrals of expectation propagation (see tilted.h), and tables of other integrals."""
 
 import numpy as np
+
+from libc.math cimport NAN
 
 include "buffers.pxi"
 
@@ -38,3 +40,42 @@ def tilted_moments(int density, const double[:, :] groups not None, bint on_data
         for i in range(groups.shape[0]):
             t.y, t.n, t.mean, t.variance = groups[i, 0], groups[i, 1], groups[i, 2], groups[i, 3]
             sq_tilted_moments(&t, groups[i, 4], on_data_scale, nodes, weights, &out[i, 0])
+
+
+def interpolate(const double[:, :, ::1] values not None, const double[:, ::1] at not None,
+                double[::1] out not None):
+    """Write the cubic through the values around each column of `at`, or NaN if there are none.
+
+    The rows of `at` are fractional indices along the last axes of `values`.
+    """
+    cdef Py_ssize_t i, a, j, k, skipped = 3 - at.shape[0]
+    cdef Py_ssize_t[3] first = [0, 0, 0]
+    cdef double[3][4] w
+    cdef double t, total
+    cdef const double *line
+    require(0 <= skipped <= 1 and at.shape[1] == out.shape[0], "the shapes do not fit")
+    require(values.shape[0] > 0, "there are no values")
+    w[0][0] = 1
+    with nogil:
+        for i in range(out.shape[0]):
+            total = 0
+            for a in range(skipped, 3):
+                t = at[a - skipped, i]
+                if not 1 <= t < values.shape[a] - 2:
+                    total = NAN
+                    break
+                first[a] = <Py_ssize_t>t - 1
+                t -= first[a] + 1
+                w[a][0] = t * (t - 1) * (t - 2) * (-1.0 / 6)
+                w[a][1] = (t + 1) * (t - 1) * (t - 2) * 0.5
+                w[a][2] = (t + 1) * t * (t - 2) * -0.5
+                w[a][3] = (t + 1) * t * (t - 1) * (1.0 / 6)
+            else:
+                for j in range(1 if skipped else 4):
+                    for k in range(4):
+                        line = &values[first[0] + j, first[1] + k, first[2]]
+                        total += w[0][j] * w[1][k] * (
+                            (w[2][0] * line[0] + w[2][1] * line[1])
+                            + (w[2][2] * line[2] + w[2][3] * line[3])
+                        )
+            out[i] = total

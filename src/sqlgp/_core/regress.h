@@ -6,7 +6,7 @@
 #ifndef SQ_REGRESS_H
 #define SQ_REGRESS_H
 
-#include "far_field.h"
+#include "correlate.h"
 
 /* An empty place is a neighbour so noisy that its weight vanishes. */
 #define EMPTY_NOISE 1e60
@@ -19,7 +19,6 @@ typedef struct {
     slopes dk;       /* packed rows for each length scale */
     vec *errors;     /* (n_columns,) the response's values, and then those less their means */
     vec *change;     /* (k + 1,) */
-    box_series series;
 } batch;
 
 INLINE ptrdiff_t row_start(ptrdiff_t i) { return i * (i + 1) / 2; }
@@ -61,7 +60,7 @@ static void assemble(const sq_correlations *c, const sq_local *job, ptrdiff_t fi
         b->L[row_start(i) + i] += diagonal[i];
     }
     if (t)
-        from_queries(c, &b->series, from_vector(rows, k), t->are_points, rows, k, target_row);
+        correlate(c, from_vector(rows, k), t->are_points, rows, k, target_row, NO_SLOPES);
     for (int lane = 0; t && t->member_of && lane < LANES; lane++) {
         int32_t group = t->member_of[problem[lane]];
         for (ptrdiff_t i = 0; group >= 0 && i < k; i++)
@@ -238,7 +237,6 @@ static int regress(const sq_correlations *c, const sq_local *job)
     if (!b.L)
         return SQ_NO_MEMORY;
     b.dk = (slopes){n_slopes ? b.L + triangle : NULL, triangle};
-    b.series = series_for(c);
     b.change = b.L + (1 + n_slopes) * triangle;
     b.features = b.change + k + 1;
     b.directions = b.features + c->width * (k + 1);

@@ -5,6 +5,8 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs
 from libc.stdint cimport int32_t, int64_t
 
+from libc.stdint cimport uint64_t
+
 include "buffers.pxi"
 
 
@@ -75,21 +77,24 @@ def cells(const double[:, :] X not None, origin, size, int64_t[:, ::1] out not N
 
 def cell_numbers(const double[:, :] X not None, origin, size, first, shape,
                  int64_t[::1] out not None):
-    """Write each row's place, in C order, within the block of cells that starts at `first`."""
+    """Write each row's place, in C order, in the block of cells that starts at `first`, or -1."""
     cdef Py_ssize_t i, axis, n = X.shape[0], dim = X.shape[1]
     cdef const double *origins = reals(origin, dim)
     cdef const double *sizes = reals(size, dim)
     cdef const int64_t *firsts = integers(first, dim)
     cdef const int64_t *sides = integers(shape, dim)
-    cdef int64_t number
+    cdef uint64_t number, place
+    cdef bint inside
     require(out.shape[0] == n, "the output does not fit")
     with nogil:
         for i in range(n):
-            number = 0
+            number, inside = 0, True
             for axis in range(dim):
-                number *= sides[axis]
-                number += cell_of(X[i, axis], origins[axis], sizes[axis]) - firsts[axis]
-            out[i] = number
+                place = cell_of(X[i, axis], origins[axis], sizes[axis])
+                place -= <uint64_t>firsts[axis]
+                inside &= place < <uint64_t>sides[axis]
+                number = number * sides[axis] + place
+            out[i] = <int64_t>number if inside else -1
 
 
 def locate(X, origin, size, known, label, out):

@@ -36,6 +36,7 @@ typedef int32_t indices __attribute__((vector_size(4 * LANES)));
 #define ALIGNED __attribute__((aligned(64)))
 #define UNROLLED(i, n) _Pragma("GCC unroll 8") for (int i = 0; i < (n); i++)
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
 
 INLINE vec splat(double x) { return x - (vec){0}; }
 INLINE vec blend(mask where, vec a, vec b) { return (vec)((where & (mask)a) | (~where & (mask)b)); }
@@ -99,6 +100,18 @@ INLINE vec root_and_inverse(vec x, vec *inverse)
 
 /* Independent chains that the maths below advances together, to hide the latency of each. */
 enum { CHAINS = 4 };
+
+INLINE vec combine(const double *weights, const vec *terms, ptrdiff_t n)
+{
+    vec sum[CHAINS] = {{0}};
+    ptrdiff_t i = 0;
+
+    for (; i + CHAINS <= n; i += CHAINS)
+        UNROLLED(u, CHAINS) sum[u] += weights[i + u] * terms[i + u];
+    for (; i < n; i++)
+        sum[0] += weights[i] * terms[i];
+    return (sum[0] + sum[1]) + (sum[2] + sum[3]);
+}
 
 /* exp(-x) = 2^k exp(r) for n <= CHAINS vectors with 0 <= x < 700. AVX-512 can look up sixteenths
  * of k in two registers, which leaves a shorter series; elsewhere k is an integer. Each series

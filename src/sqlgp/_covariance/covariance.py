@@ -8,7 +8,9 @@ import numpy as np
 from sqlgp._core import kernels
 from sqlgp._covariance.layout import Layout
 from sqlgp._runtime.types import Floats, Indices
-from sqlgp._support import Support, by_feature, padded
+from sqlgp._support import Support, by_feature, chart_of, padded
+
+_TILED_FROM = 100  # groups
 
 
 class Covariance:
@@ -69,7 +71,24 @@ class Covariance:
         scaled = lines * np.repeat(self._scale, np.diff(starts))
         return self._among(self._features, self.m, (scaled, starts, line_of))
 
-    def _describe(self, targets: Support) -> "kernels.Targets":
+    def tiling(self) -> kernels.Tiling | None:
+        """None if the groups have too many axes, or are so few that tiles would save nothing."""
+        chart = chart_of(self.groups, self._scale) if self.m >= _TILED_FROM else None
+        return chart and kernels.Tiling(self._core, *chart)
+
+    def shared_tiling(self, most_near: int) -> kernels.Tiling | None:
+        """Tiles that each have at most so many groups' centres near them."""
+        if (chart := chart_of(self.groups, self._scale)) is None:
+            return None
+        layout = self._layout
+        centres = by_feature((self.groups.positions - layout.origin) * self._scale)
+        places = kernels.Correlations(
+            layout.kernel_number, kernels.POINT, 1, self.m, centres, layout.origin, self._scale
+        )
+        return kernels.Tiling(places, *chart, most_near)
+
+    def describe(self, targets: Support) -> "kernels.Targets":
+        """As the compiled core reads them."""
         rows = targets.as_targets_of(self.groups, self._scale)
         return targets.shape, rows, targets.member_of, self.effects
 
@@ -90,7 +109,7 @@ class Covariance:
         self, targets: Support, alpha: Floats, packed: Floats | None = None
     ) -> tuple[Floats, Floats | None]:
         """(c, n) k' alpha for c padded rows alpha and, given a packed matrix W, (n,) |W k|^2."""
-        described = self._describe(targets)
+        described = self.describe(targets)
         n = len(described[1])
         means, norms = np.empty((len(alpha), n)), None if packed is None else np.empty(n)
         self._predictor.predict(described, alpha, means, packed, norms)
@@ -109,8 +128,14 @@ class Covariance:
 
         sq_local in kernels.h lists the results. Returns False if a pivot is too small.
         """
-        described = responses if isinstance(responses, np.ndarray) else self._describe(responses)
+        described = responses if isinstance(responses, np.ndarray) else self.describe(responses)
         return self._core.regress(neighbors, described, diagonal, columns, min_pivot, **results)
+
+    def regress_runs(
+        self, points: Support, neighbors: Indices, starts: Indices, *rest: Any
+    ) -> None:
+        """The same for runs of points that share their neighbours; see sq_kernels."""
+        self._core.regress_runs(neighbors, starts, self.describe(points), *rest)
 
     @cached_property
     def own_correlations(self) -> Floats:
@@ -130,14 +155,14 @@ class Covariance:
             return 1 + self._effect_of(targets)
         n = len(targets)
         out = np.empty(padded(n))
-        self._among(by_feature(self._describe(targets)[1]), n).diagonal(out)
+        self._among(by_feature(self.describe(targets)[1]), n).diagonal(out)
         return out[:n] + self.nugget
 
     def cross(self, targets: Support, groups: Indices) -> Floats:
         """(n, len(groups)) the covariance of each target with each of these groups."""
         out = np.empty((len(targets), padded(len(groups))))
         some = self._among(by_feature(self._features[:, groups].T), len(groups))
-        some.gram((*self._describe(targets)[:2], None, None), out)
+        some.gram((*self.describe(targets)[:2], None, None), out)
         out = out[:, : len(groups)]
         if targets.member_of is not None:
             rows, columns = np.nonzero(targets.member_of[:, None] == groups)

@@ -67,26 +67,4 @@ INLINE vec kernel_rate(const int kernel, const radial *x, int u)
 /* Whether k is a product over the axes, each with the kernel's own profile. */
 INLINE int is_separable(const int kernel) { return kernel == SQ_GAUSSIAN; }
 
-/* Whether far_terms has a row for the kernel; see _core/far_field.h. The Gaussian kernel's
- * matrices are too ill-conditioned for a series. */
-INLINE int has_far_series(const int kernel)
-{
-    return kernel == SQ_LAPLACIAN || kernel == SQ_MATERN32 || kernel == SQ_MATERN52;
-}
-
-/* g0, g1, g2, r^2 g2, r^2 g3 and r^4 g4 as cubics in t = 1 / r, apart from a common factor. */
-static const double far_terms[N_KERNELS][6][4] = {
-    [SQ_LAPLACIAN] = {{1}, {0, 1}, {0, 0, 1, 1}, {1, 1}, {0, 1, 3, 3}, {1, 6, 15, 15}},
-    [SQ_MATERN32] = {{1, 1}, {0, 1}, {0, 0, 1}, {1}, {0, 1, 1}, {1, 3, 3}},
-    [SQ_MATERN52] = {{1 / 3., 1, 1}, {0, 1 / 3., 1 / 3.}, {0, 0, 1 / 3.}, {1 / 3.}, {0, 1 / 3.}, {1 / 3., 1 / 3.}},
-};
-
-/* `sum` times that common factor. */
-INLINE vec times_far_factor(const int kernel, vec sum, const radial *x, int u)
-{
-    if (kernel != SQ_LAPLACIAN)
-        sum *= kernel == SQ_MATERN52 ? x->r[u] * x->r[u] : x->r[u];
-    return sum * x->e[u];
-}
-
 #endif

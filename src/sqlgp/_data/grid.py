@@ -1,5 +1,6 @@
 """Regular grids of half-open cells."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,6 +10,8 @@ from sqlgp._core import rows
 from sqlgp._runtime.types import Floats, Indices, Integers
 
 _TOLERANCE = 0.01  # of a cell, for centres that were rounded for publication
+_SPARSEST = 32  # cells of the block for each known one, at which a table replaces the search
+_FEW_ROWS = 50
 _EPS = float(np.finfo(np.float64).eps)
 
 
@@ -61,6 +64,12 @@ class Grid:
         rows.cells(X, self.origin, self.size, out)
         return out
 
+    def numbers(self, X: Floats, first: Integers, shape: Integers) -> Integers:
+        """Each row's place, in C order, within the block of cells that starts at `first`, or -1."""
+        out = np.empty(len(X), dtype=np.int64)
+        rows.cell_numbers(X, self.origin, self.size, first, shape, out)
+        return out
+
     def centres(self, cells: Integers) -> Floats:
         return self.origin + (cells + 0.5) * self.size
 
@@ -89,9 +98,17 @@ class CellIndex:
         self.grid = grid
         self._labels = np.lexsort(cells.T[::-1]).astype(np.int32)
         self._sorted = cells[self._labels]
+        self._block = cells.min(axis=0), np.ptp(cells, axis=0) + 1
+        self._table: Indices | None = None  # with a last entry for the rows outside the block
+        if (size := math.prod(self._block[1].tolist())) <= _SPARSEST * len(cells):
+            self._table = np.full(size + 1, -1, dtype=np.int32)
+            strides = size // np.cumprod(self._block[1])
+            self._table[(cells - self._block[0]) @ strides] = np.arange(len(cells))
 
     def find(self, X: Floats) -> Indices:
         """The position of each row's cell among those given, or -1."""
+        if self._table is not None and len(X) > _FEW_ROWS:
+            return self._table.take(self.grid.numbers(X, *self._block))
         X, out = np.ascontiguousarray(X), np.empty(len(X), dtype=np.int32)
         rows.locate(X, self.grid.origin, self.grid.size, self._sorted, self._labels, out)
         return out

@@ -153,9 +153,7 @@ class _Fit:
                     rough = View(pilot, lambda at: near.cavities(at.values, at.objective))
                     with blas_threads(1):
                         self.x, self.sites, _ = jointly(rough, (self.x, self.sites), *_PILOT_JOINT)
-                # Sites matched under one level would bias the nugget's slope under another.
-                matched = self._loss(self.solver.at_posterior_trend())
-                true = View(matched, lambda at: problem.cavities_of(at.values, at.objective))
+                true = View(loss, lambda at: problem.cavities_of(at.values, at.objective))
                 self.x, self.sites, converged = jointly(true, (self.x, self.sites), *_TRUE_JOINT)
             if not converged:
                 self.x, self.sites, converged = _alternate(

@@ -2,13 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from sqlgp._data.pooling import Pooled
 from sqlgp._likelihoods.roots import find_roots
 from sqlgp._runtime.types import Flags, Floats, Integers
+
+Reduced: TypeAlias = tuple[Floats, Floats, Floats | float]  # f, count, unit
 
 
 class Sampling(Protocol):
@@ -22,6 +24,17 @@ class Sampling(Protocol):
 
     def width(self, c: Floats, n: Floats, dispersion: Floats) -> Floats:
         """A tenth of the distance from c beyond which f leaves `cdf` at 0 or 1."""
+
+    def reduce(self, f: Floats, n: Floats, dispersion: Floats) -> Reduced:
+        """An f and a count that give (c - f) / unit the same law at a dispersion of 1."""
+
+    @property
+    def axes(self) -> dict[int, tuple[float, float, float]]:
+        """For a table of quantiles, the lowest, highest and step of whichever matter among the
+        reduced f (0), the log of its standard deviation (1) and the log of the count (2)."""
+
+    def scale(self, f: Floats, size: Floats) -> Floats:
+        """Like `width`, but smooth."""
 
     def threshold_range(self, n: Floats, dispersion: Floats) -> tuple[Floats, Floats]:
         """The thresholds of the least and the greatest statistic."""

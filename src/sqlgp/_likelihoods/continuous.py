@@ -5,7 +5,7 @@ from scipy import special
 
 from sqlgp._data.checks import require
 from sqlgp._data.pooling import Pooled
-from sqlgp._likelihoods.base import BaseFamily, ExactFamily, LogLink, Sampling
+from sqlgp._likelihoods.base import BaseFamily, ExactFamily, LogLink, Reduced, Sampling
 from sqlgp._runtime.types import Flags, Floats
 
 
@@ -21,7 +21,14 @@ class Gaussian(BaseFamily):
 
 
 class _Unbounded(BaseFamily):
-    """A statistic whose threshold is its link."""
+    """A statistic whose threshold is its link, and moves with f."""
+
+    @property
+    def axes(self) -> dict[int, tuple[float, float, float]]:
+        return {1: (-16, 8, 1 / 8), 2: (-2, 28, 1 / 8)}
+
+    def scale(self, f: Floats, size: Floats) -> Floats:
+        return np.sqrt(1 + size) / size
 
     def threshold_range(self, n: Floats, dispersion: Floats) -> tuple[Floats, Floats]:
         return np.full(len(n), -np.inf), np.full(len(n), np.inf)
@@ -68,6 +75,9 @@ class Gamma(LogLink, _Unbounded, ExactFamily):
     def sampling(self) -> Sampling:
         return self
 
+    def reduce(self, f: Floats, n: Floats, dispersion: Floats) -> Reduced:
+        return f, n / dispersion, 1.0
+
     def cdf(self, c: Floats, f: Floats, n: Floats, dispersion: Floats) -> Floats:
         shape = n / dispersion
         return special.gammainc(shape, shape * np.exp(np.minimum(c - f, 600)))
@@ -99,6 +109,9 @@ class Laplace(_Unbounded):
 
     def sampling(self) -> Sampling:
         return self
+
+    def reduce(self, f: Floats, n: Floats, dispersion: Floats) -> Reduced:
+        return f, n, np.sqrt(dispersion)
 
     def cdf(self, c: Floats, f: Floats, n: Floats, dispersion: Floats) -> Floats:
         z = (c - f) / np.sqrt(dispersion)

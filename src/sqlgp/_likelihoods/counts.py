@@ -11,7 +11,7 @@ from scipy import special
 
 from sqlgp._data.checks import require
 from sqlgp._data.pooling import Pooled
-from sqlgp._likelihoods.base import ExactFamily, LogLink, Sampling
+from sqlgp._likelihoods.base import ExactFamily, LogLink, Reduced, Sampling
 from sqlgp._runtime.types import Flags, Floats
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
@@ -86,6 +86,16 @@ class Poisson(LogLink, CountFamily):
     def width(self, c: Floats, n: Floats, dispersion: Floats) -> Floats:
         inverse_shape = dispersion / n * np.exp(-c)
         return np.maximum(np.sqrt(inverse_shape), inverse_shape)
+
+    @property
+    def axes(self) -> dict[int, tuple[float, float, float]]:
+        return {0: (-20, 28, 1 / 8), 1: (-16, 1.5, 1 / 8)}
+
+    def reduce(self, f: Floats, n: Floats, dispersion: Floats) -> Reduced:
+        return f + np.log(n / dispersion), np.ones(len(f)), 1.0
+
+    def scale(self, f: Floats, size: Floats) -> Floats:
+        return np.sqrt(np.log1p(np.exp(np.minimum(-f, 600)) / size))
 
     def threshold_range(self, n: Floats, dispersion: Floats) -> tuple[Floats, Floats]:
         return np.log(0.5 * dispersion / n), np.full(len(n), 300.0)
@@ -182,6 +192,16 @@ class Bernoulli(CountFamily):
 
     def width(self, c: Floats, n: Floats, dispersion: Floats) -> Floats:
         return np.sqrt(self.variance(special.ndtr(-np.abs(c))) / (n / dispersion + 1))
+
+    @property
+    def axes(self) -> dict[int, tuple[float, float, float]]:
+        return {0: (-6, 6, 1 / 8), 1: (-8, 1.5, 1 / 6), 2: (-1, 20, 1 / 4)}
+
+    def reduce(self, f: Floats, n: Floats, dispersion: Floats) -> Reduced:
+        return f, n / dispersion, 1.0
+
+    def scale(self, f: Floats, size: Floats) -> Floats:
+        return np.sqrt(np.log1p(np.exp(np.minimum(f * f / 2, 600)) / size))
 
     def threshold_range(self, n: Floats, dispersion: Floats) -> tuple[Floats, Floats]:
         low = special.ndtri(0.5 / (n / dispersion + 1))

@@ -1,10 +1,14 @@
 """Quantiles of the statistic of new observations, when the latent value is itself uncertain."""
 
+from collections.abc import Callable
+from functools import lru_cache
+
 import numpy as np
 from scipy import special
 
 from sqlgp._data.pooling import Pooled
 from sqlgp._likelihoods.base import BaseFamily, Sampling
+from sqlgp._likelihoods.lattice import Lattice
 from sqlgp._likelihoods.roots import find_roots
 from sqlgp._runtime.types import Floats, Integers
 
@@ -33,18 +37,54 @@ def statistic_quantile(
         return family.inverse_link(mu + z * np.sqrt(variance + noise))
 
     least, greatest = sampling.threshold_range(n, dispersion)
-    width = sampling.width(np.clip(mu, least, greatest), n, dispersion)
-    std = np.maximum(np.sqrt(variance), 1e-12 * width)
+    (f, size, unit), std = sampling.reduce(mu, n, dispersion), np.sqrt(variance)
+    with np.errstate(divide="ignore"):
+        x = f, np.log(std / unit), np.log(size)
+    standardised = _table(type(sampling), z)(np.array([x[axis] for axis in sampling.axes]))
+    c = mu + standardised * np.sqrt(variance + (unit * sampling.scale(f, size)) ** 2)
+    if (gaps := np.flatnonzero(np.isnan(c))).size:
+        limits = least[gaps], greatest[gaps]
+        c[gaps] = threshold(sampling, z, mu[gaps], std[gaps], n[gaps], dispersion[gaps], limits)
+    return sampling.statistic(np.clip(c, least, greatest), n, dispersion, discrete)
+
+
+@lru_cache(maxsize=8)
+def _table(kind: Callable[[], Sampling], z: float) -> Lattice:
+    """How many rough standard deviations the threshold lies from the latent mean."""
+    sampling = kind()
+
+    def standardised(x: Floats) -> Floats:
+        full, ones = np.zeros((3, x.shape[1])), np.ones(x.shape[1])
+        full[list(sampling.axes)] = x
+        mu, std, size = full[0], np.exp(full[1]), np.exp(full[2])
+        # The table runs on past the least and the greatest statistic, so as to have no corner.
+        c = threshold(sampling, z, mu, std, size, ones, sampling.threshold_range(1e3 * size, ones))
+        return (c - mu) / np.hypot(std, sampling.scale(mu, size))
+
+    return Lattice(standardised, list(sampling.axes.values()))
+
+
+def threshold(
+    sampling: Sampling,
+    z: float,
+    mu: Floats,
+    std: Floats,
+    n: Floats,
+    dispersion: Floats,
+    limits: tuple[Floats, Floats],
+) -> Floats:
+    """The quantile as a threshold within `limits`, by quadrature and a search for its root."""
+    usual = sampling.threshold_range(n, dispersion)
+    width = sampling.width(np.clip(mu, *usual), n, dispersion)
+    std = np.maximum(std, 1e-12 * width)
     slope = 1 / np.hypot(std, width)
-    c = np.clip(mu + z / slope, least, greatest)
 
     def miss(c: Floats, at: Integers) -> Floats:
         """In normal scores, which are nearly linear in c, so that secants take few steps."""
         below = _probability(sampling, c, mu[at], std[at], n[at], dispersion[at])
         return special.ndtri(np.clip(below, 1e-15, 1 - 1e-15)) - z
 
-    c = find_roots(miss, c, slope, 1e-4, (least, greatest))
-    return sampling.statistic(c, n, dispersion, discrete)
+    return find_roots(miss, np.clip(mu + z / slope, *usual), slope, 1e-4, limits)
 
 
 def _probability(

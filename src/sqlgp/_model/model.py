@@ -1,6 +1,6 @@
 """A fitted model: the posterior, and every quantity drawn from it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -14,7 +14,7 @@ from sqlgp._model.propagation import propagate
 from sqlgp._model.shifts import Shifts
 from sqlgp._parameters import Values
 from sqlgp._runtime.threads import blas_threads, run_blocks
-from sqlgp._runtime.types import Floats
+from sqlgp._runtime.types import Floats, Indices
 from sqlgp._runtime.warnings import ConvergenceWarning, warn
 from sqlgp._solvers import Solver
 from sqlgp._support import Support
@@ -61,7 +61,7 @@ class Model:
         self._latent = latent = Latent(problem, sites, values, solver)
         self.converged, self.jitter = converged and latent.converged, latent.jitter
         self._solver: Solver | None = None
-        self._prepared: set[tuple[bool, bool]] = set()
+        self.costs: dict[tuple[bool, bool], float] = {}
 
         is_curved = self.settings.refined and not self.family.is_linear
         has_cells = problem.support.is_extended
@@ -76,7 +76,7 @@ class Model:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_solver": None}
+        return {**self.__dict__, "_solver": None, "costs": {}}
 
     @cached_property
     def prior_mean(self) -> float:
@@ -112,24 +112,27 @@ class Model:
             )
         return float(value), slopes
 
-    def cost(self, with_variance: bool, on_data_scale: bool = False) -> float:
-        """Roughly the nanoseconds that one point takes."""
-        needed = self._mean_needs_variance if on_data_scale else self._shifts is not None
-        return self._latent.cost(with_variance or needed)
+    @property
+    def regions(self) -> Callable[[Floats], Indices] | None:
+        return self._latent.regions
 
-    def interval_cost(self, with_count: bool) -> float:
-        return self.cost(True) + (5e4 if with_count and self.family.sampling() else 0)
+    def needs_variance(self, on_data_scale: bool) -> bool:
+        """Whether even a mean does."""
+        return self._mean_needs_variance if on_data_scale else self._shifts is not None
 
-    def is_prepared(self, with_variance: bool, with_count: bool) -> bool:
-        return (with_variance, with_count) in self._prepared
+    def prepare(self, with_variance: bool, with_count: bool) -> float:
+        """Fill the caches that all blocks of a prediction share, before threads race for them.
 
-    def prepare(self, with_variance: bool, with_count: bool) -> None:
-        """Fill the caches that all blocks of a prediction share, before threads race for them."""
+        Returns roughly the nanoseconds that one point takes, which `costs` then holds too.
+        """
         if self._shifts is not None:
             _ = self._smoothed
         if self._noise is not None and (with_count or (with_variance and self._scales_cells)):
             _ = self._noise.of_groups
-        self._prepared.add((with_variance, with_count))
+        cost = self._latent.prepare(with_variance)
+        cost += 300 * with_count
+        self.costs[with_variance, with_count] = cost
+        return cost
 
     def _shifted(self, points: Support, mean: Floats) -> Floats:
         """The link of the prediction."""
@@ -160,7 +163,7 @@ class Model:
         return 1 + (self._stretch - 1) * np.maximum(1 - variance / prior, 0)
 
     def _posterior_at(self, points: Support) -> Normal:
-        mean, variance = self._latent.at(points)
+        mean, variance = self._latent.at(points, True)
         variance *= self._variance_factor(points, variance)
         if self._shifts is not None:
             mean = self.family.centre(self._shifted(points, mean), variance)

@@ -137,8 +137,7 @@ class Problem:
         return Normal(mean, amplitude * variance + values["nugget"])
 
     def cavities_of(self, values: Values, objective: Objective) -> Normal:
-        evaluation = objective.evaluation
-        return self.cavities(values, evaluation.trend, evaluation.cavities())
+        return self.cavities(values, *objective.evaluation.cavities())
 
     def objective(
         self, solver: Solver, sites: Sites, values: Values, with_gradient: bool

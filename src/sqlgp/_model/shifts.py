@@ -5,12 +5,15 @@ gives only the shape within a cell. One shift on the latent scale then makes g o
 value that the model has for the cell.
 """
 
+import zlib
+
 import numpy as np
 
 from sqlgp._data.pooling import number_rows
 from sqlgp._likelihoods import BaseFamily
 from sqlgp._model.latent import Latent
-from sqlgp._runtime.types import Floats, Integers
+from sqlgp._runtime.threads import run_blocks
+from sqlgp._runtime.types import Floats, Indices
 from sqlgp._support import Points, Support
 
 _BLOCK_POINTS = 1 << 14
@@ -25,7 +28,7 @@ class Shifts:
     def __init__(self, latent: Latent, family: BaseFamily, groups: Support) -> None:
         self._latent, self._family, self._groups = latent, family, groups
         self._level, self._slope = latent.level[0], family.flattening(float(latent.within.mean()))
-        self._known: Floats | None = None  # for the fitted groups, and then for each slot
+        self._known: Floats | None = None  # for the fitted groups, no slot, and each slot
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_known": None}
@@ -38,37 +41,43 @@ class Shifts:
         return self._slope * (mean - self._level) + self._of(points, values)
 
     def _of(self, points: Support, values: Floats) -> Floats:
-        groups, m, X = self._groups, len(self._groups), points.locations
-        assert points.member_of is not None
+        groups, X, member_of = self._groups, points.locations, points.member_of
+        assert member_of is not None
         known = self._known
-        if known is None:  # the last entry stays unknown, for the cells that have no slot
-            known = self._known = np.full(m + groups.n_slots + 1, np.nan)
-        slot = points.member_of.astype(np.int64)
-        if (outside := np.flatnonzero(slot < 0)).size:
-            others = groups.slots(X[outside])
-            slot[outside] = np.where(others < 0, -1, m + others)
-        shifts = known[slot]
-        if (new := np.flatnonzero(np.isnan(shifts))).size:
-            cells = groups.holding(X[new])
-            first, number = number_rows(np.column_stack([cells.keys(), slot[new]]).astype(np.int64))
-            group = points.member_of[new[first]].astype(np.int64)
-            shifts[new] = self._solve(cells.take(first), group, values)[number]
-            kept = new[first][slot[new[first]] >= 0]
-            known[slot[kept]] = shifts[kept]
+        if known is None:
+            known = self._known = np.full(len(groups) + 1 + groups.n_slots, np.nan)
+        no_slot = len(groups)  # that entry stays unknown
+        slot = np.where(member_of < 0, groups.slots(X) + (no_slot + 1), member_of)
+        shifts = known.take(slot)
+        if not (new := np.flatnonzero(np.isnan(shifts))).size:
+            return shifts
+
+        cells = groups.holding(X[new])
+        first, number = number_rows(np.column_stack([cells.keys(), slot[new]]).astype(np.int64))
+        slot, group, found = slot[new[first]], member_of[new[first]], np.empty(len(first))
+        step = max(_BLOCK_POINTS // cells.take(slice(1)).interior()[1].size, 1)
+        # Threads that race for the same cells start at different ones, and so share the work.
+        turn = np.roll(np.arange(len(first)), zlib.crc32(X[0].tobytes()) % len(first))
+
+        def work(begin: int, end: int) -> None:
+            some = turn[begin:end]
+            found[some] = known[slot[some]]
+            if (some := some[np.isnan(found[some])]).size:
+                found[some] = self._solve(cells.take(first[some]), group[some], values)
+                some = some[slot[some] != no_slot]
+                known[slot[some]] = found[some]
+
+        run_blocks(work, len(first), step)
+        shifts[new] = found[number]
         return shifts
 
-    def _solve(self, cells: Support, group: Integers, values: Floats) -> Floats:
-        target, fitted = values[group], group >= 0
-        if not fitted.all():
-            target[~fitted] = self._family.mean(
-                *self._latent.at(cells.take(np.flatnonzero(~fitted)))
-            )
-        shifts, step = [], max(_BLOCK_POINTS // cells.take(slice(1)).interior()[1].size, 1)
-        for begin in range(0, len(cells), step):
-            some = slice(begin, begin + step)
-            nodes, weights = cells.take(some).interior()
-            member_of = group[some].repeat(weights.shape[1]).astype(np.int32)
-            points = Points(cells.metric, nodes.reshape(-1, nodes.shape[2]), member_of)
-            f = self._slope * (self._latent.mean(points) - self._level).reshape(weights.shape)
-            shifts.append(self._family.shift_to_average(f, weights, target[some]))
-        return np.concatenate(shifts)
+    def _solve(self, cells: Support, group: Indices, values: Floats) -> Floats:
+        target = values[group]
+        if (others := np.flatnonzero(group < 0)).size:
+            target[others] = self._family.mean(*self._latent.at(cells.take(others)))
+        nodes, weights = cells.interior()
+        points = Points(
+            cells.metric, nodes.reshape(-1, nodes.shape[2]), group.repeat(weights.shape[1])
+        )
+        f = self._slope * (self._latent.mean(points) - self._level).reshape(weights.shape)
+        return self._family.shift_to_average(f, weights, target)

@@ -13,6 +13,9 @@ LOADED_NEIGHBORS = 100
 LARGEST_NUMBER = 1e100  # in size; its square and its sums must stay finite
 SMALLEST_NUMBER = 1e-100  # for a count, or for the largest of the values
 
+# The most that the leaves of the exact solver's tiles take, in bytes for each group.
+MEAN_TILE_BYTES, VARIANCE_TILE_BYTES = 5_000, 21_000
+
 
 def refuse_above(limit: int, size: int, what: str, n_bytes: int, alternative: str) -> None:
     """Raise if `size` exceeds `limit`; `what` has a place for the size."""

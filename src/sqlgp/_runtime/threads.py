@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -21,6 +21,11 @@ T = TypeVar("T")
 
 
 _requested: ContextVar[int | None] = ContextVar("sqlgp_threads", default=None)
+_stopped: ContextVar[threading.Event | None] = ContextVar("sqlgp_stopped", default=None)
+
+
+class _AbandonedError(Exception):
+    """The job of which this work is a part has failed in another thread."""
 
 
 @contextmanager
@@ -51,7 +56,8 @@ def run_blocks(
     """The results of `work(begin, end)` over consecutive blocks of range(n), in order.
 
     The calling thread takes blocks too, so it sees Ctrl-C after at most one, and it finishes the
-    job alone if the pool is busy. Work that is shared out starts no threads of its own.
+    job alone if the pool is busy. Work that is shared out starts no threads of its own, and its own
+    blocks stop when the job fails.
     """
     if 0 < n <= block:
         result = work(0, n)
@@ -60,13 +66,16 @@ def run_blocks(
     starts = range(0, n, block)
     results: dict[int, T] = {}
     waiting = iter(starts)
-    claim = threading.Lock()
+    claim, outer = threading.Lock(), _stopped.get()
+    stopped = outer or threading.Event()
 
     def take_blocks() -> None:
         nonlocal waiting
-        token = _requested.set(1)
+        tokens = _requested.set(1), _stopped.set(stopped)
         try:
             while True:
+                if stopped.is_set():
+                    raise _AbandonedError
                 with claim:
                     begin = next(waiting, None)
                 if begin is None:
@@ -77,7 +86,8 @@ def run_blocks(
                     advance(end - begin)
         finally:
             waiting = iter(())
-            _requested.reset(token)
+            _requested.reset(tokens[0])
+            _stopped.reset(tokens[1])
 
     helpers = []
     try:
@@ -85,12 +95,37 @@ def run_blocks(
             for _ in range(min(thread_count(), len(starts)) - 1):
                 helpers.append(_shared.pool.submit(take_blocks))
         take_blocks()
+    except BaseException:
+        if outer is None:
+            stopped.set()
+        raise
     finally:
         waiting = iter(())
         for helper in helpers:
             if not helper.cancel():
-                helper.result()
+                with suppress(_AbandonedError):
+                    helper.result()
     return [results[begin] for begin in starts]
+
+
+class Once(Generic[T]):
+    """A value that one thread makes on first use, while others wait. A copy makes its own."""
+
+    def __init__(self) -> None:
+        self._made = False
+        self._locks: dict[int, threading.Lock] = {}  # by process: a fork may copy one held
+        self.known: T | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Once, ()
+
+    def __call__(self, make: Callable[[], T]) -> T:
+        if not self._made:
+            with self._locks.setdefault(os.getpid(), threading.Lock()):
+                if not self._made:
+                    self.known = make()
+                    self._made = True
+        return self.known  # type: ignore[return-value]
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Answering queries on a fitted model, block by block, so that memory stays flat."""
+"""Answering queries on a fitted model."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -11,16 +11,11 @@ from sqlgp._data import checks
 from sqlgp._model import Model
 from sqlgp._runtime import limits
 from sqlgp._runtime.progress import progress
-from sqlgp._runtime.threads import blas_threads, limit_threads, run_blocks, thread_count
+from sqlgp._runtime.threads import blas_threads, limit_threads, run_blocks
 from sqlgp._runtime.types import Floats
+from sqlgp._scoring.blocks import SHORTEST_BLOCK, Rows, block_size, run_by_region
 from sqlgp._scoring.draws import generator, square_root
 from sqlgp._scoring.queries import query_table
-
-# In nanoseconds of work: below the first a thread is not worth waking, and above the second
-# Ctrl-C and the progress bar would lag.
-_SHORTEST_BLOCK, _LONGEST_BLOCK = 2e5, 2e7
-_MOST_ENTRIES = 1 << 15  # coordinates in a block, which bounds its temporary arrays
-_TILE = 128  # rows that the variance kernel takes through the factor together
 
 _Columns: TypeAlias = Sequence[Floats]
 
@@ -43,41 +38,47 @@ class Scorer:
         self,
         table: NDArray[Any],
         n_results: int,
-        cost: float,
-        answer: Callable[[Floats, slice], _Columns],
+        with_variance: bool,
+        answer: Callable[[Floats, Rows], _Columns],
         with_count: bool = False,
     ) -> _Columns:
-        """Join `answer(points, rows)` over blocks of rows that each take `cost` nanoseconds."""
-        n = len(table)
-        if n and not self.model.is_prepared(n_results > 1, with_count):
-            with limit_threads(self.n_threads):
-                self.model.prepare(n_results > 1, with_count)
-        if 0 < n <= max(_SHORTEST_BLOCK / cost, 1) and not self.verbose:
+        """Join `answer(points, rows)` over blocks of rows."""
+        n, cost = len(table), self.model.costs.get((with_variance, with_count), 0.0)
+        if not n:
+            return [np.empty(0) for _ in range(n_results)]
+        if not cost:
+            with limit_threads(self.n_threads), np.errstate(under="ignore"):
+                cost = self.model.prepare(with_variance, with_count)
+        if n <= max(SHORTEST_BLOCK / cost, 1) and not self.verbose:
             try:
                 return answer(self._points(table), slice(None))
             except FloatingPointError:
                 pass  # the caller traps underflow; switching that off would slow every short call
-        with limit_threads(self.n_threads):
-            threads = thread_count()
-        work = min(max(n * cost / (4 * threads), _SHORTEST_BLOCK), _LONGEST_BLOCK)
-        block = min(int(work / cost), _MOST_ENTRIES // table.shape[1]) // _TILE * _TILE or _TILE
-        results = [np.empty(n) for _ in range(n_results)]
+        results, regions = [np.empty(n) for _ in range(n_results)], self.model.regions
 
-        def score(begin: int, end: int) -> None:
-            rows = slice(begin, end)
+        def score(rows: Rows) -> None:
             with np.errstate(under="ignore"):
-                parts = answer(self._points(table[rows], begin), rows)
+                parts = answer(self._points(table[rows]), rows)
             for result, part in zip(results, parts, strict=True):
                 result[rows] = part
 
         try:
-            with limit_threads(threads), progress(self.verbose, "predict", "rows", n) as advance:
-                run_blocks(score, n, block, advance)
+            with (
+                limit_threads(self.n_threads),
+                progress(self.verbose, "predict", "rows", n) as advance,
+            ):
+                block = block_size(n, table.shape[1], cost, self.model.problem.m)
+                if regions is None or n <= block:
+                    run_blocks(lambda begin, end: score(slice(begin, end)), n, block, advance)
+                else:
+                    run_by_region(
+                        score, lambda rows: regions(self._points(table[rows])), n, advance
+                    )
         except ValueError as error:
             failure = error
         else:
             return results
-        for begin in range(0, n, block):  # threads may have met a later bad row first
+        for begin in range(0, n, block):  # name the first bad row, by its place in the whole
             self._points(table[begin : begin + block], begin)
         raise failure
 
@@ -86,20 +87,21 @@ class Scorer:
         return self._map(
             query_table(X, model.summary),
             1 + with_std,
-            model.cost(with_std, True),
+            with_std or model.needs_variance(True),
             lambda points, rows: model.predict(points, with_std),
         )
 
     def latent(self, X: Any, with_std: bool) -> _Columns:
         model = self.model
 
-        def answer(points: Floats, rows: slice) -> _Columns:
+        def answer(points: Floats, rows: Rows) -> _Columns:
             if not with_std:
                 return (model.latent_mean(points),)
             mu, variance = model.latent(points)
             return mu, np.sqrt(variance)
 
-        return self._map(query_table(X, model.summary), 1 + with_std, model.cost(with_std), answer)
+        with_variance = with_std or model.needs_variance(False)
+        return self._map(query_table(X, model.summary), 1 + with_std, with_variance, answer)
 
     def groups(self, with_std: bool) -> _Columns:
         with limit_threads(self.n_threads), np.errstate(under="ignore"):
@@ -123,12 +125,10 @@ class Scorer:
             count = checks.scalar_or_vector(count, "count", len(table))
             checks.require(count > 0, count, "count", "it must be positive.")
 
-        def answer(points: Floats, rows: slice) -> _Columns:
+        def answer(points: Floats, rows: Rows) -> _Columns:
             return model.interval(points, z, None if count is None else count[rows])
 
-        return self._map(
-            table, 2, model.interval_cost(count is not None), answer, count is not None
-        )
+        return self._map(table, 2, True, answer, count is not None)
 
     def joint(self, X: Any) -> tuple[Floats, Floats]:
         table = query_table(X, self.model.summary)

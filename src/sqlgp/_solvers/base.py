@@ -12,7 +12,8 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 
 from sqlgp._covariance import Covariance, CovarianceModel
-from sqlgp._runtime.types import Floats
+from sqlgp._runtime.threads import run_blocks
+from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._support import Support
 
 T = TypeVar("T")
@@ -50,7 +51,8 @@ class Evaluation(NamedTuple):
     log_det: float
     trend: Trend
     slopes: Floats  # of Q along each direction of the diagonal, then by each log length scale
-    cavities: Callable[[], tuple[Floats, Floats]]  # see Posterior; computed when called
+    # Computed when called: those of the Posterior, with its trend, which need not be Q's.
+    cavities: Callable[[], tuple[Trend, tuple[Floats, Floats]]]
 
 
 class Posterior(Protocol):
@@ -62,8 +64,21 @@ class Posterior(Protocol):
     jitter: float
     converged: bool
 
-    def cost(self, with_variance: bool) -> float:
-        """Roughly the nanoseconds that one target takes, for sizing blocks."""
+    def prepare(self, with_variance: bool) -> float:
+        """Make what all calls of `score` share. Returns roughly the nanoseconds a point takes."""
+
+    def score(self, points: Support, with_variance: bool) -> tuple[Floats, Floats | None]:
+        """As `predict`, by the quickest way for any number of query points."""
+
+    @property
+    def has_regions(self) -> bool:
+        """Whether `score` is quicker for points whose `regions` are the same."""
+
+    def regions(self, X: Floats) -> Indices:
+        """A number for each point in the user's coordinates. Near numbers are near places."""
+
+    def as_first_released(self) -> Self:
+        """This posterior, without any approximation that models of format 1 did not have."""
 
     def predict(self, targets: Support, with_variance: bool) -> tuple[Floats, Floats | None]:
         """(c, n) K_*u times `solution`, and (n,) the diagonal of K_*u A^-1 K_u*.
@@ -105,19 +120,37 @@ class Solver(ABC):
         """The solver that would be made for these length scales, which may be this one."""
         return self
 
-    def at_posterior_trend(self) -> Self:
-        """A solver whose slopes are taken at the trend of its own posterior and cavities.
-
-        They may then not be those of its Q, so only a search that ignores Q can use it.
-        """
-        return self
-
     @abstractmethod
     def evaluate(self, system: System, directions: Floats | None) -> Evaluation:
         """Q, with its slopes if (q, m) directions in which the diagonal may move are given."""
 
     @abstractmethod
     def condition(self, system: System) -> Posterior: ...
+
+
+def fill_gaps(
+    predict: Callable[[Support, bool], tuple[Floats, Floats | None]],
+    cost: Callable[[bool], float],
+    points: Support,
+    means: Floats,
+    explained: Floats | None,
+) -> None:
+    """Have `predict` replace each NaN among the first means, and the rest where `explained` is."""
+
+    def fill(rows: Integers, with_variance: bool) -> None:
+        def work(begin: int, end: int) -> None:
+            some = rows[begin:end]
+            found, found_explained = predict(points.pick(some), with_variance)
+            if explained is not None and with_variance:
+                means[1:, some], explained[some] = found[1:], found_explained
+            else:
+                means[0, some] = found[0]
+
+        run_blocks(work, len(rows), 128 * math.ceil(1e5 / cost(with_variance)))
+
+    fill(np.flatnonzero(np.isnan(means[0])), False)
+    if explained is not None:
+        fill(np.flatnonzero(np.isnan(explained)), True)
 
 
 def with_trend_left_out(

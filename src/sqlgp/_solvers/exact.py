@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,16 +10,18 @@ from sqlgp._core import kernels, linalg
 from sqlgp._covariance import CovarianceModel
 from sqlgp._runtime import limits
 from sqlgp._runtime.threads import run_blocks
-from sqlgp._runtime.types import Floats, Integers
+from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._solvers.base import (
     MIN_PIVOT,
     Evaluation,
     Solver,
     System,
     Trend,
+    fill_gaps,
     with_least_jitter,
     with_trend_left_out,
 )
+from sqlgp._solvers.tiles import Tiles
 from sqlgp._support import Support, padded
 
 _WELL_CONDITIONED = 1e-5  # least diagonal term at which the fast inverse loses under a digit
@@ -106,7 +108,10 @@ class Exact(Solver):
                 )
                 slopes = np.concatenate([along_diagonal, sum(by_length[1:], by_length[0])])
         return Evaluation(
-            log_det, trend, slopes, lambda: _cavities(system, trend, alpha, precision, jitter)
+            log_det,
+            trend,
+            slopes,
+            lambda: (trend, _cavities(system, trend, alpha, precision, jitter)),
         )
 
     def condition(self, system: System) -> "ExactPosterior":
@@ -134,7 +139,7 @@ def _cavities(
 class ExactPosterior:
     """The solution, and the inverse factor, which is packed for the prediction kernel."""
 
-    converged = True
+    converged, has_regions = True, False
 
     def __init__(
         self, system: System, inverse_factor: Floats, alpha: Floats, trend: Trend, jitter: float
@@ -147,9 +152,29 @@ class ExactPosterior:
         panels = -(-self._m // kernels.PANEL)
         self._packed = _aligned_zeros(panels * (panels + 1) // 2 * kernels.PANEL**2)
         linalg.pack(inverse_factor, kernels.PANEL, self._packed)
+        self.tiles = Tiles(self.covariance, alpha, self._packed)
 
-    def cost(self, with_variance: bool) -> float:
-        return 20 + self._m * (0.7 + with_variance * self._m / 60)
+    def regions(self, X: Floats) -> Indices:
+        return np.zeros(len(X), dtype=np.int32)
+
+    def as_first_released(self) -> Self:
+        return self
+
+    def _cost(self, with_variance: bool) -> float:
+        per_group = 0.7 if self.covariance.groups.shape == kernels.POINT else 7
+        return 20 + self._m * (per_group + with_variance * self._m / 60)
+
+    def prepare(self, with_variance: bool) -> float:
+        tiled = self.tiles.prepare(with_variance)
+        return 100 * (1 + with_variance) if tiled else self._cost(with_variance)
+
+    def score(self, points: Support, with_variance: bool) -> tuple[Floats, Floats | None]:
+        if not self.tiles.prepare(False):
+            return self.predict(points, with_variance)
+        means, explained, has_gaps = self.tiles.score(points, with_variance)
+        if has_gaps:
+            fill_gaps(self.predict, self._cost, points, means, explained)
+        return means, explained
 
     def predict(self, targets: Support, with_variance: bool) -> tuple[Floats, Floats | None]:
         if with_variance:

@@ -1,6 +1,7 @@
 """The Vecchia solver's posterior: kriging each target from the groups that surround it."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
@@ -8,11 +9,12 @@ import scipy.sparse
 from sqlgp._core import kernels
 from sqlgp._covariance import Covariance
 from sqlgp._runtime import limits
-from sqlgp._runtime.threads import run_blocks
+from sqlgp._runtime.threads import Once, run_blocks
 from sqlgp._runtime.types import Floats, Indices
-from sqlgp._solvers.base import MIN_PIVOT, Trend, with_least_jitter, with_trend_left_out
+from sqlgp._solvers.base import MIN_PIVOT, Trend, fill_gaps, with_least_jitter, with_trend_left_out
 from sqlgp._support import Neighbors, Support
 
+_NEAR = 0.8  # groups near a tile, at most, for each that a lone point would be kriged from
 _LOUD = 100.0  # a noise that would magnify the error of conjugate gradients as many times
 
 
@@ -45,6 +47,18 @@ class Observed:
         diagonal = self.diagonal + jitter if jitter else self.diagonal
         columns = self.columns[:n_columns]
         return self.covariance.regress(responses, near, diagonal, columns, MIN_PIVOT, **results)
+
+    def regress_runs(
+        self,
+        points: Support,
+        near: Indices,
+        starts: Indices,
+        means: Floats,
+        explained: Floats | None,
+    ) -> None:
+        """`Covariance.regress_runs` on as many columns as `means` has rows."""
+        arguments = self.diagonal, self.columns[: len(means)], MIN_PIVOT, means, explained
+        self.covariance.regress_runs(points, near, starts, *arguments)
 
     def krige(
         self, responses: Support | Indices, near: Indices, n_columns: int, *wanted: str
@@ -86,7 +100,8 @@ def _rows(results: dict[str, Floats], name: str) -> Floats:
 class VecchiaPosterior:
     """Kriging from k groups: of their `latent` means for means, of `noisy` values for variances.
 
-    Without noise the two are the same, and `latent` is None.
+    Without noise the two are the same, and `latent` is None. On one or two axes, the points of a
+    small tile share the groups around its centre, which are a third more.
     """
 
     def __init__(
@@ -104,12 +119,90 @@ class VecchiaPosterior:
         self.jitter, self.converged = jitter, converged
         self._noisy, self._latent = noisy, latent
         self._search, self._k = search, min(k, self.covariance.m)
+        self._shared_k = min(k + k // 3, self.covariance.m)
+        self._tiling = Once[kernels.Tiling | None]()
+        self._shares = self.covariance.groups.locations.shape[1] <= 2
 
-    def cost(self, with_variance: bool) -> float:
+    def as_first_released(self) -> Self:
+        alone = copy.copy(self)
+        alone._shares = False
+        return alone
+
+    def _tiles(self) -> kernels.Tiling | None:
+        if not self._shares:
+            return None
+        return self._tiling(lambda: self.covariance.shared_tiling(max(int(_NEAR * self._k), 1)))
+
+    @property
+    def has_regions(self) -> bool:
+        return self._tiles() is not None
+
+    def regions(self, X: Floats) -> Indices:
+        tiles, leaves = self._tiles(), np.empty(len(X), dtype=np.int32)
+        assert tiles is not None
+        tiles.find(np.ascontiguousarray(X), leaves)
+        return leaves
+
+    def _around_tiles(self, tiles: kernels.Tiling, leaves: Indices) -> Indices:
+        groups = self.covariance.groups
+        centres = np.empty((len(leaves), groups.locations.shape[1]))
+        tiles.centres(leaves, centres)
+        return self._search.of_positions(groups.metric.embed(centres), self._shared_k)
+
+    def _point_cost(self, with_variance: bool) -> float:
         return 100 * self._k + _cost(self._k) * (1 + with_variance)
 
+    def prepare(self, with_variance: bool) -> float:
+        self._tiles()
+        return self._point_cost(with_variance)
+
+    def score(self, points: Support, with_variance: bool) -> tuple[Floats, Floats | None]:
+        if (tiles := self._tiles()) is None:
+            return self.predict(points, with_variance)
+        n, c, leaf = (
+            len(points),
+            len(self.solution) if with_variance else 1,
+            self.regions(points.locations),
+        )
+        order = np.argsort(leaf)
+        leaf = leaf[order]
+        inside = int(np.searchsorted(leaf, len(tiles)))
+        starts = np.flatnonzero(np.diff(leaf[:inside], prepend=-1, append=-1)).astype(np.int32)
+        results = np.full((c + with_variance, n), np.nan)
+
+        def work(begin: int, end: int) -> None:
+            rows, runs = order[starts[begin] : starts[end]], starts[begin : end + 1] - starts[begin]
+            some, near = points.pick(rows), self._around_tiles(tiles, leaf[starts[begin:end]])
+            found = np.empty((len(results), len(rows)))
+            explained = found[c] if with_variance else None
+            if self._latent is None:
+                self._noisy.regress_runs(some, near, runs, found[:c], explained)
+            else:
+                self._latent.regress_runs(some, near, runs, found[:c], None)
+                if with_variance:
+                    self._noisy.regress_runs(some, near, runs, found[:0], explained)
+            results[:, rows] = found
+
+        run_blocks(work, max(len(starts) - 1, 0), 4 * block_size(self._shared_k))
+        means, explained = results[:c], results[c] if with_variance else None
+        if np.isnan(results).any():
+            if explained is not None:  # the other means go with it
+                explained[np.isnan(means[0])] = np.nan
+            fill_gaps(self.predict, self._point_cost, points, means, explained)
+        return means, explained
+
     def _near(self, targets: Support) -> Indices:
-        near, holder = self._search.of_positions(targets.positions, self._k), targets.member_of
+        holder, tiles = targets.member_of, self._tiles() if targets.shape == kernels.POINT else None
+        if tiles is None:
+            near = self._search.of_positions(targets.positions, self._k)
+        else:
+            leaf, near = (
+                self.regions(targets.locations),
+                np.empty((len(targets), self._shared_k), np.int32),
+            )
+            inside = leaf < len(tiles)
+            near[inside] = self._around_tiles(tiles, leaf[inside])
+            near[~inside] = self._search.of_positions(targets.positions[~inside], self._shared_k)
         if holder is not None:
             # With very oblong cells, a point's own cell need not be among the nearest.
             lacking = (holder >= 0) & (near != holder[:, None]).all(axis=1)
@@ -138,7 +231,7 @@ class VecchiaPosterior:
         )
         weights = self._noisy.krige(targets, near, 0, "weights")["weights"]
         places = covariance.groups.take(groups)
-        starts = np.arange(n + 1) * self._k
+        starts = np.arange(n + 1) * near.shape[1]
         W = scipy.sparse.csr_array((weights.ravel(), columns, starts), shape=(n, len(groups)))
         half, step = np.zeros((n, n)), max((1 << 23) // max(len(groups), n), 1)
         for begin in range(0, len(groups), step):

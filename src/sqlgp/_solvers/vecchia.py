@@ -10,9 +10,8 @@ approximation of the noisy values. A prediction interpolates the resulting laten
 Variances come from the surrounding noisy values alone, so they err on the large side.
 """
 
-import copy
 import math
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -23,7 +22,7 @@ from sqlgp._runtime import limits
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices
 from sqlgp._runtime.warnings import ConvergenceWarning, warn
-from sqlgp._solvers.base import MIN_PIVOT, Evaluation, Solver, System, with_least_jitter
+from sqlgp._solvers.base import MIN_PIVOT, Evaluation, Solver, System, Trend, with_least_jitter
 from sqlgp._solvers.conjugate import conjugate_gradients
 from sqlgp._solvers.kriging import Observed, VecchiaPosterior, block_size
 
@@ -33,8 +32,6 @@ _LATENT_NOISE = 1e-5
 
 class Vecchia(Solver):
     """With `most_terms`, Q is estimated from a sample of its terms, and only Q is available."""
-
-    _follows_posterior = False
 
     def __init__(
         self,
@@ -77,12 +74,6 @@ class Vecchia(Solver):
             return self  # one length scale does not change which groups are nearest
         return type(self)(self._model, length_scale, self._k, self._most_terms)
 
-    def at_posterior_trend(self) -> Self:
-        _ = self._around
-        changed = copy.copy(self)
-        changed._follows_posterior = True
-        return changed
-
     def evaluate(self, system: System, directions: Floats | None) -> Evaluation:
         covariance, c = system.covariance, len(system.columns)
         n_slopes = 0 if directions is None else len(directions) + covariance.n_scales
@@ -104,13 +95,14 @@ class Vecchia(Solver):
             return None if math.isnan(sums[0, 0]) else sums
 
         sums, _ = with_least_jitter(attempt)
-        products, condition = sums[0, 1:].reshape(c, c), cache(lambda: self.condition(system))
-        trend = system.trend(products)
-        if self._follows_posterior:
-            rows = np.vstack([condition().trend.rows[:1], trend.rows[1:]])
-            trend = trend._replace(rows=rows, squares=float(np.sum(rows @ products * rows)))
+        trend = system.trend(sums[0, 1:].reshape(c, c))
         slopes = sums[1:, 1:] @ (trend.rows.T @ trend.rows).ravel() - sums[1:, 0] / 2
-        return Evaluation(sums[0, 0], trend, slopes, lambda: condition().cavities(self._around))
+
+        def cavities() -> tuple[Trend, tuple[Floats, Floats]]:
+            posterior = self.condition(system)
+            return posterior.trend, posterior.cavities(self._around)
+
+        return Evaluation(sums[0, 0], trend, slopes, cavities)
 
     @cached_property
     def _around(self) -> Indices:

@@ -8,6 +8,7 @@ from sqlgp._data.grid import Grid
 from sqlgp._data.summary import Summary, cell_sizes
 from sqlgp._support.boxes import Boxes
 from sqlgp._support.cells import Cells
+from sqlgp._support.chart import chart_of
 from sqlgp._support.metrics import METRICS, Metric
 from sqlgp._support.neighbors import Neighbors, central_members, median_spacing, spatial_order
 from sqlgp._support.patches import Patches
@@ -22,6 +23,7 @@ __all__ = [
     "Support",
     "by_feature",
     "central_members",
+    "chart_of",
     "median_spacing",
     "padded",
     "spatial_order",

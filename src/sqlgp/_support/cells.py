@@ -79,11 +79,9 @@ class Cells(Support):
         return math.prod(self._box[1].tolist())
 
     def slots(self, X: Floats) -> Integers:
-        number, inside = np.zeros(len(X), dtype=np.int64), np.ones(len(X), dtype=bool)
-        for cells, first, size in zip(self._cells_of(X).T, *self._box, strict=True):
-            inside &= (cells >= first) & (cells < first + size)
-            number = number * size + np.where(inside, cells - first, 0)
-        return np.where(inside, number, -1)
+        numbers = self.grid.numbers(self.metric.onto_grid(X, self.grid), *self._box)
+        unclaimed = self.metric.on_many_cells(X)
+        return numbers if unclaimed is None else np.where(unclaimed, -1, numbers)
 
     def interior(self) -> tuple[Floats, Floats]:
         offsets, weights = _interior_rule(len(self.grid.size))

@@ -33,6 +33,7 @@ from sqlgp.reference._refined import (
 )
 from sqlgp.reference._vecchia import (
     pool_blocks,
+    tile_centre,
     vecchia_likelihood,
     vecchia_neighbors,
     vecchia_posterior,
@@ -60,6 +61,7 @@ __all__ = [
     "pool_blocks",
     "posterior",
     "quadrature",
+    "tile_centre",
     "typical_dispersion",
     "vecchia_likelihood",
     "vecchia_neighbors",

@@ -101,6 +101,48 @@ def _kriging_weights(K_su: _Array, A: _Array, nearest: Iterable[_Indices]) -> _A
     return W
 
 
+def tile_centre(
+    points: ArrayLike, x: ArrayLike, most_near: int, cell_size: ArrayLike = 0
+) -> _Array:
+    """Return the place from whose surrounding groups the Vecchia solver kriges x, off the sphere.
+
+    The root is the box around the points, with a margin of half its longest side. A tile is halved
+    across its longer side until at most `most_near` points are within 2.25 radii of its centre.
+
+    Parameters
+    ----------
+    points : array_like of shape (m, d)
+        The groups' positions, divided by the length scale.
+    x : array_like of shape (d,)
+        Outside the root, it is its own centre.
+    most_near : int
+    cell_size : array_like of shape (d,), optional
+        If the points are centres of cells, tiles are made of whole ones.
+
+    Examples
+    --------
+    >>> tile_centre([[0], [1], [4]], [0.3], 2)
+    array([0.])
+    """
+    P, x, cell = np.asarray(points, float), np.asarray(x, float), np.asarray(cell_size, float)
+    margin = np.max(np.ptp(P, axis=0) + cell) / 2
+    if cell.all():
+        margin = (np.ceil(margin / cell - 0.501) + 0.5) * cell
+    low, high, cell = P.min(axis=0) - margin, P.max(axis=0) + margin, cell + 0 * x
+    if (x < low).any() or (x > high).any():
+        return x
+    while len(P) > most_near:
+        sides = high - low
+        can = (sides > 1.5 * cell) & (sides > sides.max() * 0.5000001)
+        if not can.any():
+            break
+        a = np.argmax(sides * can * 1.0000001 ** -np.arange(len(x)))
+        half = np.floor(sides[a] / 2 / cell[a] + 0.25) * cell[a] if cell[a] else sides[a] / 2
+        (low if x[a] >= low[a] + half else high)[a] = low[a] + half
+        P = P[np.linalg.norm(P - (low + high) / 2, axis=1) < 2.25 * np.linalg.norm(high - low) / 2]
+    return (low + high) / 2
+
+
 def vecchia_posterior(
     K_uu: _Array,
     v: _Array,
@@ -124,7 +166,8 @@ def vecchia_posterior(
     neighbors : dict
         From `vecchia_neighbors`.
     nearest : sequence of k ndarrays of int
-        The groups to krige each new point from. The solver takes twice `n_neighbors`.
+        The groups to krige each new point from. The solver takes twice `n_neighbors` or, on one or
+        two axes, a third more around the `tile_centre`.
 
     Returns
     -------

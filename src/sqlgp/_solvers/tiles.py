@@ -1,0 +1,124 @@
+"""The exact posterior at points, in a time that does not grow with the groups; see expand.h."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sqlgp._core import kernels
+from sqlgp._covariance import Covariance
+from sqlgp._runtime import limits
+from sqlgp._runtime.threads import Once, run_blocks
+from sqlgp._runtime.types import Floats
+from sqlgp._support import Support
+
+# Nodes along an axis. The next order is tried if too many leaves are coarse.
+_MEAN_ORDERS, _VARIANCE_ORDERS, _LINE_ORDER, _MOST_COARSE = (14, 20), (12, 16), 24, 0.002
+_FEWEST_TERMS = 21  # degree 5, under which few points could be vouched for
+_ROUNDING = 8 * float(np.finfo(np.float64).eps)  # of a long sum, relative to its terms' norm
+
+
+class Tiles:
+    """The leaves for means, and those for variances, are each made when they are first needed.
+
+    They are a function of the posterior alone, so a copy drops them.
+    """
+
+    def __init__(self, covariance: Covariance, alpha: Floats, packed: Floats) -> None:
+        self._covariance, self._alpha, self._packed = covariance, alpha, packed
+        self._tiling = Once[kernels.Tiling | None]()
+        self._leaves = Once[kernels.Expansion | None](), Once[kernels.Expansion | None]()
+
+    def _mean(self) -> kernels.Expansion | None:
+        return self._leaves[0](self._make_mean)
+
+    def _rest(self) -> kernels.Expansion | None:
+        return self._leaves[1](self._make_rest)
+
+    def _make_mean(self) -> kernels.Expansion | None:
+        if (tiling := self._tiling(self._covariance.tiling)) is None:
+            return None
+        first, most = self._alpha[:1], limits.MEAN_TILE_BYTES * self._covariance.m
+        rounding = _ROUNDING * _norm(first), 0
+        return self._finest_needed(
+            tiling,
+            _MEAN_ORDERS,
+            lambda order: kernels.Expansion(tiling, order, first, rounding, most),
+        )
+
+    def _make_rest(self) -> kernels.Expansion | None:
+        covariance, others = self._covariance, self._alpha[1:]
+        if self._mean() is None or (tiling := self._tiling.known) is None:
+            return None
+        m, inverse = covariance.m, np.zeros(len(self._packed))
+        run_blocks(
+            lambda block, _: kernels.invert(m, self._packed, block, inverse),
+            -(-m // kernels.PANEL),
+            1,
+        )
+        # Groups at one place round alike, so here the errors add up in full.
+        size = sum(np.abs(part).sum() for part in np.array_split(inverse, 1 + m // 200))
+        rounding = _ROUNDING * _norm(others), _ROUNDING / 4 * size
+        rest = (
+            others,
+            rounding,
+            limits.VARIANCE_TILE_BYTES * m,
+            covariance.effects,
+            covariance.nugget,
+        )
+        return self._finest_needed(
+            tiling, _VARIANCE_ORDERS, lambda order: kernels.Expansion(tiling, order, *rest), inverse
+        )
+
+    def _finest_needed(
+        self,
+        tiling: kernels.Tiling,
+        orders: tuple[int, ...],
+        start: Callable[[int], kernels.Expansion],
+        inverse: Floats | None = None,
+    ) -> kernels.Expansion | None:
+        for order in orders if self._covariance.groups.locations.shape[1] > 1 else (_LINE_ORDER,):
+            if (leaves := start(order)).most_terms < _FEWEST_TERMS:
+                return None
+            _grow(tiling, leaves, inverse)
+            if leaves.coarse_share <= _MOST_COARSE:
+                break
+        return leaves
+
+    def prepare(self, with_variance: bool) -> bool:
+        """Whether there are such leaves."""
+        return (self._rest if with_variance else self._mean)() is not None
+
+    @property
+    def nbytes(self) -> int:
+        parts = self._tiling.known, *(leaves.known for leaves in self._leaves)
+        return sum(part.nbytes for part in parts if part is not None)
+
+    def score(self, points: Support, with_variance: bool) -> tuple[Floats, Floats | None, bool]:
+        """As a posterior's `predict`, and whether any first mean or variance is left as NaN."""
+        n, mean, rest = len(points), self._mean(), self._rest() if with_variance else None
+        means = np.empty((len(self._alpha) if with_variance else 1, n))
+        explained = np.empty(n) if with_variance else None
+        if explained is not None and rest is None:
+            explained[:] = np.nan
+        if mean is None:
+            means[0] = np.nan
+            return means, explained, True
+        targets, wanted = self._covariance.describe(points), means if rest else means[:1]
+        gaps = mean.score(np.ascontiguousarray(points.locations), targets, wanted, rest, explained)
+        return means, explained, bool(gaps) or (with_variance and rest is None)
+
+
+def _grow(tiling: kernels.Tiling, leaves: kernels.Expansion, inverse: Floats | None) -> None:
+    """Level by level, until a tile has so few near groups that one thread can finish it."""
+    few, level = min(max(tiling.tile(0)[2] // 2, 64), 500), [0]
+
+    def expand(at: int, _: int) -> tuple[int, ...]:
+        return leaves.expand(level[at], tiling.tile(level[at])[2] <= few, inverse)
+
+    while level:
+        level = [child for pair in run_blocks(expand, len(level), 1) for child in pair]
+
+
+def _norm(x: Floats) -> float:
+    """Without BLAS, whose rounding may depend on its threads."""
+    return float(np.sqrt(np.einsum("i,i->", x.ravel(), x.ravel())))

@@ -1,0 +1,52 @@
+"""The region around some groups that tiles cover."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sqlgp._runtime.types import Floats
+from sqlgp._support.metrics import EARTH_RADIUS
+from sqlgp._support.points import Support
+
+
+class Chart(NamedTuple):
+    """The sq_chart of tiling.h."""
+
+    origin: Floats
+    low: Floats
+    high: Floats
+    cell: Floats
+    radius: float
+
+
+def chart_of(groups: Support, scale: Floats) -> Chart | None:
+    """The groups with a margin of half their extent, if they have one, on at most two axes.
+
+    Distance is measured after the axes are multiplied by `scale`.
+    """
+    axes, is_flat = groups.locations.shape[1], groups.metric.is_flat
+    if axes > 2:
+        return None
+    cell = np.zeros(axes) if groups.cell_size is None else groups.cell_size
+    origin = groups.origin if is_flat else groups.locations[0]
+    offsets = groups.locations - origin
+    if not is_flat:  # cut the circle at its widest gap
+        east = np.sort(offsets[:, 0] % 360)
+        cut = np.argmax(np.diff(east, append=360))
+        offsets[:, 0] = np.where(east > east[cut], east - 360, east)
+        scale = np.array([max(np.cos(np.radians(groups.locations[:, 1])).max(), 0.01), 1])
+    low, high = offsets.min(axis=0), offsets.max(axis=0)
+    margin = np.max((high - low + cell) * scale) / 2 / scale
+    low, high = low - margin, high + margin
+    if not is_flat:
+        excess = max(high[0] - low[0] - 360, 0) / 2
+        low = np.array([low[0] + excess, max(low[1], -90 - origin[1])])
+        high = np.array([high[0] - excess, min(high[1], 90 - origin[1])])
+    if cell.all():  # the origin is a cell's centre
+        low, high = (
+            (np.floor(low / cell + 0.501) - 0.5) * cell,
+            (np.ceil(high / cell - 0.501) + 0.5) * cell,
+        )
+    if not (low < high).all():
+        return None
+    return Chart(origin, low, high, cell, 0.0 if is_flat else EARTH_RADIUS)
