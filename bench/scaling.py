@@ -125,10 +125,10 @@ def _gpboost_intervals(split: data.Split) -> tuple[Array, Array]:
     model = import_gpboost().GPModel(
         gp_coords=split.X, cov_function="exponential", gp_approx="vecchia", num_neighbors=20
     )
-    model.fit(split.y, X=np.ones((len(split.y), 1)))
-    intercept = np.ones((len(split.X_test), 1))
-    y = model.predict(gp_coords_pred=split.X_test, X_pred=intercept, predict_var=True)
-    return y["mu"], np.sqrt(y["var"])
+    level = split.y.mean()  # an intercept costs it time, and gains nothing here
+    model.fit(split.y - level)
+    y = model.predict(gp_coords_pred=split.X_test, predict_var=True)
+    return level + y["mu"], np.sqrt(y["var"])
 
 
 def _satellite(library: str, n: int | None) -> tuple[float, float, float]:

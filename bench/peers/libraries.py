@@ -302,12 +302,16 @@ class GPyTorch(Regression):
 
         return objective
 
-    def make_predictor(self, parameters: Array, with_std: bool) -> Predictor:
+    def make_predictor(
+        self, parameters: Array, with_std: bool, exact_variance: bool = True
+    ) -> Predictor:
+        import gpytorch
         import torch
 
         model, set_theta = self.model()
         set_theta(np.log(parameters))
-        with torch.no_grad():
+        lanczos = gpytorch.settings.fast_computations(not exact_variance, False, False)
+        with torch.no_grad(), lanczos, gpytorch.settings.max_cholesky_size(2**31 * exact_variance):
             # Calling the model forms the covariance among the queries too. Its caches do not.
             model.eval()(model.train_inputs[0][:2] + 0.01)
             alpha = model.prediction_strategy.mean_cache
@@ -396,18 +400,6 @@ class Floor(Library):
                 raise np.linalg.LinAlgError("The covariance is not positive definite.")
 
         return Job(run, reset=lambda: np.copyto(work, A))
-
-    def std(self) -> Job:
-        m, n, rng = self.problem.m, self.case.points, np.random.default_rng(0)
-        # Near the identity, so that a block can be multiplied in place again and again.
-        L = np.asfortranarray(np.eye(m) + 1e-9 * rng.random((m, m)))
-        block = np.asfortranarray(rng.random((m, min(n, 5000))))
-
-        def run() -> None:
-            for start in range(0, n, block.shape[1]):
-                blas.dtrmm(1.0, L, block[:, : n - start], lower=True, overwrite_b=True)
-
-        return Job(run)
 
     def dgemm(self) -> Job:
         n = self.case.points

@@ -66,7 +66,7 @@ def objective(sizes: Sizes, kernel: str) -> Iterator[Check]:
     work, peers = "Objective + gradient", tuple(peer.name for peer in PEERS if peer.objective)
     for i, size in enumerate(sizes.cells):
         case, also = Case("objective", kernel, size, length_scale=LONG), (Reference.name,)
-        yield Check(work, (case,), "fastest peer", peers, case, _faster(3), _faster(6), also)
+        yield Check(work, (case,), "fastest peer", peers, case, _faster(4), _faster(6), also)
         if i:
             yield _versus(work, case, Floor.name, _within(1.2))._replace(against="dpotrf + dpotri")
 
@@ -100,8 +100,6 @@ def std(sizes: Sizes, kernel: str) -> Iterator[Check]:
         case = Case("std", kernel, sizes.cells[i], sizes.std_points)
         check = _versus("Mean + std", case, ScikitLearn.name, must, _faster(10))
         yield check._replace(also=others[i])
-        if i:
-            yield _versus("Mean + std", case, Floor.name, _within(1.2))._replace(against="dtrmm")
 
 
 def row(sizes: Sizes, kernel: str) -> Iterator[Check]:

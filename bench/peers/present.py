@@ -77,7 +77,7 @@ def likelihoods(timings: Timings) -> str:
 
 
 def rates(checks: Sequence[Check], timings: Timings, dgemm: Case) -> str:
-    """Counting m^3 operations for a factor and an inverse, and m^2 for a point's variance."""
+    """Counting m^3 operations for a factor and an inverse."""
     if (Floor.name, dgemm) not in timings:
         return ""
     peak = 2 * dgemm.points**3 / timings[Floor.name, dgemm].seconds
@@ -85,7 +85,7 @@ def rates(checks: Sequence[Check], timings: Timings, dgemm: Case) -> str:
     for case, work in _compared(checks).items():
         if (Floor.name, case) in timings:
             m = Problem(case).m
-            operations = m**2 * (case.points or m)
+            operations = m**3
             ours, floor = (operations / timings[n, case].seconds for n in (Sqlgp.name, Floor.name))
             shares = [f"{rate / peak:.0%}" for rate in (ours, floor)]
             rows.append([*_problem(work, case), f"{ours / 1e9:.0f}", *shares])

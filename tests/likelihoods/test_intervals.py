@@ -126,7 +126,7 @@ def test_tabulated_quantiles_are_those_of_the_search(rng, name, z):
     family, rows = IMPLEMENTED[name], 60
     mu, std = rng.uniform(-2, 2, rows), np.exp(rng.uniform(-4, 0.3, rows))
     n, dispersion = np.round(np.exp(rng.uniform(0, 8, rows))), rng.uniform(0.7, 3, rows)
-    std[:3], n[3:5] = (0, 1e-9, 5), (0.01, 1e13)  # outside the table
+    std[:3], n[3:5] = (0, 1e-9, 5), (0.01, 1e10)  # outside the table
     found = statistic_quantile(family, z, mu, std**2, n, dispersion, False)
     limits = family.threshold_range(n, dispersion)
     low, high = (

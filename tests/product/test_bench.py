@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import sqlgp
-from bench import harness, scaling
+from bench import harness, scaling, scoring
 from bench.accuracy import predictors
 from bench.peers import __main__ as command
 from bench.peers import libraries, measure, plan, present
@@ -74,7 +74,7 @@ def test_ratios_are_against_the_fastest_peer_and_the_floor():
     timings = {(name, peers.baseline): measure.Timing(s) for name, s in seconds.items()}
     timings["GPyTorch", peers.baseline] = measure.Timing(status=MISSING)
     first, second = present.targets([peers, floor], timings).splitlines()[2:]
-    assert "(GPy; GPyTorch missing) | 4 s | 4x as fast | at least 3x: met" in first
+    assert "(GPy; GPyTorch missing) | 4 s | 4x as fast | at least 4x: met" in first
     assert "2x the time | at most 1.2x: **missed**" in second
 
 
@@ -96,6 +96,12 @@ def test_answers_that_are_off_absent_or_misshapen_do_not_agree(answer):
 def test_peak_memory_counts_an_array_that_was_freed_but_no_earlier_one():
     np.ones(30_000_000)
     assert scaling.cost(lambda: np.ones(10_000_000).sum()).extra == pytest.approx(80e6, rel=0.1)
+
+
+def test_scoring_tables_are_written(tmp_path, monkeypatch):
+    monkeypatch.setattr(scoring, "isolated", lambda function, *args: function(*args))
+    scoring.main(["--quick", "--only", "vecchia", "--results", str(tmp_path)])
+    assert "| 289 | 3,000 |" in (tmp_path / "scoring" / "vecchia.md").read_text(encoding="utf-8")
 
 
 def test_scaling_tables_are_written(tmp_path, monkeypatch):

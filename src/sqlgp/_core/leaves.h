@@ -44,6 +44,8 @@ static void correlate_listed(const sq_tiling *t, const vec *x, const int32_t *gr
         near_loop(t->c->kernel, 3, 1, t, x, groups, n, k, stride);
     else if (t->n_nodes == 9 && t->c->dim == 2)
         near_loop(t->c->kernel, 2, 9, t, x, groups, n, k, stride);
+    else if (t->n_nodes == 9)
+        near_loop(t->c->kernel, 3, 9, t, x, groups, n, k, stride);
     else
         near_loop(t->c->kernel, 3, t->n_nodes, t, x, groups, n, k, stride);
 }

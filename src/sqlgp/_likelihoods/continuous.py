@@ -25,7 +25,7 @@ class _Unbounded(BaseFamily):
 
     @property
     def axes(self) -> dict[int, tuple[float, float, float]]:
-        return {1: (-16, 8, 1 / 8), 2: (-2, 28, 1 / 8)}
+        return {1: (-16, 8, 1 / 8), 2: (-2, 44, 1 / 8)}
 
     def scale(self, f: Floats, size: Floats) -> Floats:
         return np.sqrt(1 + size) / size

@@ -195,7 +195,7 @@ class Bernoulli(CountFamily):
 
     @property
     def axes(self) -> dict[int, tuple[float, float, float]]:
-        return {0: (-6, 6, 1 / 8), 1: (-8, 1.5, 1 / 6), 2: (-1, 20, 1 / 4)}
+        return {0: (-12, 12, 1 / 8), 1: (-8, 1.5, 1 / 6), 2: (-1, 20, 1 / 4)}
 
     def reduce(self, f: Floats, n: Floats, dispersion: Floats) -> Reduced:
         return f, n / dispersion, 1.0

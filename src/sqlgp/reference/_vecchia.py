@@ -122,7 +122,7 @@ def tile_centre(
     Examples
     --------
     >>> tile_centre([[0], [1], [4]], [0.3], 2)
-    array([0.])
+    array([1.])
     """
     P, x, cell = np.asarray(points, float), np.asarray(x, float), np.asarray(cell_size, float)
     margin = np.max(np.ptp(P, axis=0) + cell) / 2
