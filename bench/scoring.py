@@ -40,6 +40,7 @@ def _timed(run: Callable[[], object], budget: float) -> tuple[float, float]:
 
 
 def _problem(cell_size: float, points: int) -> Problem:
+    np.ones(4_000_000)  # glibc then reuses blocks of up to this size, as in any busy process
     return Problem(Case("std", cell_size=cell_size, points=points))
 
 

@@ -62,10 +62,7 @@ class Gamma(LogLink, _Unbounded, ExactFamily):
 
     def log_normaliser(self, y: Floats, n: Floats, dispersion: float) -> tuple[float, float]:
         a = n / dispersion
-        large, small = (
-            np.maximum(a, 1e3),
-            np.minimum(a, 1e3),
-        )  # Stirling's series, where these cancel
+        large, small = np.maximum(a, 1e3), np.minimum(a, 1e3)  # the large take Stirling's series
         value = small * np.log(small) - small - special.gammaln(small)
         slope = small * (special.digamma(small) - np.log(small))
         value = np.where(a > 1e3, np.log(large / (2 * np.pi)) / 2 - 1 / (12 * large), value)
@@ -103,9 +100,8 @@ class Laplace(_Unbounded):
     def point_dispersion(
         self, dispersion: Floats, within: Floats, mu: Floats, discrete: bool
     ) -> Floats:
-        return super().point_dispersion(
-            dispersion, within / 2, mu, discrete
-        )  # its variance is 2 b^2
+        """Its variance is 2 b^2."""
+        return super().point_dispersion(dispersion, within / 2, mu, discrete)
 
     def sampling(self) -> Sampling:
         return self

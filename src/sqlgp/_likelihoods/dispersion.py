@@ -48,11 +48,8 @@ def pooled_within(family: BaseFamily, data: Pooled, scatter: Scatter) -> Within 
     ratio, dof = _ratios(family, data, scatter)
     if not dof.any():
         return None
-    typical, ones = (
-        max(float(ratio @ dof / dof.sum()), _least(family, data, dof)),
-        np.ones(len(dof)),
-    )
-    return Within(typical, float(dof.sum()), ratio, dof, ones)
+    typical = max(float(ratio @ dof / dof.sum()), _least(family, data, dof))
+    return Within(typical, float(dof.sum()), ratio, dof, np.ones(len(dof)))
 
 
 def robust_within(family: BaseFamily, data: Pooled, scatter: Scatter) -> Within | None:

@@ -1,100 +1,21 @@
 """The Vecchia solver's posterior: kriging each target from the groups that surround it."""
 
 import copy
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import scipy.sparse
 
 from sqlgp._core import kernels
-from sqlgp._covariance import Covariance
 from sqlgp._runtime import limits
 from sqlgp._runtime.threads import Once, run_blocks
 from sqlgp._runtime.types import Floats, Indices
-from sqlgp._solvers.base import MIN_PIVOT, Trend, fill_gaps, with_least_jitter, with_trend_left_out
+from sqlgp._solvers.base import Trend, fill_gaps, with_trend_left_out
+from sqlgp._solvers.observed import Observed, block_size, regression_cost
 from sqlgp._support import Neighbors, Support
 
 _NEAR = 0.8  # groups near a tile, at most, for each that a lone point would be kriged from
 _LOUD = 100.0  # a noise that would magnify the error of conjugate gradients as many times
-
-
-def _cost(k: int) -> float:
-    """Roughly the nanoseconds of one regression on k neighbours."""
-    return 100 + k * k * (0.7 + k / 100)
-
-
-def block_size(k: int) -> int:
-    """Regressions in a block of about a millisecond's work."""
-    return max(int(1e6 / _cost(k)) // kernels.PAD, 1) * kernels.PAD
-
-
-class Observed:
-    """(c, m) columns that observe the groups with (m,) variances `noise`."""
-
-    def __init__(self, covariance: Covariance, noise: Floats, columns: Floats) -> None:
-        self.covariance, self.noise, self.columns = covariance, noise, columns
-        self.diagonal = covariance.effects + noise
-
-    def regress(
-        self,
-        responses: Support | Indices,
-        near: Indices,
-        jitter: float = 0.0,
-        n_columns: int | None = None,
-        **results: Any,
-    ) -> bool:
-        """`Covariance.regress` on the first columns, by default all."""
-        diagonal = self.diagonal + jitter if jitter else self.diagonal
-        columns = self.columns[:n_columns]
-        return self.covariance.regress(responses, near, diagonal, columns, MIN_PIVOT, **results)
-
-    def regress_runs(
-        self,
-        points: Support,
-        near: Indices,
-        starts: Indices,
-        means: Floats,
-        explained: Floats | None,
-    ) -> None:
-        """`Covariance.regress_runs` on as many columns as `means` has rows."""
-        arguments = self.diagonal, self.columns[: len(means)], MIN_PIVOT, means, explained
-        self.covariance.regress_runs(points, near, starts, *arguments)
-
-    def krige(
-        self, responses: Support | Indices, near: Indices, n_columns: int, *wanted: str
-    ) -> dict[str, Floats]:
-        """The "means", "explained" and any `wanted` results of `regress`, a row a response.
-
-        Each response gets the least jitter that works for it, whatever else is in the batch.
-        """
-        n = len(near)
-        shapes = {
-            "means": (n_columns, n),
-            "explained": (n,),
-            "squares": (n,),
-            "weights": near.shape,
-        }
-        results = {name: np.empty(shapes[name]) for name in ("means", "explained", *wanted)}
-
-        def attempt(jitter: float) -> dict[str, Floats] | None:
-            if not jitter:
-                return results if self.regress(responses, near, 0, n_columns, **results) else None
-            failed = np.flatnonzero(np.isnan(results["explained"]))
-            some = (
-                responses[failed] if isinstance(responses, np.ndarray) else responses.pick(failed)
-            )
-            again = {name: np.ascontiguousarray(_rows(results, name)[failed]) for name in results}
-            again["means"] = np.empty((n_columns, len(failed)))
-            ok = self.regress(some, near[failed], jitter, n_columns, **again)
-            for name in results:
-                _rows(results, name)[failed] = _rows(again, name)
-            return results if ok else None
-
-        return with_least_jitter(attempt)[0]
-
-
-def _rows(results: dict[str, Floats], name: str) -> Floats:
-    return results[name].T if name == "means" else results[name]
 
 
 class VecchiaPosterior:
@@ -150,7 +71,7 @@ class VecchiaPosterior:
         return self._search.of_positions(groups.metric.embed(centres), self._shared_k)
 
     def _point_cost(self, with_variance: bool) -> float:
-        return 100 * self._k + _cost(self._k) * (1 + with_variance)
+        return 100 * self._k + regression_cost(self._k) * (1 + with_variance)
 
     def prepare(self, with_variance: bool) -> float:
         self._tiles()
@@ -159,11 +80,8 @@ class VecchiaPosterior:
     def score(self, points: Support, with_variance: bool) -> tuple[Floats, Floats | None]:
         if (tiles := self._tiles()) is None:
             return self.predict(points, with_variance)
-        n, c, leaf = (
-            len(points),
-            len(self.solution) if with_variance else 1,
-            self.regions(points.locations),
-        )
+        n, c = len(points), len(self.solution) if with_variance else 1
+        leaf = self.regions(points.locations)
         order = np.argsort(leaf)
         leaf = leaf[order]
         inside = int(np.searchsorted(leaf, len(tiles)))
@@ -196,10 +114,8 @@ class VecchiaPosterior:
         if tiles is None:
             near = self._search.of_positions(targets.positions, self._k)
         else:
-            leaf, near = (
-                self.regions(targets.locations),
-                np.empty((len(targets), self._shared_k), np.int32),
-            )
+            leaf = self.regions(targets.locations)
+            near = np.empty((len(targets), self._shared_k), np.int32)
             inside = leaf < len(tiles)
             near[inside] = self._around_tiles(tiles, leaf[inside])
             near[~inside] = self._search.of_positions(targets.positions[~inside], self._shared_k)
@@ -251,10 +167,8 @@ class VecchiaPosterior:
             explained[begin:end] = noisy.krige(groups, near, 0)["explained"]
 
         run_blocks(work, covariance.m, 4 * block_size(self._k))
-        variance, latent = (
-            np.maximum(covariance.own_correlations - explained, 0),
-            self._latent or noisy,
-        )
+        variance = np.maximum(covariance.own_correlations - explained, 0)
+        latent = self._latent or noisy
         total = variance + noisy.diagonal
         # The two are equal, but the first subtracts the noise, which may be too large for that.
         mean = np.where(

@@ -6,7 +6,7 @@ from sqlgp._covariance import CovarianceModel
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices
 from sqlgp._solvers.base import System, Trend
-from sqlgp._solvers.kriging import Observed, block_size
+from sqlgp._solvers.observed import Observed, block_size
 
 _NEIGHBORS = 20
 

@@ -24,7 +24,8 @@ from sqlgp._runtime.types import Floats, Indices
 from sqlgp._runtime.warnings import ConvergenceWarning, warn
 from sqlgp._solvers.base import MIN_PIVOT, Evaluation, Solver, System, Trend, with_least_jitter
 from sqlgp._solvers.conjugate import conjugate_gradients
-from sqlgp._solvers.kriging import Observed, VecchiaPosterior, block_size
+from sqlgp._solvers.kriging import VecchiaPosterior
+from sqlgp._solvers.observed import Observed, block_size
 
 # The latent field keeps this much of the noise, which bounds its condition number.
 _LATENT_NOISE = 1e-5

@@ -43,10 +43,8 @@ def chart_of(groups: Support, scale: Floats) -> Chart | None:
         low = np.array([low[0] + excess, max(low[1], -90 - origin[1])])
         high = np.array([high[0] - excess, min(high[1], 90 - origin[1])])
     if cell.all():  # the origin is a cell's centre
-        low, high = (
-            (np.floor(low / cell + 0.501) - 0.5) * cell,
-            (np.ceil(high / cell - 0.501) + 0.5) * cell,
-        )
+        low = (np.floor(low / cell + 0.501) - 0.5) * cell
+        high = (np.ceil(high / cell - 0.501) + 0.5) * cell
     if not (low < high).all():
         return None
     return Chart(origin, low, high, cell, 0.0 if is_flat else EARTH_RADIUS)
