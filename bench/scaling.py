@@ -121,41 +121,45 @@ def _sqlgp_intervals(split: data.Split) -> tuple[Array, Array]:
     return mean, np.sqrt(std**2 + gp.dispersion_)
 
 
-def _gpboost_intervals(split: data.Split) -> tuple[Array, Array]:
+def _gpboost_intervals(split: data.Split, intercept: bool) -> tuple[Array, Array]:
+    """On centred values it is quicker without an intercept, and on these data less accurate."""
     model = import_gpboost().GPModel(
         gp_coords=split.X, cov_function="exponential", gp_approx="vecchia", num_neighbors=20
     )
-    level = split.y.mean()  # an intercept costs it time, and gains nothing here
-    model.fit(split.y - level)
-    y = model.predict(gp_coords_pred=split.X_test, predict_var=True)
+    ones, new = (np.ones((len(X), 1)) if intercept else None for X in (split.X, split.X_test))
+    level = split.y.mean()
+    model.fit(split.y - level, X=ones)
+    y = model.predict(gp_coords_pred=split.X_test, X_pred=new, predict_var=True)
     return level + y["mu"], np.sqrt(y["var"])
 
 
-def _satellite(library: str, n: int | None) -> tuple[float, float, float]:
+def _satellite(library: str, n: int | None, *options: bool) -> tuple[float, float, float]:
     """Seconds for the fit, mean and std; the RMSE; and the coverage of 95% intervals."""
     if find_spec(library) is None:
         return math.nan, math.nan, math.nan
     __import__(library)  # before the clock starts
     split, start = data.satellite_clouds(0, n), time.perf_counter()
-    mean, std = (_sqlgp_intervals if library == "sqlgp" else _gpboost_intervals)(split)
+    mean, std = (_sqlgp_intervals if library == "sqlgp" else _gpboost_intervals)(split, *options)
     seconds = time.perf_counter() - start
     covered = np.abs(mean - split.y_test) <= special.ndtri(0.975) * std
     return seconds, data.rmse(mean, split.y_test), covered.mean()
 
 
 def satellite(sizes: Sizes) -> str:
-    (seconds, error, covered), (their_seconds, their_error, their_covered) = (
-        isolated(_satellite, library, sizes.satellite_rows) for library in ("sqlgp", "gpboost")
-    )
-    faster = Target(low=5, style="{:.3g}x as fast").judge(their_seconds / seconds)
-    behind = Target(high=0.02, style="{:+.1%}").judge(error / their_error - 1)
-    ours, *verdict = Target(0.93, 0.97, "{:.1%}").judge(covered)
+    """Each figure against the better of GPBoost's two."""
+    n = sizes.satellite_rows
+    theirs = (isolated(_satellite, "gpboost", n, intercept) for intercept in (False, True))
+    seconds, errors, covered = zip(isolated(_satellite, "sqlgp", n), *theirs, strict=True)
+    faster = Target(low=5, style="{:.3g}x as fast").judge(min(seconds[1:]) / seconds[0])
+    behind = Target(high=0.02, style="{:+.1%}").judge(errors[0] / min(errors[1:]) - 1)
+    verdict = Target(0.93, 0.97, "{:.1%}").judge(covered[0])[1:]
     rows = [
-        ["fit + mean + std", duration(seconds), duration(their_seconds), *faster],
-        ["RMSE", error, their_error, *behind],
-        ["covered by 95% intervals", ours, figure(their_covered, "{:.1%}"), "", *verdict],
+        ["fit + mean + std", *map(duration, seconds), *faster],
+        ["RMSE", *errors, *behind],
+        ["covered by 95% intervals", *(figure(x, "{:.1%}") for x in covered), "", *verdict],
     ]
-    return table(["Satellite data", "sqlgp", "GPBoost", "Compared", "Must", ""], rows)
+    header = "Satellite data", "sqlgp", "GPBoost", "GPBoost, intercept", "Compared", "Must", ""
+    return table(header, rows)
 
 
 def _vecchia(m: int) -> tuple[int, Cost]:

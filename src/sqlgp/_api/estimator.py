@@ -211,7 +211,7 @@ class SummaryGP(Regressor):
     def leave_one_out(self) -> tuple[Floats, Floats]:
         """The latent ``(mean, std)`` of each row's group given the other groups, in input order.
 
-        The hyperparameters and the prior mean stay as fitted.
+        The hyperparameters stay as fitted.
         """
         return self._scorer().leave_one_out()
 

@@ -51,7 +51,10 @@ class Scorer:
                 cost = self.model.prepare(with_variance, with_count)
         if n <= max(SHORTEST_BLOCK / cost, 1) and not self.verbose:
             try:
-                return answer(self._points(table), slice(None))
+                if n == 1:  # which has no work to share
+                    return answer(self._points(table), slice(None))
+                with limit_threads(self.n_threads):
+                    return answer(self._points(table), slice(None))
             except FloatingPointError:
                 pass  # the caller traps underflow; switching that off would slow every short call
         results, regions = [np.empty(n) for _ in range(n_results)], self.model.regions

@@ -58,13 +58,8 @@ class Tiles:
         # Groups at one place round alike, so here the errors add up in full.
         size = sum(np.abs(part).sum() for part in np.array_split(inverse, 1 + m // 200))
         rounding = _ROUNDING * _norm(others), _ROUNDING / 4 * size
-        rest = (
-            others,
-            rounding,
-            limits.VARIANCE_TILE_BYTES * m,
-            covariance.effects,
-            covariance.nugget,
-        )
+        most = limits.VARIANCE_TILE_BYTES * m
+        rest = others, rounding, most, covariance.effects, covariance.nugget
         return self._finest_needed(
             tiling, _VARIANCE_ORDERS, lambda order: kernels.Expansion(tiling, order, *rest), inverse
         )
