@@ -110,25 +110,38 @@ static void over_gaps(const sq_correlations *c, operand a, operand b, int n, vec
     }
 }
 
+/* Adds `weight` times the average along the first axis, for the squared distances `rest` on the
+ * others. */
+INLINE void along_first_axis(const int kernel, const vec *squares, vec rest, double weight, vec *sum)
+{
+    vec r2[3];
+    radial apart;
+
+    UNROLLED(u, 3) r2[u] = squares[u] + rest;
+    measure(kernel, r2, &apart, 3);
+    UNROLLED(u, 3) sum[u] += weight * kernel_value(kernel, &apart, u);
+}
+
+INLINE void nodes_loop(const int kernel, const sq_correlations *c, operand a, operand b, int n, vec *k)
+{
+    for (int i = 0; i < n; i++) {
+        vec squares[SQ_BOX_DIM][3] = {{{0}}}, sum[3] = {{0}};
+        UNROLLED(axis, SQ_BOX_DIM) UNROLLED(u, 3) if (axis < c->dim) {
+            vec gap = (feature(a, axis, 0) + nodes[u] * c->step[axis]) - feature(b, axis, i);
+            squares[axis][u] = gap * gap + MIN_SQUARE;
+        }
+        for (int z = 0; z < (c->dim > 2 ? 3 : 1); z++)
+            for (int y = 0; y < (c->dim > 1 ? 3 : 1); y++)
+                along_first_axis(kernel, squares[0], squares[1][y] + squares[2][z],
+                                 (c->dim > 1 ? node_weights[y] : 1) * (c->dim > 2 ? node_weights[z] : 1), sum);
+        k[i] = node_weights[0] * (sum[0] + sum[2]) + node_weights[1] * sum[1];
+    }
+}
+
 /* Correlations between a point and boxes. */
 static void over_nodes(const sq_correlations *c, operand a, operand b, int n, vec *k)
 {
-    vec moved[SQ_BOX_DIM] ALIGNED, term[RUN] ALIGNED;
-    int count = 1;
-
-    for (int axis = 0; axis < c->dim; axis++)
-        count *= 3;
-    clear(c, n, k, NO_SLOPES);
-    for (int node = 0; node < count; node++) {
-        double w = 1;
-        for (int axis = 0, rest = node; axis < c->dim; axis++, rest /= 3) {
-            moved[axis] = feature(a, axis, 0) + nodes[rest % 3] * c->step[axis];
-            w *= node_weights[rest % 3];
-        }
-        between_points(c, (operand){moved, 1}, b, n, NULL, term, NO_SLOPES);
-        for (int i = 0; i < n; i++)
-            k[i] += w * term[i];
-    }
+    FOR_KERNEL(c->kernel, nodes_loop, c, a, b, n, k)
 }
 
 INLINE int patch_nodes(const sq_correlations *c) { return (c->width - 2) / (c->dim + 1); }

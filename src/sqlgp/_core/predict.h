@@ -160,6 +160,31 @@ static int separable_mean(const sq_correlations *c, const sq_targets *points, co
     return SQ_OK;
 }
 
+INLINE void planar_step(const int kernel, const vec *x, operand b, const vec *alpha, vec *sum,
+                        int i, const int n)
+{
+    vec r2[CHAINS];
+    radial apart;
+
+    squared_distances(2, (operand){x, 1}, from_vector(b, i), n, r2);
+    measure(kernel, r2, &apart, n);
+    UNROLLED(u, n) sum[u] += kernel_value(kernel, &apart, u) * alpha[i + u];
+}
+
+/* The mean from points in the plane that are too few for tiles, without even a row of K_*u in memory. */
+INLINE void planar_mean(const int kernel, const sq_correlations *c, const sq_targets *points,
+                        const double *alpha, double *mean)
+{
+    int count = (int)(c->padded / LANES);
+
+    for (ptrdiff_t i = 0; i < points->n; i++) {
+        vec x[2], sum[CHAINS] = {{0}};
+        UNROLLED(axis, 2) x[axis] = splat(target_feature(c, points, i, axis));
+        IN_CHAINS(count, planar_step, kernel, x, groups_of(c), (const vec *)alpha, sum);
+        mean[i] = total((sum[0] + sum[1]) + (sum[2] + sum[3]));
+    }
+}
+
 /* The means of columns [first_column, n_columns), which leave out the shared effects, and with
  * `packed` the explained variances. */
 static int predict_by_rows(const sq_correlations *c, const sq_targets *t, int first_column,
@@ -204,6 +229,9 @@ static int predict(const sq_correlations *c, const sq_targets *t, int n_columns,
 
     if (t->are_points && c->grid_lines && is_separable(c->kernel)) {
         status = separable_mean(c, t, alpha, means);
+        done = 1;
+    } else if (t->are_points && c->support == SQ_POINT && c->dim == 2 && !packed && n_columns == 1) {
+        FOR_KERNEL(c->kernel, planar_mean, c, t, alpha, means)
         done = 1;
     }
     if (status == SQ_OK && (packed || done < n_columns))
