@@ -234,7 +234,7 @@ def test_a_child_forked_while_the_tiles_are_made_makes_its_own(rng, monkeypatch)
 def test_points_that_share_neighbours_get_what_each_would_alone(rng, instruction_set, support, k):
     gp = fitted(rng, 140, support, solver="vecchia", n_neighbors=k, kernel=KERNELS[k % 4])
     posterior, points = gp._model._latent._posterior, gp._model._locate(queries(rng, gp, 300))
-    assert posterior.has_regions
+    assert posterior.regions is not None
     assert_close(posterior.score(points, True), posterior.predict(points, True))
 
 

@@ -42,7 +42,7 @@ class Latent:
     @property
     def regions(self) -> Callable[[Floats], Indices] | None:
         """Numbers for query points by which to gather them, if that makes scoring quicker."""
-        return self._posterior.regions if self._posterior.has_regions else None
+        return self._posterior.regions
 
     @cached_property
     def within(self) -> Floats:

@@ -71,11 +71,11 @@ class Posterior(Protocol):
         """As `predict`, by the quickest way for any number of query points."""
 
     @property
-    def has_regions(self) -> bool:
-        """Whether `score` is quicker for points whose `regions` are the same."""
+    def regions(self) -> Callable[[Floats], Indices] | None:
+        """Numbers points in the user's coordinates, if `score` is quicker for those that share one.
 
-    def regions(self, X: Floats) -> Indices:
-        """A number for each point in the user's coordinates. Near numbers are near places."""
+        Near numbers are near places.
+        """
 
     def as_first_released(self) -> Self:
         """This posterior, without any approximation that models of format 1 did not have."""

@@ -10,7 +10,7 @@ from sqlgp._core import kernels, linalg
 from sqlgp._covariance import CovarianceModel
 from sqlgp._runtime import limits
 from sqlgp._runtime.threads import run_blocks
-from sqlgp._runtime.types import Floats, Indices, Integers
+from sqlgp._runtime.types import Floats, Integers
 from sqlgp._solvers.base import (
     MIN_PIVOT,
     Evaluation,
@@ -139,7 +139,8 @@ def _cavities(
 class ExactPosterior:
     """The solution, and the inverse factor, which is packed for the prediction kernel."""
 
-    converged, has_regions = True, False
+    converged = True
+    regions = None
 
     def __init__(
         self, system: System, inverse_factor: Floats, alpha: Floats, trend: Trend, jitter: float
@@ -153,9 +154,6 @@ class ExactPosterior:
         self._packed = _aligned_zeros(panels * (panels + 1) // 2 * kernels.PANEL**2)
         linalg.pack(inverse_factor, kernels.PANEL, self._packed)
         self.tiles = Tiles(self.covariance, alpha, self._packed)
-
-    def regions(self, X: Floats) -> Indices:
-        return np.zeros(len(X), dtype=np.int32)
 
     def as_first_released(self) -> Self:
         return self

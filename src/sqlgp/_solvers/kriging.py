@@ -1,6 +1,8 @@
 """The Vecchia solver's posterior: kriging each target from the groups that surround it."""
 
 import copy
+from collections.abc import Callable
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -16,6 +18,12 @@ from sqlgp._support import Neighbors, Support
 
 _NEAR = 0.8  # groups near a tile, at most, for each that a lone point would be kriged from
 _LOUD = 100.0  # a noise that would magnify the error of conjugate gradients as many times
+
+
+def _leaves_of(tiles: kernels.Tiling, X: Floats) -> Indices:
+    leaves = np.empty(len(X), dtype=np.int32)
+    tiles.find(np.ascontiguousarray(X), leaves)
+    return leaves
 
 
 class VecchiaPosterior:
@@ -42,7 +50,7 @@ class VecchiaPosterior:
         self._search, self._k = search, min(k, self.covariance.m)
         self._shared_k = min(k + k // 3, self.covariance.m)
         self._tiling = Once[kernels.Tiling | None]()
-        self._shares = self.covariance.groups.locations.shape[1] <= 2
+        self._shares = True
 
     def as_first_released(self) -> Self:
         alone = copy.copy(self)
@@ -55,14 +63,9 @@ class VecchiaPosterior:
         return self._tiling(lambda: self.covariance.shared_tiling(max(int(_NEAR * self._k), 1)))
 
     @property
-    def has_regions(self) -> bool:
-        return self._tiles() is not None
-
-    def regions(self, X: Floats) -> Indices:
-        tiles, leaves = self._tiles(), np.empty(len(X), dtype=np.int32)
-        assert tiles is not None
-        tiles.find(np.ascontiguousarray(X), leaves)
-        return leaves
+    def regions(self) -> Callable[[Floats], Indices] | None:
+        tiles = self._tiles()
+        return None if tiles is None else partial(_leaves_of, tiles)
 
     def _around_tiles(self, tiles: kernels.Tiling, leaves: Indices) -> Indices:
         groups = self.covariance.groups
@@ -81,7 +84,7 @@ class VecchiaPosterior:
         if (tiles := self._tiles()) is None:
             return self.predict(points, with_variance)
         n, c = len(points), len(self.solution) if with_variance else 1
-        leaf = self.regions(points.locations)
+        leaf = _leaves_of(tiles, points.locations)
         order = np.argsort(leaf)
         leaf = leaf[order]
         inside = int(np.searchsorted(leaf, len(tiles)))
@@ -114,7 +117,7 @@ class VecchiaPosterior:
         if tiles is None:
             near = self._search.of_positions(targets.positions, self._k)
         else:
-            leaf = self.regions(targets.locations)
+            leaf = _leaves_of(tiles, targets.locations)
             near = np.empty((len(targets), self._shared_k), np.int32)
             inside = leaf < len(tiles)
             near[inside] = self._around_tiles(tiles, leaf[inside])

@@ -91,13 +91,11 @@ class Tiles:
     def score(self, points: Support, with_variance: bool) -> tuple[Floats, Floats | None, bool]:
         """As a posterior's `predict`, and whether any first mean or variance is left as NaN."""
         n, mean, rest = len(points), self._mean(), self._rest() if with_variance else None
+        assert mean is not None  # `prepare` says so
         means = np.empty((len(self._alpha) if with_variance else 1, n))
         explained = np.empty(n) if with_variance else None
         if explained is not None and rest is None:
             explained[:] = np.nan
-        if mean is None:
-            means[0] = np.nan
-            return means, explained, True
         targets, wanted = self._covariance.describe(points), means if rest else means[:1]
         gaps = mean.score(np.ascontiguousarray(points.locations), targets, wanted, rest, explained)
         return means, explained, bool(gaps) or (with_variance and rest is None)
