@@ -2,12 +2,14 @@
 
 import argparse
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from bench.data import RESULTS
+from bench.harness import machine
 
+S = TypeVar("S")
 MISSING = "missing"
 
 
@@ -79,6 +81,21 @@ def parser_for(
     if quick:
         add("--quick", action="store_true", help="tiny problems, only to see that everything runs")
     return parser
+
+
+def run_sections(
+    name: str,
+    description: str | None,
+    sections: Mapping[str, Callable[[S], str]],
+    sizes: S,
+    quick: S,
+    argv: Sequence[str] | None,
+) -> None:
+    """The whole of a command whose parts each make their tables from some sizes."""
+    args = parser_for(name, description, sections, quick=True).parse_args(argv)
+    print(machine(), end="\n\n")
+    for part in args.only:
+        publish(sections[part](quick if args.quick else sizes), args.results / name, part)
 
 
 def positive(text: str) -> int:

@@ -16,7 +16,7 @@ from scipy import special
 import sqlgp
 from bench import data, report, simulate
 from bench.data import Array
-from bench.harness import import_gpboost, isolated, machine, memory
+from bench.harness import import_gpboost, isolated, memory
 from bench.report import Target, duration, figure, table
 
 _MB = 1e6
@@ -183,12 +183,7 @@ SECTIONS = {section.__name__: section for section in (groups, points, satellite,
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = report.parser_for("scaling", __doc__, SECTIONS, quick=True)
-    args = parser.parse_args(argv)
-    print(machine(), end="\n\n")
-    for name in args.only:
-        text = SECTIONS[name](QUICK if args.quick else Sizes())
-        report.publish(text, args.results / "scaling", name)
+    report.run_sections("scaling", __doc__, SECTIONS, Sizes(), QUICK, argv)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ import numpy as np
 import sqlgp
 from bench import report
 from bench.data import Array
-from bench.harness import Job, best_time, import_gpboost, isolated, machine, once
+from bench.harness import Job, best_time, import_gpboost, isolated, once
 from bench.peers.libraries import GPyTorch, Predictor, Reference, ScikitLearn, Sqlgp
 from bench.peers.problems import Case, Problem
 from bench.report import Target, duration, figure, table
@@ -220,11 +220,7 @@ SECTIONS = {section.__name__: section for section in (exact, approximate, vecchi
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    args = report.parser_for("scoring", __doc__, SECTIONS, quick=True).parse_args(argv)
-    print(machine(), end="\n\n")
-    for name in args.only:
-        text = SECTIONS[name](QUICK if args.quick else Sizes())
-        report.publish(text, args.results / "scoring", name)
+    report.run_sections("scoring", __doc__, SECTIONS, Sizes(), QUICK, argv)
 
 
 if __name__ == "__main__":
