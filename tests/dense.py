@@ -109,6 +109,8 @@ class Dense:
 
     def field(self, a, b, gram=reference.gram):
         (P_a, W_a), (P_b, W_b), gp = a, b, self.gp
+        if gp.angle_ is not None:
+            P_a, P_b = (reference.turn(P, gp.theta_[-1]) for P in (P_a, P_b))
         return gp.amplitude_ * W_a @ gram(P_a, P_b, gp.kernel, gp.length_scale_) @ W_b.T
 
     @cached_property

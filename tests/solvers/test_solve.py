@@ -7,7 +7,7 @@ import sqlgp
 from sqlgp import reference
 from sqlgp._covariance import KERNELS, CovarianceModel
 from sqlgp._solvers import SOLVERS, System, Trend
-from sqlgp._support import METRICS, Points
+from sqlgp._support import METRICS, Axes, Points
 from tests.dense import fitted
 from tests.tolerance import assert_close
 
@@ -21,7 +21,7 @@ def test_any_columns_are_solved_for_and_enter_the_slopes(rng, instruction_set, n
     model = CovarianceModel(KERNELS["matern32"], Points(METRICS["euclidean"], Z), True)
     covariance = model.at({"amplitude": 1.0, "length_scale": lengths, "nugget": 0.1})
     system = System(covariance, noise, B, lambda products: Trend(R, products.sum(), 0, 0))
-    solver = SOLVERS[name](model, lengths, 20)
+    solver = SOLVERS[name](model, Axes(lengths), 20)
 
     A = reference.gram(Z, Z, "matern32", lengths) + np.diag(0.1 + noise)
     alpha = np.linalg.solve(A, (R @ B).T).T

@@ -46,9 +46,6 @@ class Pairs(Support):
         weighted = np.dstack([nodes, np.full((len(places), 2), 0.5)]).reshape(len(places), -1)
         return np.hstack([weighted, np.zeros((len(places), 2))])
 
-    def feature_scale(self, scale):
-        return np.append(np.tile(np.append(scale, 1), 2), [1, 1])
-
     @property
     def reach(self):
         return np.array([1.0, 0])

@@ -45,13 +45,19 @@ def check_arguments(arguments: Mapping[str, Any], dim: int) -> Settings:
     """The settings for locations with `dim` axes."""
     given, held = dict(arguments), dict[str, Any]()
     checked_threads(given["n_threads"])
-    if not isinstance(given["anisotropic"], bool | np.bool_):
-        raise ValueError(f"anisotropic must be True or False, not {given['anisotropic']!r}.")
-    anisotropic = bool(given["anisotropic"])
+    is_rotated = isinstance(given["anisotropic"], str) and given["anisotropic"] == "rotated"
+    if not (is_rotated or isinstance(given["anisotropic"], bool | np.bool_)):
+        raise ValueError(
+            f"anisotropic must be True or False, or 'rotated', not {given['anisotropic']!r}."
+        )
+    anisotropic = bool(given["anisotropic"]) and not is_rotated
     if given["length_scale"] is not None:
         lengths = checks.per_axis(given["length_scale"], "length_scale", dim, positive=True)
-        anisotropic |= np.size(given["length_scale"]) > 1
-        held["length_scale"] = lengths if anisotropic else lengths[:1]
+        if is_rotated:
+            held["length_scale"] = -np.sort(-lengths)
+        else:
+            anisotropic |= np.size(given["length_scale"]) > 1
+            held["length_scale"] = lengths if anisotropic else lengths[:1]
         if np.ndim(given["length_scale"]):
             given["length_scale"] = copy.copy(given["length_scale"])
     for name in "amplitude", "nugget", "dispersion":
@@ -65,6 +71,7 @@ def check_arguments(arguments: Mapping[str, Any], dim: int) -> Settings:
         metric=METRICS[checks.choice(given["metric"], "metric", METRICS)],
         refined=checks.choice(given["method"], "method", ("refined", "sql")) == "refined",
         anisotropic=anisotropic,
+        is_rotated=is_rotated,
         held=held,
         prior_mean=_prior_mean(given["prior_mean"], family),
         solver=checks.choice(given["solver"], "solver", ("auto", *SOLVERS)),

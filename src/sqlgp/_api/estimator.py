@@ -1,5 +1,6 @@
 """The estimator, which only wires the parts together."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -10,7 +11,7 @@ from sqlgp._api.arguments import check_arguments, checked_threads
 from sqlgp._api.modelfile import read_model, write_model
 from sqlgp._api.regressor import Regressor, not_fitted
 from sqlgp._data.summary import Summary, as_summary
-from sqlgp._fitting import fit, flatten, from_theta
+from sqlgp._fitting import fit, flatten, from_theta, to_theta
 from sqlgp._likelihoods import Family
 from sqlgp._model import Model, Problem
 from sqlgp._runtime.files import FilePath
@@ -41,8 +42,9 @@ class SummaryGP(Regressor):
     prior_mean : float, optional
         The level, on the latent scale. By default "refined" estimates it, and "sql" takes the link
         of the count-weighted mean of the values.
-    anisotropic : bool, default False
-        Learn one length scale for each axis.
+    anisotropic : bool or "rotated", default False
+        Learn one length scale for each axis or, in the plane, a longer and a shorter one with
+        their direction.
     metric : {"euclidean", "lonlat"}, default "euclidean"
         With "lonlat", the columns are longitude and latitude in degrees, and lengths are in km.
     solver : {"auto", "exact", "vecchia"}, default "auto"
@@ -58,8 +60,12 @@ class SummaryGP(Regressor):
     ----------
     amplitude_, nugget_, dispersion_, prior_mean_ : float
     length_scale_ : float, or ndarray with one value an axis
+    angle_ : float or None
+        With "rotated", the direction of the longer length scale, in degrees anticlockwise from the
+        first axis, in [0, 180). Otherwise None.
     theta_ : ndarray
-        The logarithms of the amplitude, length scale(s), nugget and dispersion.
+        The logarithms of the amplitude, length scale(s), nugget and dispersion, and then any angle
+        in radians.
     converged_ : bool
     solver_ : {"exact", "vecchia"}
     summary_ : Summary
@@ -90,7 +96,7 @@ class SummaryGP(Regressor):
         nugget: float | None = None,
         dispersion: float | None = None,
         prior_mean: float | None = None,
-        anisotropic: bool = False,
+        anisotropic: bool | str = False,
         metric: str = "euclidean",
         solver: str = "auto",
         n_neighbors: int = 30,
@@ -136,10 +142,10 @@ class SummaryGP(Regressor):
 
     def _adopt(self, model: Model) -> Self:
         values = model.values
-        with np.errstate(divide="ignore"):  # a nugget may be held at 0
-            self.theta_ = np.log(flatten(values))
-        lengths = values["length_scale"].copy()
-        self.length_scale_ = lengths if model.settings.anisotropic else float(lengths[0])
+        self.theta_, lengths = to_theta(values), values["length_scale"].copy()
+        per_axis = model.settings.anisotropic or model.settings.is_rotated
+        self.length_scale_ = lengths if per_axis else float(lengths[0])
+        self.angle_ = math.degrees(values["angle"]) % 180 if "angle" in values else None
         self.amplitude_, self.nugget_ = values["amplitude"], values["nugget"]
         self.dispersion_, self.prior_mean_ = values["dispersion"], model.prior_mean
         self.converged_, self.solver_ = model.converged, model.solver_name
@@ -243,6 +249,8 @@ class SummaryGP(Regressor):
         if not hasattr(self, "_model"):
             return super().__repr__()
         lengths = ", ".join(f"{length:.4g}" for length in np.atleast_1d(self.length_scale_))
+        if self._model.settings.is_rotated:
+            lengths += f" at {self.angle_:.3g} degrees"
         return (
             f"{super().__repr__()} fitted on {len(self.summary_)} groups: "
             f"amplitude {self.amplitude_:.4g}, length_scale {lengths}, nugget {self.nugget_:.4g}, "

@@ -227,14 +227,14 @@ def _decode_values(fitted: dict[str, Any], settings: Settings, dim: int) -> Valu
         return checked
 
     lengths = np.array([number(length) for length in fitted["length_scale"]])
-    if len(lengths) != (dim if settings.anisotropic else 1):
+    if len(lengths) != (dim if settings.anisotropic or settings.is_rotated else 1):
         raise ValueError("The number of length scales does not fit the arguments.")
     return {
         "amplitude": number(fitted["amplitude"]),
         "length_scale": lengths,
         "nugget": number(fitted["nugget"], zero_allowed=True),
         "dispersion": number(fitted["dispersion"]),
-    }
+    } | ({"angle": number(fitted["angle"], zero_allowed=True)} if settings.is_rotated else {})
 
 
 def _decode_table(entries: dict[str, Any], table: bytes, n_fitted: int) -> tuple[Summary, Floats]:

@@ -56,6 +56,8 @@ INLINE void squared_distances(int dim, operand a, operand b, int n, vec *r2)
     }
 }
 
+INLINE int is_turned(const sq_correlations *c) { return c->slopes > c->dim; }
+
 INLINE void clear(const sq_correlations *c, int n, vec *k, slopes dk)
 {
     for (int i = 0; i < n; i++)
@@ -80,8 +82,12 @@ INLINE void between_points(const sq_correlations *c, operand a, operand b, int n
         k[i] += weight[i] * term[i];
     for (int p = 0; dk.at && p < c->slopes; p++) {
         vec *out = dk.at + p * dk.stride;
-        if (c->slopes > 1)
+        if (c->slopes > 1 && p < c->dim)
             squared_distances(1, from_feature(a, p), from_feature(b, p), n, r2);
+        for (int i = 0; p == c->dim && i < n; i++) {
+            vec product = (feature(b, 0, i) - feature(a, 0, 0)) * (feature(a, 1, 0) - feature(b, 1, i));
+            r2[i] = -minimum(product, splat(max_square(c->kernel)));
+        }
         for (int i = 0; i < n; i++) {
             vec slope = rate[i] * minimum(r2[i], splat(max_square(c->kernel)));
             out[i] = weight ? out[i] + weight[i] * slope : slope;
@@ -104,6 +110,7 @@ static void over_gaps(const sq_correlations *c, operand a, operand b, int n, vec
             moved[axis] = feature(a, axis, 0) + gaps[rest % 5] * c->step[axis];
             w *= gap_weights[rest % 5];
         }
+        moved[0] += gaps[node / 5 % 5] * c->skew;
         for (int i = 0; i < n; i++)
             weight[i] = splat(w);
         between_points(c, (operand){moved, 1}, b, n, weight, k, dk);
@@ -138,10 +145,30 @@ INLINE void nodes_loop(const int kernel, const sq_correlations *c, operand a, op
     }
 }
 
+INLINE void skewed_nodes_loop(const int kernel, const sq_correlations *c, operand a, operand b, int n, vec *k)
+{
+    for (int i = 0; i < n; i++) {
+        vec squares[3], sum[3] = {{0}};
+        for (int y = 0; y < 3; y++) {
+            vec up = (feature(a, 1, 0) + nodes[y] * c->step[1]) - feature(b, 1, i);
+            UNROLLED(u, 3) {
+                vec gap = (feature(a, 0, 0) + (nodes[u] * c->step[0] + nodes[y] * c->skew)) - feature(b, 0, i);
+                squares[u] = gap * gap + MIN_SQUARE;
+            }
+            along_first_axis(kernel, squares, up * up, node_weights[y], sum);
+        }
+        k[i] = node_weights[0] * (sum[0] + sum[2]) + node_weights[1] * sum[1];
+    }
+}
+
 /* Correlations between a point and boxes. */
 static void over_nodes(const sq_correlations *c, operand a, operand b, int n, vec *k)
 {
-    FOR_KERNEL(c->kernel, nodes_loop, c, a, b, n, k)
+    if (is_turned(c)) {
+        FOR_KERNEL(c->kernel, skewed_nodes_loop, c, a, b, n, k)
+    } else {
+        FOR_KERNEL(c->kernel, nodes_loop, c, a, b, n, k)
+    }
 }
 
 INLINE int patch_nodes(const sq_correlations *c) { return (c->width - 2) / (c->dim + 1); }
@@ -172,6 +199,11 @@ static void over_patches(const sq_correlations *c, operand a, operand b, int n, 
 /* One index into the table of correlations; see sq_correlations. */
 INLINE vec table_index(const sq_correlations *c, int axis, operand a, operand b, int i)
 {
+    if (c->support == SQ_BOX && is_turned(c) && axis == 0) {
+        vec up = ((feature(a, 1, 0) - feature(b, 1, i)) * (1 / c->step[1]) + 0x1.8p52) - 0x1.8p52;
+        vec across = ((feature(a, 0, 0) - feature(b, 0, i) - up * c->skew) * (1 / c->step[0]) + 0x1.8p52) - 0x1.8p52;
+        return 2.0 * absolute(across) - blend((mask)(across * up < 0), splat(1), splat(0));
+    }
     if (c->support == SQ_BOX) {
         vec cells = absolute(feature(a, axis, 0) - feature(b, axis, i)) * (1 / c->step[axis]);
         return (cells + 0x1p52) - 0x1p52;
@@ -239,8 +271,10 @@ static void correlate(const sq_correlations *c, operand a, int is_point, operand
 /* Feature f of the i-th target. */
 INLINE double target_feature(const sq_correlations *c, const sq_targets *t, ptrdiff_t i, int f)
 {
-    return t->are_points ? (t->rows[i * c->dim + f] - c->centre[f]) * c->scale[f]
-                         : t->rows[i * c->width + f];
+    if (!t->are_points)
+        return t->rows[i * c->width + f];
+    double scaled = (t->rows[i * c->dim + f] - c->centre[f]) * c->scale[f];
+    return f == 0 && is_turned(c) ? scaled + (t->rows[2 * i + 1] - c->centre[1]) * c->shear : scaled;
 }
 
 #endif

@@ -33,15 +33,21 @@ typedef struct {
     int support;
     int dim;                 /* coordinates of a point */
     int width;               /* features of a group */
-    int slopes;              /* length scales: 1 or dim */
+    int slopes;              /* length scales: 1 or dim; on turned axes, 3 */
     ptrdiff_t m, padded;     /* groups, without and with padding */
     const double *features;  /* (width, padded) */
     const double *centre;    /* (dim,) a query x stands at (x - centre) * scale */
     const double *scale;     /* (dim,) */
     double step[SQ_BOX_DIM]; /* sides of a box */
 
+    /* Turned axes, in the plane. The first coordinate gains `shear` times the second offset from
+     * the centre, and so `skew` along the second side of a box. A third slope then has the product
+     * of the two differences where the others have a square. */
+    double shear, skew;
+
     /* Optional: the correlations and slopes between cells, (1 + slopes, size). Boxes index it by
-     * their offset in cells. Patches index it by the lower row and the offsets in rows and columns. */
+     * their offset in cells; on turned axes the first runs 0, -1, 1, -2, ... for a second of 0 or
+     * more. Patches index it by the lower row and the offsets in rows and columns. */
     const double *table;
     ptrdiff_t table_shape[SQ_BOX_DIM], table_size;
 

@@ -32,6 +32,7 @@ class Correlations:
         table: Floats | None = ...,
         table_shape: Sequence[int] = ...,
         grid_lines: tuple[Floats, Indices, Indices] | None = ...,
+        turn: tuple[float, float] | None = ...,
     ) -> None: ...
     def fill(self, A: Floats, begin: int, end: int) -> None: ...
     def contract(

@@ -23,6 +23,7 @@ cdef extern from "tiling.h" nogil:
         const double *centre
         const double *scale
         double step[3]
+        double shear, skew
         const double *table
         ptrdiff_t table_shape[3]
         ptrdiff_t table_size
@@ -171,19 +172,25 @@ cdef Py_ssize_t packed_size(Py_ssize_t m) noexcept:
 cdef class Correlations:
     """The correlations of m groups at fixed length scales; see sq_correlations.
 
-    Targets are passed as (support, rows, member_of, effects); see sq_targets.
+    Targets are passed as (support, rows, member_of, effects); see sq_targets. `turn` is
+    (shear, skew).
     """
 
     cdef sq_correlations c
     cdef tuple arguments  # keeps the arrays alive
 
     def __init__(self, int kernel, int support, int slopes, Py_ssize_t m, features, centre, scale,
-                 step=(), table=None, table_shape=(), grid_lines=None):
+                 step=(), table=None, table_shape=(), grid_lines=None, turn=None):
         cdef int axis, dim = len(centre), width = len(features)
         cdef Py_ssize_t entries = 1, padded = (m + SQ_PAD - 1) // SQ_PAD * SQ_PAD
 
         require(0 <= kernel < run.n_kernels, "there is no such kernel")
-        require(m > 0 and dim > 0 and slopes in (1, dim), "the sizes do not fit")
+        require(m > 0 and dim > 0, "the sizes do not fit")
+        if turn is None:
+            require(slopes in (1, dim), "the sizes do not fit")
+        else:
+            require(dim == 2 and slopes == 3 and grid_lines is None, "these axes cannot turn")
+            self.c.shear, self.c.skew = turn
         if support == SQ_PATCH:
             require(width > 2 and (width - 2) % (dim + 1) == 0, "the features are not nodes")
         else:
@@ -192,7 +199,7 @@ cdef class Correlations:
         require(dim <= SQ_BOX_DIM or (not step and table is None), "too many axes")
         self.arguments = (
             kernel, support, slopes, m, features, centre, scale, step, table, table_shape,
-            grid_lines,
+            grid_lines, turn,
         )
         self.c.kernel, self.c.support, self.c.slopes = kernel, support, slopes
         self.c.dim, self.c.width, self.c.m, self.c.padded = dim, width, m, padded

@@ -167,6 +167,8 @@ static void score_lanes(scoring *s, int32_t leaf, const located *points, int cou
         UNROLLED(lane, LANES) at[lane] = points[MIN(lane, count - 1)].chart[a];
         u[a] = (at - tile->low[a]) * (2 / (tile->high[a] - tile->low[a])) - 1.0;
         x[a] = at * c->scale[a];
+        if (a && is_turned(c))
+            x[0] += at * c->shear;
     }
     for (int a = 0; t->chart.radius && a < 3; a++)
         UNROLLED(lane, LANES) x[a][lane] = target_feature(c, s->targets, points[MIN(lane, count - 1)].row, a);

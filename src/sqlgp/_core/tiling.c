@@ -37,6 +37,7 @@ void sq_place_lattice(const sq_tiling *t, const double *x, int nx, const double 
                 else
                     out[a * stride] = a < chart->axes ? (a ? y[j] : x[i]) * scale[a] : 0;
             }
+            out[0] += y[j] * t->c->shear;
             out[2 * stride] = height;
         }
     }
@@ -61,6 +62,7 @@ static int list_nodes(sq_tiling *t)
                 node[a] = feature[a * c->padded];
                 if (c->support == SQ_BOX) {
                     node[a] += at[rest % 3] * c->step[a];
+                    node[0] += a == 1 ? at[rest % 3] * c->skew : 0;
                     node[3] *= weights[rest % 3];
                 }
             }
@@ -117,7 +119,7 @@ static int axis_to_split(const sq_tiling *t, const sq_tile *tile, ptrdiff_t most
     for (int a = 0; a < chart->axes; a++) {
         double side = tile->high[a] - tile->low[a];
         can[a] = side > 1.5 * chart->cell[a] && side > SMALLEST * (chart->high[a] - chart->low[a]);
-        length[a] = side * (chart->radius ? 1 : t->c->scale[a]);
+        length[a] = side * (chart->radius ? 1 : hypot(t->c->scale[a], a * t->c->shear));
         if (can[a] && is_wide(t, tile, a))
             return a;
     }

@@ -8,7 +8,7 @@ import numpy as np
 from sqlgp._core import kernels
 from sqlgp._covariance.layout import Layout
 from sqlgp._runtime.types import Floats, Indices
-from sqlgp._support import Support, by_feature, chart_of, padded
+from sqlgp._support import Axes, Support, by_feature, chart_of, padded
 
 _TILED_FROM = 100  # groups
 
@@ -25,24 +25,31 @@ class Covariance:
     effects : (m,) that of each fitted group, which is more for an outlying one.
     """
 
-    def __init__(
-        self, layout: Layout, length_scale: Floats, nugget: float, outlying: Floats | None
-    ) -> None:
-        self._layout, self.groups, self.n_scales = layout, layout.groups, layout.n_scales
-        self.m, self.nugget = len(self.groups), nugget
+    def __init__(self, layout: Layout, axes: Axes, nugget: float, outlying: Floats | None) -> None:
+        self._layout, self.groups, self.n_slopes = layout, layout.groups, layout.n_slopes
+        self.m, self.nugget, self.axes = len(self.groups), nugget, axes
         self.effects = np.full(self.m, nugget) if outlying is None else nugget + outlying
         self._outlying = outlying
-        self._scale = layout.rates / length_scale
+        self._scaling = axes.scaling(layout.rates)
+        self._scale = self._scaling.factors
         self._sides = self.groups.box_sides(self._scale)
-        factors = self.groups.feature_scale(self._scale)[:, None]
-        self._features = layout.features * factors
+        self._features = self._scaled(layout.features.T)
         self._table: Floats | None = None
         if (plan := layout.table) is not None:
-            table = np.empty((1 + layout.n_scales, plan.rows, plan.length))
-            places = self._among(plan.features * factors, plan.features.shape[1])
-            places.tabulate(plan.stride, table)
+            table = np.empty((1 + layout.n_slopes, plan.rows, plan.length))
+            self._among(self._scaled(plan.features), len(plan.features)).tabulate(
+                plan.stride, table
+            )
             self._table = table.reshape(len(table), -1)
         self._core = self._among(self._features, self.m)
+
+    def _scaled(self, features: Floats) -> Floats:
+        return np.ascontiguousarray(self.groups.scaled(features, self._scaling).T)
+
+    @property
+    def _turn(self) -> tuple[float, float] | None:
+        shear, size = self._scaling.shear, self.groups.cell_size
+        return None if shear is None else (shear, 0.0 if size is None else shear * size[1])
 
     def _among(
         self, features: Floats, m: int, grid_lines: tuple[Floats, Indices, Indices] | None = None
@@ -51,7 +58,7 @@ class Covariance:
         return kernels.Correlations(
             layout.kernel_number,
             self.groups.shape,
-            layout.n_scales,
+            layout.n_slopes,
             m,
             features,
             layout.origin,
@@ -60,6 +67,7 @@ class Covariance:
             self._table,
             () if layout.table is None else layout.table.shape,
             grid_lines,
+            self._turn,
         )
 
     @cached_property
@@ -73,23 +81,30 @@ class Covariance:
 
     def tiling(self) -> kernels.Tiling | None:
         """None if the groups have too many axes, or are so few that tiles would save nothing."""
-        chart = chart_of(self.groups, self._scale) if self.m >= _TILED_FROM else None
+        chart = chart_of(self.groups, self._scaling.gains) if self.m >= _TILED_FROM else None
         return chart and kernels.Tiling(self._core, *chart)
+
+    @property
+    def slant(self) -> float:
+        """How many times as many cells as of square ones are near a cell that turned axes skew."""
+        if (turn := self._turn) is None or not self._sides:
+            return 1.0
+        across, up = self._sides
+        return max(((across + abs(turn[1])) ** 2 + up**2) / (2 * across * up), 1.0)
 
     def shared_tiling(self, most_near: int) -> kernels.Tiling | None:
         """Tiles that each have at most so many groups' centres near them."""
-        if (chart := chart_of(self.groups, self._scale)) is None:
+        if (chart := chart_of(self.groups, self._scaling.gains)) is None:
             return None
         layout = self._layout
-        centres = by_feature((self.groups.positions - layout.origin) * self._scale)
-        places = kernels.Correlations(
-            layout.kernel_number, kernels.POINT, 1, self.m, centres, layout.origin, self._scale
-        )
+        centres = by_feature(self._scaling(self.groups.positions - layout.origin))
+        kind = layout.kernel_number, kernels.POINT, self.n_slopes, self.m
+        places = kernels.Correlations(*kind, centres, layout.origin, self._scale, turn=self._turn)
         return kernels.Tiling(places, *chart, most_near)
 
     def describe(self, targets: Support) -> "kernels.Targets":
         """As the compiled core reads them."""
-        rows = targets.as_targets_of(self.groups, self._scale)
+        rows = targets.as_targets_of(self.groups, self._scaling)
         return targets.shape, rows, targets.member_of, self.effects
 
     def fill(self, A: Floats, begin: int, end: int) -> None:
@@ -101,7 +116,7 @@ class Covariance:
 
         Both arrays are padded, and the diagonal of `inverse` is overwritten.
         """
-        slopes = np.zeros(self.n_scales)
+        slopes = np.zeros(self.n_slopes)
         self._core.contract(inverse, alpha, begin, end, slopes)
         return slopes
 
@@ -173,7 +188,7 @@ class Covariance:
         """K_**, the effects included."""
         layout, n = self._layout, len(points)
         # Both sides get the very same scaled coordinates, so that the result is symmetric.
-        scaled = (points.positions - layout.origin) * self._scale
+        scaled = self._scaling(points.positions - layout.origin)
         origin, unit = np.zeros_like(self._scale), np.ones_like(self._scale)
         out = np.empty((n, padded(n)))
         kernels.Correlations(

@@ -11,28 +11,36 @@ from sqlgp._covariance.kernels import Kernel
 from sqlgp._covariance.layout import Layout
 from sqlgp._parameters import Parameter, Prior, Scales, Values, log_normal, near_zero, off_zero
 from sqlgp._runtime.types import Floats
-from sqlgp._support import Neighbors, Support, median_spacing
+from sqlgp._support import Axes, Neighbors, Support, median_spacing
 
 _RANGE = 1e8  # a variance this far from the spread acts as 0, or as no constraint, in float64
 _LONGEST = 1e3  # extents; by then the field is a polynomial across the data
 _START_RATIO = 2.5  # between starting length scales: a basin is seldom narrower
 _MOST_STARTS = 7
+_MOST_RATIO = 1e4  # between the lengths of turned axes
+
+
+def axes_of(values: Values) -> Axes:
+    return Axes(values["length_scale"], values.get("angle"))
 
 
 class CovarianceModel:
     """cov(f(x), f(x')) = amplitude k(|x - x'| / length_scale) + nugget [same group]."""
 
-    def __init__(self, kernel: Kernel, groups: Support, anisotropic: bool) -> None:
+    def __init__(
+        self, kernel: Kernel, groups: Support, anisotropic: bool, is_rotated: bool = False
+    ) -> None:
         self.kernel, self.groups, self.positions = kernel, groups, groups.positions
         self.m, self.dim = self.positions.shape
         self.n_scales = self.dim if anisotropic else 1
-        self.layout = Layout(kernel, groups, self.n_scales)
+        self.is_rotated = is_rotated
+        self.layout = Layout(kernel, groups, 3 if is_rotated else self.n_scales)
 
     def at(self, values: Values, outlying: Floats | None = None) -> Covariance:
         """`outlying` is (m,) the variance that each group's effect has beyond the nugget."""
         amplitude = values["amplitude"]
         extra = None if outlying is None else outlying / amplitude
-        return Covariance(self.layout, values["length_scale"], values["nugget"] / amplitude, extra)
+        return Covariance(self.layout, axes_of(values), values["nugget"] / amplitude, extra)
 
     def priors(self, scale: float) -> dict[str, Prior]:
         """For a latent value whose typical variance is `scale`."""
@@ -43,9 +51,8 @@ class CovarianceModel:
             "nugget": near_zero(scale),
         }
 
-    def neighbors(self, length_scale: Floats) -> Neighbors:
-        """Searches by the distance that these length scales imply."""
-        return Neighbors(self.positions, length_scale)
+    def neighbors(self, axes: Axes) -> Neighbors:
+        return Neighbors(self.positions, *axes)
 
     def parameters(self, scales: Scales) -> list[Parameter]:
         """The amplitude, the length scales and the nugget.
@@ -87,10 +94,20 @@ class CovarianceModel:
             ),
         ]
 
+    def direction(self, holds_lengths: bool) -> list[Parameter]:
+        """What turned axes add. With the lengths free too, see _fitting/turning.py."""
+        if not self.is_rotated:
+            return []
+        if holds_lengths:
+            starts = [math.pi * i / 8 for i in range(8)]
+            return [Parameter("angle", 1.0, -1e3, 1e3, starts, self.m / 10, is_signed=True)]
+        unit, most = np.ones(2), math.log(_MOST_RATIO) / 2
+        return [Parameter("skew", unit, -most, most, [0 * unit], self.m / 10, is_signed=True)]
+
     def elongation(self, locations: Floats) -> float:
         """The largest ratio between their spans on axes that share a length scale."""
         spans = np.ptp(locations, axis=0)
-        if self.n_scales > 1 or not self.groups.metric.is_flat or not spans.any():
+        if self.layout.n_slopes > 1 or not self.groups.metric.is_flat or not spans.any():
             return 1.0
         # A coordinate that is constant, up to rounding, has no units to speak of.
         varies = spans > 1e-14 * np.abs(locations).max(axis=0)

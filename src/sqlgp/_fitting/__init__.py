@@ -4,6 +4,6 @@ Only here do the named hyperparameters become one vector.
 """
 
 from sqlgp._fitting.fit import fit, make_model
-from sqlgp._fitting.theta import flatten, from_theta
+from sqlgp._fitting.theta import flatten, from_theta, to_theta
 
-__all__ = ["fit", "flatten", "from_theta", "make_model"]
+__all__ = ["fit", "flatten", "from_theta", "make_model", "to_theta"]

@@ -9,6 +9,7 @@ import dataclasses
 
 import numpy as np
 
+from sqlgp._covariance import axes_of
 from sqlgp._data.pooling import pool
 from sqlgp._data.summary import Summary
 from sqlgp._likelihoods import FAMILIES, Sites
@@ -27,7 +28,7 @@ def find_blocks(problem: Problem, sites: Sites, values: Values) -> Integers | No
     n = max(int(information / _ENOUGH), _FEWEST)
     if n > problem.m / 3:
         return None
-    search = problem.covariance.neighbors(values["length_scale"])
+    search = problem.covariance.neighbors(axes_of(values))
     n = max(n, int(np.sum(search.gaps() > 1 / 4)))  # a block is small beside the length scale
     return None if n > problem.m / 3 else search.clusters(n)
 

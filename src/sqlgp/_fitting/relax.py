@@ -5,6 +5,7 @@ That needs no large factorisation, so the search for the hyperparameters can aff
 
 import numpy as np
 
+from sqlgp._covariance import axes_of
 from sqlgp._likelihoods import ORDINARY, Normal, Sites, outlying_variance
 from sqlgp._model import Damping, Objective, Problem
 from sqlgp._parameters import Values
@@ -26,7 +27,7 @@ class Relaxation:
 
     def __init__(self, problem: Problem, values: Values) -> None:
         self._problem, self._damping = problem, Damping()
-        self._near = Neighborhoods(problem.covariance, values["length_scale"])
+        self._near = Neighborhoods(problem.covariance, axes_of(values))
 
     def step(
         self, pilot: Solver, sites: Sites, values: Values, objective: Objective | None = None

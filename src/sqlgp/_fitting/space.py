@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sqlgp._fitting.theta import flatten, unflatten
+from sqlgp._fitting.turning import searched_gradient, searched_values, turned_values
 from sqlgp._parameters import Parameter, Values
 from sqlgp._runtime.types import Flags, Floats
 
@@ -50,7 +51,8 @@ class SearchSpace:
             return flatten({p.name: 0 * p.unit + getattr(p, field) for p in free})
 
         self._unit, self._shift = entries("unit"), entries("shift")
-        self.low, self.high = (np.log(entries(end) + self._shift) for end in ("low", "high"))
+        self._signed = entries("is_signed") > 0
+        self.low, self.high = (self._encoded(entries(end)) for end in ("low", "high"))
         self.hard = entries("has_hard_bounds") > 0
         self._names = np.array([p.name for p in free for _ in range(np.size(p.unit))], dtype=str)
         self.ridge = ridge = entries("ridge")
@@ -66,30 +68,45 @@ class SearchSpace:
         """Which entries of x belong to a hyperparameter."""
         return self._names == name
 
+    def _encoded(self, in_units: Floats) -> Floats:
+        return np.where(self._signed, in_units, np.log(np.maximum(in_units + self._shift, 1e-300)))
+
+    def _growth(self, x: Floats) -> Floats:
+        """The slope of each entry by its coordinate, in units."""
+        return np.exp(np.where(self._signed, 0, x))
+
     def _learned(self, x: Floats) -> dict[str, Any]:
-        return unflatten(self._unit * np.maximum(np.exp(x) - self._shift, 0), self._free)
+        in_units = np.where(self._signed, x, np.maximum(self._growth(x) - self._shift, 0))
+        return unflatten(self._unit * in_units, self._free)
 
     def values(self, x: Floats) -> Values:
         """All the hyperparameters at x, held ones included."""
         values = self._values | self._learned(x)
         values["nugget"] += self._floor * values["amplitude"]
+        if self.learns("skew"):
+            values = turned_values(values)
+        if "angle" in values:  # twice, since a tiny negative angle first rounds to pi itself
+            values["angle"] = values["angle"] % math.pi % math.pi
         return values
 
     def coordinates(self, values: Values, is_start: bool = False) -> Floats:
         """The x within the bounds that is nearest to these values."""
+        if self.learns("skew") and "skew" not in values:
+            values = searched_values(values)
         entries = flatten({name: values[name] for name in self._free})
-        x = np.log(np.maximum(entries / self._unit + self._shift, 1e-300))
-        return np.clip(x, self.low, self.high)
+        return np.clip(self._encoded(entries / self._unit), self.low, self.high)
 
     def slope(self, x: Floats, gradient: Values) -> Floats:
         """A gradient by the hyperparameters, as one by x."""
+        if self.learns("skew"):
+            gradient = searched_gradient(self.values(x), gradient)
         learned = {name: gradient[name] for name in self._free}
         if "amplitude" in learned:
             learned["amplitude"] += self._floor * gradient["nugget"]
         return self._by_entries(x, learned)
 
     def _by_entries(self, x: Floats, gradient: dict[str, Any]) -> Floats:
-        return flatten(gradient) * self._unit * np.exp(x)
+        return flatten(gradient) * self._unit * self._growth(x)
 
     def penalty(self, x: Floats) -> tuple[float, Floats]:
         """The cost of passing the soft bounds, and its slope."""

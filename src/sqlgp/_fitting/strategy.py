@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sqlgp._covariance import axes_of
 from sqlgp._fitting.basins import ROUGH_SLOPE, find_basins
 from sqlgp._fitting.blocks import block_problem, find_blocks
 from sqlgp._fitting.descent import LossGiven, Point, Whitening, descend, loss_of, measure_curvature
@@ -62,7 +63,7 @@ def optimize(problem: Problem, advance: Advance, roughly: bool = False) -> Optim
     if roughly:
         return fit.optimum(True)
 
-    learns_field = fit.space.learns("amplitude") or fit.space.learns("length_scale")
+    learns_field = any(map(fit.space.learns, ("amplitude", "length_scale", "angle")))
     if problem.settings.refined and learns_field:
         block = find_blocks(problem, fit.sites, fit.space.values(fit.x))
         if block is not None:
@@ -112,12 +113,10 @@ class _Fit:
         self._rough = Whitening(self.space, self.space.rough_curvature)
         pilot = self._loss(self._pilot)(self.sites)
         basins = find_basins(pilot, self._rough, self._starts, self._scales.spread)
-        if (
-            problem.covariance.n_scales > 1
-        ):  # the axes now have their scales: choose neighbours anew
-            self._pilot = self._pilot.for_lengths(basins[0].values["length_scale"])
+        if problem.covariance.layout.n_slopes > 1:  # the axes are now known: choose neighbours anew
+            self._pilot = self._pilot.for_axes(axes_of(basins[0].values))
             basins = [self._descend(basins[0].x, ROUGH_SLOPE)]
-            self.solver = self.solver.for_lengths(basins[0].values["length_scale"])
+            self.solver = self.solver.for_axes(axes_of(basins[0].values))
             self._relaxation = self._relaxation and Relaxation(problem, basins[0].values)
         return basins
 
@@ -169,8 +168,8 @@ def _from_blocks(problem: Problem, block: Integers, start: Optimum, advance: Adv
         solver.is_exact or not problem.likelihood.is_iterative :
     ]:
         _, field, converged, _ = optimize(block_problem(problem, block, sites, values), advance)
-        values = {**values, "amplitude": field["amplitude"], "length_scale": field["length_scale"]}
-        solver = solver.for_lengths(values["length_scale"])
+        values = {**field, "nugget": values["nugget"], "dispersion": values["dispersion"]}
+        solver = solver.for_axes(axes_of(values))
         if not solver.is_exact:
             sites, settled = propagate(problem, solver, sites, values, tolerance, _MAX_ROUNDS)
             converged &= settled

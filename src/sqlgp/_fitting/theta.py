@@ -6,7 +6,7 @@ import numpy as np
 
 from sqlgp._data import checks
 from sqlgp._parameters import Values
-from sqlgp._runtime.types import Floats
+from sqlgp._runtime.types import Flags, Floats
 
 
 def flatten(values: Values) -> Floats:
@@ -27,15 +27,27 @@ def unflatten(vector: Floats, like: Values) -> dict[str, Any]:
     return values
 
 
+def _entries_of(name: str, like: Values) -> Flags:
+    return flatten({each: 0 * value + (each == name) for each, value in like.items()}) > 0
+
+
+def to_theta(values: Values) -> Floats:
+    """The logarithms of the hyperparameters, and any angle as it is."""
+    entries = flatten(values)
+    with np.errstate(divide="ignore"):  # a nugget may be held at 0
+        return np.log(entries, out=entries, where=~_entries_of("angle", values))
+
+
 def from_theta(theta: object, like: Values) -> Values:
-    """The hyperparameters behind a user's vector of their logarithms."""
-    logs = checks.numeric(theta, "theta").astype(np.float64)
-    is_nugget = flatten({name: 0 * value + (name == "nugget") for name, value in like.items()}) > 0
-    if logs.shape != is_nugget.shape:
+    """The inverse of `to_theta`, for a user's vector."""
+    entries = checks.numeric(theta, "theta").astype(np.float64)
+    is_nugget, is_angle = _entries_of("nugget", like), _entries_of("angle", like)
+    if entries.shape != is_nugget.shape:
         raise ValueError(
-            f"theta must be the {len(is_nugget)} logarithms of amplitude, length scale(s), nugget "
-            f"and dispersion, but its shape is {logs.shape}."
+            f"theta must be the {np.sum(~is_angle)} logarithms of amplitude, length scale(s), "
+            f"nugget and dispersion{', and then the angle' * any(is_angle)}, but its shape is "
+            f"{entries.shape}."
         )
-    valid = (np.abs(logs) < 230) | (is_nugget & (logs < 0))  # exp(230) is 1e100
-    checks.require(valid, logs, "theta", "it must be the logarithm of a positive number.")
-    return unflatten(np.exp(logs), like)
+    valid = (np.abs(entries) < 230) | (is_nugget & (entries < 0))  # exp(230) is 1e100
+    checks.require(valid, entries, "theta", "it must be the logarithm of a positive number.")
+    return unflatten(np.exp(entries, out=entries, where=~is_angle), like)

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from sqlgp._covariance import axes_of
 from sqlgp._likelihoods import BaseFamily, Normal, Sites
 from sqlgp._likelihoods.intervals import has_discrete_events, statistic_quantile
 from sqlgp._model.latent import Latent
@@ -57,7 +58,7 @@ class Model:
         self._dispersion, self._locate = values["dispersion"], problem.support.locate
         self._discrete = has_discrete_events(self.groups.data, self._dispersion)
 
-        solver = solver.for_lengths(values["length_scale"]) if solver else problem.solver(values)
+        solver = solver.for_axes(axes_of(values)) if solver else problem.solver(values)
         self._latent = latent = Latent(problem, sites, values, solver)
         self.converged, self.jitter = converged and latent.converged, latent.jitter
         self._solver: Solver | None = None
@@ -101,7 +102,8 @@ class Model:
         with blas_threads(solver.blas_threads):
             objective = problem.objective(solver, sites, values, with_gradient)
             slopes: dict[str, Any] = {
-                name: slope * values[name] for name, slope in objective.gradient.items()
+                name: objective.gradient[name] * (1 if name == "angle" else values[name])
+                for name in (values if with_gradient else ())
             }
             value, slopes["dispersion"] = problem.likelihood.log_evidence(
                 objective.value,

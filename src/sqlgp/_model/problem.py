@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sqlgp import _solvers
-from sqlgp._covariance import CovarianceModel
+from sqlgp._covariance import CovarianceModel, axes_of
 from sqlgp._data.summary import Summary, cell_sizes
 from sqlgp._likelihoods import Normal, Sites, published_likelihood, refined_likelihood
 from sqlgp._model.groups import Groups, count_groups, crowded_sites, make_groups
@@ -53,6 +53,11 @@ class Problem:
             raise ValueError("count is 0 in every row, so there is nothing to fit.")
         family.check(summary.values, unused, values_name)
         metric.check_groups(summary.locations, cell_sizes(summary), settings.anisotropic)
+        if settings.is_rotated and not (metric.is_flat and summary.locations.shape[1] == 2):
+            raise ValueError(
+                "anisotropic='rotated' is for two planar axes. Project longitudes and latitudes "
+                "first; with other numbers of axes, use anisotropic=True."
+            )
         metric.check_names(summary._provenance.names or ())
 
         self.groups = groups = _group(summary, settings, sites)
@@ -61,7 +66,9 @@ class Problem:
         self.support, self.empty = groups.places, groups.empty
         if not settings.refined:
             self.support, self.empty = self.support.centres(), self.empty.centres()
-        self.covariance = CovarianceModel(settings.kernel, self.support, settings.anisotropic)
+        self.covariance = CovarianceModel(
+            settings.kernel, self.support, settings.anisotropic, settings.is_rotated
+        )
         extent = self.covariance.extent
         if np.any(np.abs(np.log10(settings.held.get("length_scale", extent) / extent)) > 20):
             raise ValueError(
@@ -105,14 +112,15 @@ class Problem:
 
     def parameters(self, scales: Scales) -> list[Parameter]:
         """Every hyperparameter, in the order of `theta_`."""
-        return self.covariance.parameters(scales) + self.likelihood.parameters(scales)
+        direction = self.covariance.direction("length_scale" in self.settings.held)
+        return self.covariance.parameters(scales) + self.likelihood.parameters(scales) + direction
 
     def solver(self, values: Values) -> Solver:
         kind = _solvers.SOLVERS[self.solver_name]
-        return kind(self.covariance, values["length_scale"], self.settings.n_neighbors)
+        return kind(self.covariance, axes_of(values), self.settings.n_neighbors)
 
     def pilot(self, values: Values) -> Solver:
-        return _solvers.make_pilot(self.covariance, values["length_scale"])
+        return _solvers.make_pilot(self.covariance, axes_of(values))
 
     def heavy_work(self) -> str | None:
         """What conditioning would do, in words, if that takes gigabytes or minutes."""
@@ -160,7 +168,7 @@ class Problem:
             rest = system.covariance.nugget * by_nugget + by_log_noise + sum(by_outlying)
             gradient = {
                 "amplitude": (overall - rest) / amplitude,
-                "length_scale": slopes[len(directions) :] / values["length_scale"],
+                **system.covariance.axes.gradient(slopes[len(directions) :]),
                 "nugget": by_nugget / amplitude,
                 "dispersion": by_log_noise / values["dispersion"],
             }

@@ -19,7 +19,8 @@ class Settings:
     family: BaseFamily
     metric: Metric
     refined: bool
-    anisotropic: bool
+    anisotropic: bool  # whether each axis has its own length scale, and perhaps its own units
+    is_rotated: bool
     held: Values  # the hyperparameters that were given
     prior_mean: float | None
     solver: str

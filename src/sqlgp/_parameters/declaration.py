@@ -33,3 +33,4 @@ class Parameter(NamedTuple):
     ridge: float = 0.0  # its weight in the one combination that the data fix far better
     shift: float = 0.0  # lets the value reach 0, where a plain logarithm loses its slope
     has_hard_bounds: bool = False  # whether the optimum is often on a bound
+    is_signed: bool = False  # any number instead, searched as x = value / unit

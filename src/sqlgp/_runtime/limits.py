@@ -15,6 +15,7 @@ SMALLEST_NUMBER = 1e-100  # for a count, or for the largest of the values
 
 # The most that the leaves of the exact solver's tiles take, in bytes for each group.
 MEAN_TILE_BYTES, VARIANCE_TILE_BYTES = 5_000, 21_000
+SLANTED_TILES = 8  # times as much, at most, for cells under turned axes
 
 
 def refuse_above(limit: int, size: int, what: str, n_bytes: int, alternative: str) -> None:

@@ -2,11 +2,11 @@
 
 from sqlgp._covariance import CovarianceModel
 from sqlgp._runtime import limits
-from sqlgp._runtime.types import Floats
 from sqlgp._solvers.base import Evaluation, Posterior, Solver, System, Trend
 from sqlgp._solvers.exact import Exact
 from sqlgp._solvers.local import Neighborhoods
 from sqlgp._solvers.vecchia import Vecchia
+from sqlgp._support import Axes
 
 __all__ = [
     "SOLVERS",
@@ -35,8 +35,8 @@ def resolve(name: str, m: int, n_neighbors: int) -> str:
     return name
 
 
-def make_pilot(model: CovarianceModel, length_scale: Floats) -> Solver:
+def make_pilot(model: CovarianceModel, axes: Axes) -> Solver:
     """A solver with a cheap, rough Q, on which to compare starts and measure curvature."""
     if model.m < _PILOT_FROM:
-        return Exact(model, length_scale, 0)
-    return Vecchia(model, length_scale, _PILOT_NEIGHBORS, most_terms=_PILOT_TERMS)
+        return Exact(model, axes, 0)
+    return Vecchia(model, axes, _PILOT_NEIGHBORS, most_terms=_PILOT_TERMS)

@@ -14,7 +14,7 @@ import numpy as np
 from sqlgp._covariance import Covariance, CovarianceModel
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices, Integers
-from sqlgp._support import Support
+from sqlgp._support import Axes, Support
 
 T = TypeVar("T")
 
@@ -103,8 +103,8 @@ class Solver(ABC):
     blas_threads: int | None = 1  # the most that help, or None for all; callers hold BLAS to it
 
     @abstractmethod
-    def __init__(self, model: CovarianceModel, length_scale: Floats, n_neighbors: int) -> None:
-        """Any neighbours are chosen by the distance that `length_scale` implies."""
+    def __init__(self, model: CovarianceModel, axes: Axes, n_neighbors: int) -> None:
+        """Any neighbours are chosen by the distance that `axes` imply."""
 
     @staticmethod
     @abstractmethod
@@ -116,8 +116,8 @@ class Solver(ABC):
     def heavy_work(m: int, k: int) -> str | None:
         """What conditioning would do, in words, if that takes gigabytes or minutes."""
 
-    def for_lengths(self, length_scale: Floats) -> Self:
-        """The solver that would be made for these length scales, which may be this one."""
+    def for_axes(self, axes: Axes) -> Self:
+        """The solver that would be made for these axes, which may be this one."""
         return self
 
     @abstractmethod

@@ -22,7 +22,7 @@ from sqlgp._solvers.base import (
     with_trend_left_out,
 )
 from sqlgp._solvers.tiles import Tiles
-from sqlgp._support import Support, padded
+from sqlgp._support import Axes, Support, padded
 
 _WELL_CONDITIONED = 1e-5  # least diagonal term at which the fast inverse loses under a digit
 _THREADED_FROM = 400  # groups; below, BLAS's threads cost more than they save
@@ -43,7 +43,7 @@ class Exact(Solver):
 
     is_exact = True
 
-    def __init__(self, model: CovarianceModel, length_scale: Floats, n_neighbors: int) -> None:
+    def __init__(self, model: CovarianceModel, axes: Axes, n_neighbors: int) -> None:
         self.m = m = model.m
         self.blas_threads = None if m >= _THREADED_FROM else 1
         # An odd number of cache lines a row keeps a column from crowding into one cache set.

@@ -7,16 +7,17 @@ from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices
 from sqlgp._solvers.base import System, Trend
 from sqlgp._solvers.observed import Observed, block_size
+from sqlgp._support import Axes
 
 _NEIGHBORS = 20
 
 
 class Neighborhoods:
-    """The nearest other groups of every group, by the distance that `length_scale` implies."""
+    """The nearest other groups of every group, by the distance that `axes` imply."""
 
-    def __init__(self, model: CovarianceModel, length_scale: Floats) -> None:
+    def __init__(self, model: CovarianceModel, axes: Axes) -> None:
         self._groups, k = np.arange(model.m, dtype=np.int32), max(min(_NEIGHBORS, model.m - 1), 1)
-        self._near = model.neighbors(length_scale).of_groups(self._groups, k)
+        self._near = model.neighbors(axes).of_groups(self._groups, k)
 
     def _krige(self, observed: Observed, groups: Indices, *wanted: str) -> dict[str, Floats]:
         def work(begin: int, end: int) -> dict[str, Floats]:

@@ -25,6 +25,7 @@ class Tiles:
 
     def __init__(self, covariance: Covariance, alpha: Floats, packed: Floats) -> None:
         self._covariance, self._alpha, self._packed = covariance, alpha, packed
+        self._room = covariance.m * min(covariance.slant, limits.SLANTED_TILES)  # in groups
         self._tiling = Once[kernels.Tiling | None]()
         self._leaves = Once[kernels.Expansion | None](), Once[kernels.Expansion | None]()
 
@@ -37,7 +38,7 @@ class Tiles:
     def _make_mean(self) -> kernels.Expansion | None:
         if (tiling := self._tiling(self._covariance.tiling)) is None:
             return None
-        first, most = self._alpha[:1], limits.MEAN_TILE_BYTES * self._covariance.m
+        first, most = self._alpha[:1], limits.MEAN_TILE_BYTES * self._room
         rounding = _ROUNDING * _norm(first), 0
         return self._finest_needed(
             tiling,
@@ -58,7 +59,7 @@ class Tiles:
         # Groups at one place round alike, so here the errors add up in full.
         size = sum(np.abs(part).sum() for part in np.array_split(inverse, 1 + m // 200))
         rounding = _ROUNDING * _norm(others), _ROUNDING / 4 * size
-        most = limits.VARIANCE_TILE_BYTES * m
+        most = limits.VARIANCE_TILE_BYTES * self._room
         rest = others, rounding, most, covariance.effects, covariance.nugget
         return self._finest_needed(
             tiling, _VARIANCE_ORDERS, lambda order: kernels.Expansion(tiling, order, *rest), inverse

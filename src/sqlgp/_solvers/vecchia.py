@@ -26,6 +26,7 @@ from sqlgp._solvers.base import MIN_PIVOT, Evaluation, Solver, System, Trend, wi
 from sqlgp._solvers.conjugate import conjugate_gradients
 from sqlgp._solvers.kriging import VecchiaPosterior
 from sqlgp._solvers.observed import Observed, block_size
+from sqlgp._support import Axes
 
 # The latent field keeps this much of the noise, which bounds its condition number.
 _LATENT_NOISE = 1e-5
@@ -37,13 +38,13 @@ class Vecchia(Solver):
     def __init__(
         self,
         model: CovarianceModel,
-        length_scale: Floats,
+        axes: Axes,
         n_neighbors: int,
         most_terms: int | None = None,
     ) -> None:
-        self._model, self._length_scale, self._most_terms = model, length_scale, most_terms
+        self._model, self._axes, self._most_terms = model, axes, most_terms
         self._k = max(min(n_neighbors, model.m - 1), 1)
-        self._search = model.neighbors(length_scale)
+        self._search = model.neighbors(axes)
         order = self._search.max_min_order
         parts = [(order, 1.0)]
         if most_terms is not None and model.m > most_terms:
@@ -70,14 +71,14 @@ class Vecchia(Solver):
         heavy = k > limits.LOADED_NEIGHBORS and m * k**3 > limits.LOADED_GROUPS**3
         return f"factors {m:,} matrices of {k:,} neighbours" if heavy else None
 
-    def for_lengths(self, length_scale: Floats) -> Self:
-        if len(length_scale) == 1 or np.array_equal(length_scale, self._length_scale):
-            return self  # one length scale does not change which groups are nearest
-        return type(self)(self._model, length_scale, self._k, self._most_terms)
+    def for_axes(self, axes: Axes) -> Self:
+        if axes.is_like(self._axes):
+            return self
+        return type(self)(self._model, axes, self._k, self._most_terms)
 
     def evaluate(self, system: System, directions: Floats | None) -> Evaluation:
         covariance, c = system.covariance, len(system.columns)
-        n_slopes = 0 if directions is None else len(directions) + covariance.n_scales
+        n_slopes = 0 if directions is None else len(directions) + covariance.n_slopes
         shape = 1 + n_slopes, 1 + c * c  # see sq_local in kernels.h
 
         def add_up(groups: Indices, near: Indices, observed: Observed) -> Floats:

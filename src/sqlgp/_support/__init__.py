@@ -6,6 +6,7 @@ The same objects serve as the groups of a fit and as the targets of a prediction
 from sqlgp._core import kernels
 from sqlgp._data.grid import Grid
 from sqlgp._data.summary import Summary, cell_sizes
+from sqlgp._support.axes import Axes, Scaling
 from sqlgp._support.boxes import Boxes
 from sqlgp._support.cells import Cells
 from sqlgp._support.chart import chart_of
@@ -16,10 +17,12 @@ from sqlgp._support.points import Points, Support, by_feature, padded
 
 __all__ = [
     "METRICS",
+    "Axes",
     "Cells",
     "Metric",
     "Neighbors",
     "Points",
+    "Scaling",
     "Support",
     "by_feature",
     "central_members",

@@ -25,7 +25,12 @@ class Boxes(Cells):
     def box_sides(self, scale: Floats) -> tuple[float, ...]:
         return tuple((self.grid.size * scale).tolist())
 
-    def plan_table(self) -> TablePlan:
-        shape = shrink((np.ptp(self.keys(), axis=0) + 1).tolist(), self._table_budget())
-        features = by_feature(np.indices(shape).reshape(len(shape), -1).T * self.grid.size)
-        return TablePlan(shape, features, 1, 0, features.shape[1])
+    def plan_table(self, is_turned: bool = False) -> TablePlan:
+        sides = np.ptp(self.keys(), axis=0) + 1
+        sides[0] += is_turned * (sides[0] - 1)
+        shape = shrink(sides.tolist(), self._table_budget())
+        offsets = np.indices(shape).reshape(len(shape), -1).T
+        if is_turned:
+            offsets[:, 0] = np.where(offsets[:, 0] % 2, -1 - offsets[:, 0], offsets[:, 0]) // 2
+        features = by_feature(offsets * self.grid.size).T
+        return TablePlan(shape, features, 1, 0, len(features))

@@ -7,6 +7,7 @@ import numpy as np
 from sqlgp._core import neighbors
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices, Integers
+from sqlgp._support.axes import Axes
 
 # Searches run on coordinates rounded to this many steps across the data. Then it is not rounding
 # that breaks the many ties on a grid, and a change of units finds the same neighbours.
@@ -27,19 +28,23 @@ def spatial_order(positions: Floats, per_axis: bool) -> Indices:
 
 
 class Neighbors:
-    """Nearest-neighbour searches among positions in spatial order, with axes divided by `unit`.
+    """Nearest-neighbour searches among positions in spatial order, by the distance of `Axes`.
 
     Results are (n, k) indices in no particular order, padded with -1.
     """
 
-    def __init__(self, positions: Floats, unit: Floats) -> None:
-        self._low, self._factor = _lattice(positions, unit / unit.max())
+    def __init__(self, positions: Floats, unit: Floats, angle: float | None = None) -> None:
+        self._axes, self._first = Axes(unit, angle), positions[0]
+        self._low, self._factor = _lattice(self._turned(positions), unit / unit.max())
         self._step = float(1 / (self._factor * unit)[0])  # of the lattice, in units
         self._points = self._round(positions)
         self._tree = neighbors.Tree(self._points)
 
+    def _turned(self, positions: Floats) -> Floats:
+        return positions if self._axes.angle is None else self._axes.turned(positions - self._first)
+
     def _round(self, positions: Floats) -> Floats:
-        return np.ascontiguousarray(np.round((positions - self._low) * self._factor))
+        return np.ascontiguousarray(np.round((self._turned(positions) - self._low) * self._factor))
 
     @cached_property
     def max_min_order(self) -> Indices:

@@ -7,7 +7,7 @@ import numpy as np
 from sqlgp._core import kernels
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._support.cells import TABLE_ENTRIES, Cells, shrink
-from sqlgp._support.points import TablePlan, by_feature, padded
+from sqlgp._support.points import TablePlan, padded
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _OFFSETS = np.stack(np.meshgrid(_NODES, _NODES), axis=-1).reshape(9, 2) / 2  # in cells
@@ -29,10 +29,7 @@ class Patches(Cells):
         weighted = np.dstack([positions, mass / mass.sum(axis=1, keepdims=True)])
         return np.hstack([weighted.reshape(len(offsets), -1), offsets])
 
-    def feature_scale(self, scale: Floats) -> Floats:
-        return np.append(np.tile(np.append(scale, 1), len(_OFFSETS)), [1, 1])
-
-    def plan_table(self) -> TablePlan | None:
+    def plan_table(self, is_turned: bool = False) -> TablePlan | None:
         """Cells are alike only along a parallel, so each latitude has its own offsets."""
         across, rows = (np.ptp(self.keys(), axis=0) + 1).tolist()
         budget = max(self._table_budget(), min(4 * len(self), 8 * TABLE_ENTRIES))
@@ -41,5 +38,4 @@ class Patches(Cells):
         north, east = shrink([rows, across], budget // rows)
         east = padded(east)
         offsets = np.indices((rows + north, east)).reshape(2, -1).T[:, ::-1]
-        features = by_feature(self._features_at(offsets))
-        return TablePlan((rows, north, east), features, rows, east, north * east)
+        return TablePlan((rows, north, east), self._features_at(offsets), rows, east, north * east)

@@ -7,6 +7,7 @@ import numpy as np
 
 from sqlgp._core import kernels
 from sqlgp._runtime.types import Floats, Indices, Integers
+from sqlgp._support.axes import Scaling
 from sqlgp._support.metrics import Metric
 
 
@@ -27,7 +28,7 @@ class TablePlan(NamedTuple):
     """Places whose correlations make up the table of kernels.h, and the arguments of `tabulate`."""
 
     shape: tuple[int, ...]
-    features: Floats
+    features: Floats  # (n, width), where n is padded
     rows: int
     stride: int
     length: int
@@ -100,9 +101,16 @@ class Support:
         """(n, width) the features of these groups or others of their kind, before any scaling."""
         return places.positions - self.origin
 
-    def feature_scale(self, scale: Floats) -> Floats:
-        """(width,) the factor on each feature when the axes are multiplied by `scale`."""
-        return scale
+    def scaled(self, features: Floats, scaling: Scaling) -> Floats:
+        """(n, width) features of places of this kind, once space is scaled."""
+        if self.shape != kernels.PATCH:
+            return scaling(features)
+        step = len(scaling.factors) + 1
+        factors = np.tile(np.append(scaling.factors, 1), (features.shape[1] - 2) // step)
+        scaled = features * np.append(factors, [1, 1])
+        if scaling.shear is not None:
+            scaled[:, 0:-2:step] += scaling.shear * features[:, 1:-2:step]
+        return scaled
 
     def holding(self, X: Floats) -> Self:
         """The place of this kind that holds each query point, whether it was fitted or not."""
@@ -124,7 +132,7 @@ class Support:
         """The `step` of kernels.h."""
         return ()
 
-    def plan_table(self) -> TablePlan | None:
+    def plan_table(self, is_turned: bool = False) -> TablePlan | None:
         """How to tabulate the correlations, if they depend on few offsets."""
         return None
 
@@ -133,11 +141,11 @@ class Support:
         """(dim,) or (d,) the sides of a place, at most, in units of distance."""
         return np.zeros(1)
 
-    def as_targets_of(self, groups: Self, scale: Floats) -> Floats:
+    def as_targets_of(self, groups: Self, scaling: Scaling) -> Floats:
         """The rows of sq_targets in kernels.h."""
         if self.shape == kernels.POINT:
             return np.ascontiguousarray(self.positions)
-        return np.ascontiguousarray(groups.features_of(self) * groups.feature_scale(scale))
+        return np.ascontiguousarray(groups.scaled(groups.features_of(self), scaling))
 
 
 class Points(Support):

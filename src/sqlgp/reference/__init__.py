@@ -9,7 +9,13 @@ covariance, with its amplitude and any nugget included, and the prior mean has a
 subtracted from ``s`` and ``y``.
 """
 
-from sqlgp.reference._cells import cell_effect, expectation_propagation, leave_one_out, quadrature
+from sqlgp.reference._cells import (
+    cell_effect,
+    expectation_propagation,
+    leave_one_out,
+    quadrature,
+    turn,
+)
 from sqlgp.reference._paper import (
     E,
     L,
@@ -62,6 +68,7 @@ __all__ = [
     "posterior",
     "quadrature",
     "tile_centre",
+    "turn",
     "typical_dispersion",
     "vecchia_likelihood",
     "vecchia_neighbors",

@@ -59,6 +59,26 @@ def quadrature(
     return P, W / W.sum(axis=1, keepdims=True)
 
 
+def turn(points: ArrayLike, angle: float) -> _Array:
+    """Return the coordinates of planar points along axes that are turned by `angle`.
+
+    Under ``anisotropic="rotated"``, these are what the longer and the shorter length scale divide.
+
+    Parameters
+    ----------
+    points : array_like of shape (n, 2)
+    angle : float
+        In radians, anticlockwise.
+
+    Examples
+    --------
+    >>> turn([[0.0, 2.0]], np.pi / 2).round(9)
+    array([[2., 0.]])
+    """
+    cos, sin = np.cos(angle), np.sin(angle)
+    return np.asarray(points, dtype=float) @ np.array([[cos, -sin], [sin, cos]])
+
+
 def cell_effect(A: ArrayLike, B: ArrayLike, cell_size: ArrayLike, origin: ArrayLike = 0) -> _Array:
     """Return 1 where a row of `A` and a row of `B` lie in the same cell, and 0 elsewhere.
 
