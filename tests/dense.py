@@ -97,7 +97,7 @@ class Dense:
         self.cell_size = summary.cell_size if gp.method == "refined" else None
         self.groups = self.cells(self.locations)
         s, v = plug_in(gp.family, summary.values[self.used])
-        self.level, self.level_variance = gp._model.mean
+        self.level, self.level_variance = gp._model.mean[:2]
         self.s, self.v = s - self.level, gp.dispersion_ * v / self.count
 
     def points(self, X):

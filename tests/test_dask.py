@@ -99,6 +99,61 @@ def test_columns_of_parquet_files_stay_aligned(rows, tmp_path):
     assert_same_summary(found, sqlgp.summarize(rows[AXES], np.log(rows.y), groups=rows.district))
 
 
+@pytest.fixture
+def files(rows, tmp_path):
+    """The rows as CSV and as Parquet files, whose index starts again in each."""
+    dd.from_pandas(rows, npartitions=6).to_csv(tmp_path / "*.csv", index=False)
+    dd.from_pandas(rows, npartitions=12).to_parquet(tmp_path / "parquet", write_index=False)
+    csv = dd.read_csv(tmp_path / "*.csv")
+    return csv, dd.read_parquet(tmp_path / "parquet")
+
+
+def test_columns_that_are_not_of_one_frame_are_paired_by_position(rows, gp, files):
+    csv, parquet = files
+    for X, y in [
+        (csv[AXES].persist(), csv.y),
+        (csv[AXES].repartition(npartitions=2), csv.y.persist()),
+        (parquet[AXES], rows.y.to_numpy()),
+        (parquet.persist()[AXES], parquet.y),
+        (parquet[AXES], csv.y.values),
+    ]:
+        assert_same_summary(sqlgp.dask.summarize(X, y, **GRID), gp.summary_)
+
+
+def test_differing_indexes_are_aligned_if_unique_and_otherwise_refused(rows, gp, files):
+    X, y = dd.from_pandas(rows[AXES], 3), dd.from_pandas(rows.y[::-1], 4, sort=False)
+    assert_same_summary(sqlgp.dask.summarize(X, y, **GRID), gp.summary_)
+    with pytest.raises(ValueError, match=r"indexes differ.*y\.values"):
+        sqlgp.dask.summarize(files[0][AXES], files[1].y, **GRID)
+
+
+def test_a_list_of_groups_is_checked_as_in_memory():
+    X, y = da.arange(4.0, chunks=2), np.arange(4.0)
+    for groups in [1, "1", 1, "1"], [(1, "a"), (2, "b"), (2, "b"), (1, "a")]:
+        found = sqlgp.dask.summarize(X, y, groups=groups)
+        assert_same_summary(found, sqlgp.summarize(y, y, groups=groups))
+    with pytest.raises(ValueError, match="partition 1: groups is missing in row 1"):
+        sqlgp.dask.summarize(X, y, groups=["a", "b", "a", np.nan])
+
+
+@pytest.mark.parametrize("kind", ["one frame", "two frames", "arrays", "in memory"])
+def test_covariates_go_with_their_rows(rows, files, kind):
+    rows, frame = (x.assign(a=x.east * x.north, b=x.north > 3) for x in (rows, files[0]))
+    X, known = frame[AXES], frame[["a", "b"]]
+    if kind == "arrays":
+        X, known = X.values, da.from_array(rows[["a", "b"]].to_numpy(float), chunks=(777, 1))
+    elif kind != "one frame":
+        known = known.persist() if kind == "two frames" else rows[["a", "b"]]
+    table = sqlgp.dask.summarize(X, frame.y, covariates=known, **GRID)
+    expected = sqlgp.summarize(rows[AXES], rows.y, covariates=rows[["a", "b"]], **GRID)
+    assert_allclose(table.covariates, expected.covariates, rtol=1e-12)
+    gp = sqlgp.SummaryGP().fit(table)
+    found = dask.compute(*sqlgp.dask.predict(gp, X, True, covariates=known))
+    assert_array_equal(found, gp.predict(rows[AXES], True, covariates=rows[["a", "b"]]))
+    with pytest.raises(ValueError, match="fitted with covariates"):
+        sqlgp.dask.predict(gp, X)
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

@@ -2,7 +2,7 @@
 
 import copy
 import uuid
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,19 +11,28 @@ from numpy.typing import ArrayLike
 import sqlgp
 from sqlgp._data import checks
 from sqlgp._data.summarize import without_small_groups
-from sqlgp._data.summary import with_provenance
-from sqlgp._runtime.types import Floats
 
 try:
     import dask
     import dask.array as da
+
+    from sqlgp._data.partitions import (
+        IndexMismatchError,
+        are_of_one_frame,
+        as_one_frame,
+        by_position,
+        is_frame,
+        no_rows,
+        taken_apart,
+        whole_rows,
+    )
 except ImportError as error:
     raise ImportError("sqlgp.dask needs Dask: pip install 'sqlgp[dask]'.") from error
 
 __all__ = ["predict", "summarize"]
 
 _FAN_IN = 8  # partial summaries that one task merges
-_Y, _GROUPS = "__sqlgp_y__", "__sqlgp_groups__"
+_RESULTS = ["mean", "std"]
 
 
 def summarize(
@@ -35,6 +44,7 @@ def summarize(
     groups: Any = None,
     statistic: str = "mean",
     min_count: float = 1,
+    covariates: Any = None,
 ) -> sqlgp.Summary:
     """`sqlgp.summarize` for rows in Dask collections, computed at once on the current scheduler.
 
@@ -44,8 +54,9 @@ def summarize(
     Parameters
     ----------
     X : Dask array, data frame or series
-    y, groups : Dask array or series, or array-like
-        Dask series beside a frame are aligned with it by index; anything else by position.
+    y, groups, covariates : Dask array, series or frame, or array-like
+        They are paired with X by position. Dask frames whose indexes then differ from that of X
+        are aligned by index if it is unique, and refused if it is not.
     cell_size, origin
         As for `sqlgp.summarize`.
     statistic : {"mean"}
@@ -69,30 +80,27 @@ def summarize(
         )
     options: dict[str, Any] = {"cell_size": cell_size, "origin": origin, "statistic": statistic}
     min_count = checks.real(min_count, "min_count")
-    columns = {_Y: y} if groups is None else {_Y: y, _GROUPS: groups}
-    work: Callable[..., sqlgp.Summary | None]
-    if all(map(_is_frame, [X, *columns.values()])):
-        # One collection, since Dask may partition two projections of a file differently.
-        frame = (X.to_frame() if X.ndim == 1 else X).assign(**columns)
-        dim = len(frame.columns) - len(columns)
-        blocks, work = [frame.to_delayed()], _summarize_frame
-    else:
-        arrays = _aligned_arrays(X, y, groups)
-        dim = arrays[0].shape[1] if X.ndim == 2 else 1
-        blocks, work = [array.to_delayed().ravel() for array in arrays], _summarize_arrays
+    columns = _given(X=X, y=y, groups=groups, covariates=covariates)
     # One made-up row finds bad arguments here, before any worker starts.
+    dim = len(X.columns) if is_frame(X) and X.ndim == 2 else X.shape[1] if X.ndim == 2 else 1
     sqlgp.summarize(np.zeros((1, dim)), [0], groups=None if groups is None else [0], **options)
-
-    parts = [_task(work, i, options, *block) for i, block in enumerate(zip(*blocks, strict=True))]
-    while len(parts) > 1:
-        parts = [_task(_merge, *parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
-    merged = parts[0].compute()
+    if are_of_one_frame(columns):
+        merged = _summarize_frame(columns, options)
+    else:
+        try:
+            merged = _summarize_blocks(by_position(columns)[0], options)
+        except IndexMismatchError:
+            if not all(is_frame(x) and _has_unique_index(x) for x in columns.values()):
+                raise
+            merged = _summarize_frame(columns, options)
     if merged is None:
         raise ValueError("X has no rows; there is nothing to summarize.")
-    return _finish(merged, min_count, checks.column_names(X) if X.ndim == 2 else None)
+    return without_small_groups(merged, min_count)
 
 
-def predict(model: sqlgp.SummaryGP, X: Any, return_std: bool = False) -> Any:
+def predict(
+    model: sqlgp.SummaryGP, X: Any, return_std: bool = False, *, covariates: Any = None
+) -> Any:
     """`SummaryGP.predict` on each partition of a Dask collection, lazily.
 
     The model, as it is now, is one node of the graph, so each worker receives it once. A task
@@ -103,6 +111,9 @@ def predict(model: sqlgp.SummaryGP, X: Any, return_std: bool = False) -> Any:
     model : SummaryGP
     X : Dask array of shape (n, d), or Dask data frame
     return_std : bool, default False
+    covariates : Dask array or data frame, or array-like, optional
+        Paired with X by position. Unless both are columns of one frame, or arrays of known
+        chunks, their lengths are computed at once.
 
     Returns
     -------
@@ -125,24 +136,43 @@ def predict(model: sqlgp.SummaryGP, X: Any, return_std: bool = False) -> Any:
     # A given name spares Dask from hashing the factor.
     shared = dask.delayed(snapshot, name=f"sqlgp-model-{uuid.uuid4().hex}", traverse=False)
     with_std = bool(return_std)
-    if _is_frame(X):
-        frame = X.to_frame() if X.ndim == 1 else X
-        meta = _predict_frame(frame._meta, snapshot, with_std)  # also checks the columns
-        both = frame.map_partitions(_predict_frame, shared, with_std, meta=meta)
-        return (both["mean"], both["std"]) if with_std else both["mean"]
-    array = _whole_rows(X)
-    meta = _predict_array(np.empty((0, *array.shape[1:])), snapshot, with_std)
-    chunks = array.chunks[0], (1 + with_std,)
-    both = array.map_blocks(_predict_array, shared, with_std, chunks=chunks, meta=meta)
-    return (both[:, 0], both[:, 1]) if with_std else both[:, 0]
+    if is_frame(X) and X.ndim == 1:
+        X = X.to_frame()
+    columns = _given(X=X, covariates=covariates)
+    # This also checks the columns.
+    meta = _predict_block({name: no_rows(x) for name, x in columns.items()}, snapshot, with_std)
+    if are_of_one_frame(columns):
+        frame, layout = as_one_frame(columns)
+        both = frame.map_partitions(partial(_predict_frame, layout), shared, with_std, meta=meta)
+    elif len(columns) == 1:
+        array = whole_rows(X)
+        chunks = array.chunks[0], (1 + with_std,)
+        both = array.map_blocks(_predict_array, shared, with_std, chunks=chunks, meta=meta)
+    else:
+        blocks, lengths = by_position(columns)
+        parts = [dask.delayed(_predict_block)(block, shared, with_std) for block in blocks]
+        if is_frame(X):
+            import dask.dataframe as dd
+
+            both = dd.from_delayed(
+                parts, meta, X.divisions if len(parts) == X.npartitions else None
+            )
+        else:
+            shapes = ((n, 1 + with_std) for n in lengths)
+            both = da.concatenate(list(map(partial(da.from_delayed, meta=meta), parts, shapes)))
+    results = [
+        both[name] if is_frame(X) else both[:, at]
+        for at, name in enumerate(_RESULTS[: 1 + with_std])
+    ]
+    return tuple(results) if with_std else results[0]
 
 
-def _is_frame(data: Any) -> bool:
-    return dask.is_dask_collection(data) and hasattr(data, "map_partitions")
+def _given(**columns: Any) -> dict[str, Any]:
+    return {name: data for name, data in columns.items() if data is not None or name == "y"}
 
 
 def _require_collection(X: Any, in_memory: str) -> None:
-    if not (isinstance(X, da.Array) or _is_frame(X)):
+    if not (isinstance(X, da.Array) or is_frame(X)):
         raise TypeError(
             f"X must be a Dask array or data frame, not {type(X).__name__}. For rows in memory, "
             f"use sqlgp.{in_memory}."
@@ -151,49 +181,31 @@ def _require_collection(X: Any, in_memory: str) -> None:
         raise ValueError(f"X must have one row a point, but its shape is {X.shape}.")
 
 
-def _task(function: Any, *arguments: Any) -> Any:
-    return dask.delayed(function)(*arguments)
+def _has_unique_index(frame: Any) -> bool:
+    return bool(frame.index.to_series().value_counts().max().compute() == 1)
 
 
-def _whole_rows(array: Any) -> Any:
-    return array.rechunk({1: -1}) if array.ndim == 2 else array
+def _summarize_frame(columns: dict[str, Any], options: dict[str, Any]) -> sqlgp.Summary | None:
+    frame, layout = as_one_frame(columns)
+    split = dask.delayed(partial(taken_apart, layout=layout))
+    return _summarize_blocks([split(part) for part in frame.to_delayed()], options)
 
 
-def _aligned_arrays(X: Any, y: Any, groups: Any) -> list[Any]:
-    """The arguments as Dask arrays that are cut at the same rows."""
-
-    def sized(data: Any) -> Any:
-        if _is_frame(data):
-            return data.to_dask_array(lengths=True)
-        if not isinstance(data, da.Array):
-            return da.from_array(np.asanyarray(data), chunks=-1, name=False)
-        return data.copy().compute_chunk_sizes() if np.isnan(data.size) else data
-
-    arrays = [_whole_rows(sized(X))]
-    for name, data in [("y", y)] + [("groups", groups)] * (groups is not None):
-        column, n = sized(data), len(arrays[0])
-        if column.shape not in ((n,), (n, 1)):
-            raise ValueError(
-                f"{name} must have one entry for each of the {n} rows, but its shape is "
-                f"{column.shape}."
-            )
-        arrays.append(column.rechunk({0: arrays[0].chunks[0]}))
-    return arrays
+def _summarize_blocks(blocks: list[Any], options: dict[str, Any]) -> sqlgp.Summary | None:
+    parts = [dask.delayed(_summarize_block)(i, options, block) for i, block in enumerate(blocks)]
+    while len(parts) > 1:
+        merge = dask.delayed(_merge)
+        parts = [merge(*parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
+    return parts[0].compute()
 
 
-def _summarize_arrays(
-    partition: int, options: dict[str, Any], X: Any, y: Any, groups: Any = None
+def _summarize_block(
+    partition: int, options: dict[str, Any], columns: dict[str, Any]
 ) -> sqlgp.Summary | None:
     try:
-        return sqlgp.summarize(X, y, groups=groups, **options) if len(X) else None
+        return sqlgp.summarize(**columns, **options) if len(columns["X"]) else None
     except ValueError as error:
         raise ValueError(f"In partition {partition}: {error}") from error
-
-
-def _summarize_frame(partition: int, options: dict[str, Any], frame: Any) -> sqlgp.Summary | None:
-    added = [name for name in (_Y, _GROUPS) if name in frame.columns]
-    columns = (frame[name].rename(None) for name in added)
-    return _summarize_arrays(partition, options, frame.drop(columns=added), *columns)
 
 
 def _merge(*parts: sqlgp.Summary | None) -> sqlgp.Summary | None:
@@ -204,21 +216,19 @@ def _merge(*parts: sqlgp.Summary | None) -> sqlgp.Summary | None:
     return merged
 
 
-def _finish(
-    merged: sqlgp.Summary, min_count: float, names: tuple[str, ...] | None
-) -> sqlgp.Summary:
-    """The groups that are large enough, under the column names that arrays have lost."""
-    named = with_provenance(copy.copy(merged), merged._provenance._replace(names=names))
-    return without_small_groups(named, min_count)
-
-
-def _predict_array(X: Any, model: sqlgp.SummaryGP, with_std: bool) -> Floats:
-    results = model.predict(X, with_std)
-    return np.column_stack(results if with_std else [results])
-
-
-def _predict_frame(X: Any, model: sqlgp.SummaryGP, with_std: bool) -> Any:
+def _predict_block(columns: dict[str, Any], model: sqlgp.SummaryGP, with_std: bool) -> Any:
+    X, results = columns["X"], model.predict(**columns, return_std=with_std)
+    table = np.column_stack(results if with_std else [results])
+    if not hasattr(X, "iloc"):
+        return table
     import pandas as pd
 
-    names = ["mean", "std"][: 1 + with_std]
-    return pd.DataFrame(_predict_array(X, model, with_std), index=X.index, columns=names)
+    return pd.DataFrame(table, index=X.index, columns=_RESULTS[: 1 + with_std])
+
+
+def _predict_array(X: Any, model: sqlgp.SummaryGP, with_std: bool) -> Any:
+    return _predict_block({"X": X}, model, with_std)
+
+
+def _predict_frame(layout: Any, frame: Any, model: sqlgp.SummaryGP, with_std: bool) -> Any:
+    return _predict_block(taken_apart(frame, layout), model, with_std)

@@ -53,8 +53,9 @@ def assert_same_model(copied, gp):
         ours.pop("log_marginal_likelihood"), theirs.pop("log_marginal_likelihood"), rtol=1e-9
     )
     np.testing.assert_equal(ours, theirs)
-    assert_array_equal(copied.predict_interval(X, count=9), gp.predict_interval(X, count=9))
-    assert_array_equal(copied.sample(X, 2, random_state=0), gp.sample(X, 2, random_state=0))
+    more = {} if gp.summary_.covariates is None else {"covariates": gp.summary_.covariates[:7]}
+    assert_array_equal(*(model.predict_interval(X, count=9, **more) for model in (copied, gp)))
+    assert_array_equal(*(model.sample(X, 2, random_state=0, **more) for model in (copied, gp)))
     assert vars(copied).keys() == vars(gp).keys()
     assert (copied.solver_, copied.converged_) == (gp.solver_, gp.converged_)
     np.testing.assert_equal(vars(copied.summary_), vars(gp.summary_))
@@ -101,13 +102,15 @@ def test_fresh_process_predicts_the_same_values(fitted, tmp_path):
     script = (
         "import json, sys, sqlgp\n"
         "models = map(sqlgp.load, sys.argv[1:])\n"
-        "print(json.dumps([gp.predict(gp.summary_.locations + 0.1).tolist() for gp in models]))"
+        "print(json.dumps([gp.predict(gp.summary_.locations + 0.1,"
+        " covariates=gp.summary_.covariates).tolist() for gp in models]))"
     )
     output = subprocess.check_output(
         [sys.executable, "-c", script, *map(tmp_path.joinpath, BUILT_IN)]
     )
     for name, values in zip(BUILT_IN, json.loads(output), strict=True):
-        assert_array_equal(values, fitted[name].predict(fitted[name].summary_.locations + 0.1))
+        gp, table = fitted[name], fitted[name].summary_
+        assert_array_equal(values, gp.predict(table.locations + 0.1, covariates=table.covariates))
 
 
 @pytest.mark.parametrize(

@@ -122,6 +122,22 @@ def test_routing_follows_requests_through_clone(table, routing):
         gp.set_fit_request(counts=True)
 
 
+def test_routing_sends_covariates_and_bounds_by_default(table, routing, rng):
+    (X, y, count), covariates = table, rng.normal(size=(len(table[1]), 2))
+    y = y + covariates[:, 0]
+    params = {"count": count, "covariates": covariates, "bounds": np.c_[y - 1, y + 1]}
+    expected = [
+        SummaryGP()
+        .fit(X[train], y[train], count=count[train], covariates=covariates[train])
+        .score(X[test], y[test], count=count[test], covariates=covariates[test])
+        for train, test in FOLDS.split(X)
+    ]
+    assert_allclose(cross_val_score(SummaryGP(), X, y, cv=FOLDS, params=params), expected)
+    pipeline = make_pipeline(SummaryGP()).fit(X, np.where(y > 2, np.nan, y), **params)
+    assert np.isnan(pipeline[0].summary_.values).any()
+    assert_allclose(pipeline.predict(X, covariates=covariates), y, atol=1.5)
+
+
 def test_score_is_the_weighted_r_squared(table, rng):
     X, y, count = table
     gp, weight = SummaryGP().fit(X[:30], y[:30]), rng.uniform(0, 2, len(y))

@@ -36,8 +36,8 @@ def test_what_is_not_real_numbers_is_refused(data, message):
 
 
 def test_an_entry_that_is_neither_number_nor_text_is_a_type_error():
-    frame = pd.DataFrame({"x": 1.0, "when": pd.to_datetime(["2020"])})
-    with pytest.raises(TypeError, match=r"X holds Timestamp.* in column 'when', row 0"):
+    frame = pd.DataFrame({"x": 1.0, "when": [{}]})
+    with pytest.raises(TypeError, match=r"X holds \{\} in column 'when', row 0"):
         checks.numeric(frame, "X")
 
 

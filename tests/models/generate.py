@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import expit, logit, ndtr
 
 import sqlgp
-from sqlgp._api.modelfile import FORMAT
+from sqlgp._api.container import FORMAT
 
 LOGIT = sqlgp.Family(logit, expit, lambda p: 1 / (p * (1 - p)))
 FAMILIES = {"custom_logit": LOGIT}  # what `load` must be given again
@@ -57,6 +57,15 @@ def cases():
         "gaussian_outlying": (GP(), cells(X, y + 9 * (np.floor(X) == 2).all(axis=1))),
         "gamma_cells": (GP(family="gamma"), cells(X, np.exp(y))),
         "gaussian_crowded_sites": (GP(), sqlgp.Summary(np.floor(X) + X / 1e4, y, 1)),
+        "gaussian_rotated": (GP(anisotropic="rotated"), cells(X, y + np.sin(X @ [1, 1.5]))),
+        "poisson_covariates": (
+            GP(family="poisson"),
+            sqlgp.Summary(np.floor(X[:90]), events[:90], 1, None, 1, covariates=frame[:90] > 3),
+        ),
+        "gaussian_bounds": (
+            GP(),
+            sqlgp.Summary(X[:60], np.where(y < 1, y, np.nan)[:60], n, bounds=(1, np.inf)),
+        ),
         "custom_logit": (GP(family=LOGIT), sqlgp.Summary(X[:60], shares.clip(0.05, 0.95), n)),
     }
 
@@ -64,10 +73,11 @@ def cases():
 def results(gp):
     """What a model says near its first groups, and about them."""
     X = gp.summary_.locations[:20:4] + 0.2
+    known = None if gp.summary_.covariates is None else gp.summary_.covariates[:20:4]
     return {
-        "parameters": np.hstack([np.exp(gp.theta_), gp.prior_mean_]),
-        "predict": np.array(gp.predict(X, return_std=True)),
-        "predict_latent": np.array(gp.predict_latent(X, return_std=True)),
+        "parameters": np.hstack([np.exp(gp.theta_), gp.prior_mean_, gp.coef_, gp.coef_std_]),
+        "predict": np.array(gp.predict(X, return_std=True, covariates=known)),
+        "predict_latent": np.array(gp.predict_latent(X, return_std=True, covariates=known)),
         "predict_groups": np.array(gp.predict_groups(return_std=True))[:, :5],
         "leave_one_out": np.array(gp.leave_one_out())[:, :5],
         "log_marginal_likelihood": np.array(gp.log_marginal_likelihood()),

@@ -125,6 +125,15 @@ def test_repeated_sites_give_the_pooled_fit(rng, solver, family, scatter):
     assert_allclose(std, expected_std, rtol=0.05)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_very_skewed_single_amounts_do_not_run_away_with_the_variances(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(0, 10, (100, 2))
+    gp = SummaryGP(family="gamma").fit(X, rng.gamma(0.3, np.exp(np.sin(X[:, 0])) / 0.3))
+    assert gp.amplitude_ + gp.nugget_ < 3
+    assert 0.6 < 0.3 * gp.dispersion_ < 1.4
+
+
 def test_two_distant_towns_are_not_taken_for_two_sites(rng):
     X = rng.uniform(0, 1, (300, 2)) + np.repeat([[0], [1000]], 150, axis=0)
     f = np.sin(6 * X[:, 0])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sqlgp
-from bench import data
+from bench import covariates, data, tables
 from bench.accuracy import cells, counts, predictors
 
 FILES = "california_housing.csv", "heaton_satellite.csv", "michigan_hemlock.csv"
@@ -72,6 +72,21 @@ def test_disease_tables_converge_without_warnings_and_keep_their_totals(areas, s
     gp = areas.fit(solver)  # any warning is an error here
     assert gp.converged_
     assert abs(counts.excess(gp)) <= counts.SIDS_TOTAL.high
+
+
+def test_the_motor_tariff_meets_its_deviance(data_file):
+    data_file("belgium_mtpl_policies.csv")
+    portfolio = tables.belgium()
+    gp, policies = covariates.fit_motor(portfolio), portfolio.policies
+    rates = gp.predict(policies[["lon", "lat"]], covariates=policies[portfolio.factors])
+    assert covariates.DEVIANCE.holds(portfolio.deviance(rates))
+
+
+def test_bounds_recover_the_deaths_that_dropping_the_rows_overstates(data_file):
+    data_file("us_county_covid_deaths.csv")
+    (_, whole), (_, bounded), (_, dropped) = covariates.hidden_deaths("vecchia").values()
+    assert covariates.HIDDEN_DEATHS.holds(bounded / whole - 1)
+    assert dropped > 1.5 * whole
 
 
 def test_outliers_do_not_strand_the_search_at_a_vanishing_length_scale():

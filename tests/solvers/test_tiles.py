@@ -14,6 +14,7 @@ from numpy.testing import assert_array_equal
 
 import sqlgp
 from sqlgp._core import kernels
+from sqlgp._model import Queries
 from sqlgp._runtime import limits
 from sqlgp._solvers.tiles import Tiles
 from tests.dense import KERNELS, SUPPORTS, Dense, fitted, held_gp, queries, with_std
@@ -38,7 +39,7 @@ def assert_within_the_promise(gp, found, expected):
 
 def assert_near_the_direct_sum(gp, X):
     latent, points = gp._model._latent, gp._model._locate(X)
-    found, expected = (latent.at(points, are_queries) for are_queries in (True, False))
+    found, expected = latent.at(points), latent.with_trend(latent.field(points), None)
     assert_within_the_promise(gp, *((f.mean, np.sqrt(f.variance)) for f in (found, expected)))
     assert_array_equal(latent.mean(points), found.mean)
 
@@ -241,7 +242,7 @@ def test_points_that_share_neighbours_get_what_each_would_alone(rng, instruction
 def test_rows_gathered_by_region_come_back_in_their_places(rng, monkeypatch):
     gp = fitted(rng, 300, solver="vecchia", n_neighbors=5, n_threads=2)
     X, count = queries(rng, gp, 30_000), rng.integers(1, 9, 30_000)
-    expected = gp._model.interval(X, -1.0, 1.0 * count)
+    expected = gp._model.interval(Queries(X), -1.0, 1.0 * count)
     for name, rows in ("_SORTED", 11_000), ("_SEGMENT", 3000), ("_MOST_ENTRIES", 1024):
         monkeypatch.setattr(f"sqlgp._scoring.blocks.{name}", rows)
     assert_close(gp.predict_interval(X, 0.6826894921370859, count=count), expected)

@@ -60,6 +60,9 @@ class SummaryGP(Regressor):
     ----------
     amplitude_, nugget_, dispersion_, prior_mean_ : float
     length_scale_ : float, or ndarray with one value an axis
+    coef_, coef_std_ : ndarray of shape (p,)
+        The slope of each covariate, and its standard deviation. Far from the data, the latent
+        mean is ``prior_mean_ + covariates @ coef_``.
     angle_ : float or None
         With "rotated", the direction of the longer length scale, in degrees anticlockwise from the
         first axis, in [0, 180). Otherwise None.
@@ -126,13 +129,23 @@ class SummaryGP(Regressor):
         count: ArrayLike | None = None,
         variance: ArrayLike | None = None,
         cell_size: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
+        bounds: Any = None,
     ) -> Self:
         """Fit on a `Summary`, or on its columns: locations X, of shape (m, d), and values y.
 
         Without `count`, every row is one observation, and this is ordinary GP regression. If the
         fit fails or is interrupted, an earlier fit stays as it was.
         """
-        summary = as_summary(X, y, count, variance, cell_size)
+        summary = as_summary(
+            X,
+            y,
+            count,
+            variance=variance,
+            cell_size=cell_size,
+            covariates=covariates,
+            bounds=bounds,
+        )
         settings = check_arguments(self.get_params(), summary.locations.shape[1])
         with limit_threads(checked_threads(self.n_threads)):
             problem = Problem(summary, settings, "values" if y is None else "y")
@@ -147,7 +160,8 @@ class SummaryGP(Regressor):
         self.length_scale_ = lengths if per_axis else float(lengths[0])
         self.angle_ = math.degrees(values["angle"]) % 180 if "angle" in values else None
         self.amplitude_, self.nugget_ = values["amplitude"], values["nugget"]
-        self.dispersion_, self.prior_mean_ = values["dispersion"], model.prior_mean
+        self.dispersion_, (self.prior_mean_, *slopes) = values["dispersion"], model.far_mean
+        self.coef_, self.coef_std_ = (part.copy() for part in slopes)
         self.converged_, self.solver_ = model.converged, model.solver_name
         self.summary_, self.n_features_in_ = model.summary, model.summary.locations.shape[1]
         vars(self).pop("feature_names_in_", None)
@@ -161,8 +175,12 @@ class SummaryGP(Regressor):
             raise not_fitted("This SummaryGP is not fitted yet; call fit first.")
         return Scorer(self._model, checked_threads(self.n_threads), self.verbose)
 
-    def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
+    def predict(
+        self, X: ArrayLike, return_std: bool = False, *, covariates: ArrayLike | None = None
+    ) -> Any:
         """Predict on the data's scale, at any number of points X of shape (n, d).
+
+        A model that was fitted with `covariates` needs them here too, as do the methods below.
 
         Returns
         -------
@@ -172,10 +190,16 @@ class SummaryGP(Regressor):
             With `return_std`: the posterior standard deviation of g(f). It leaves out the noise
             of a new observation; see `predict_interval` for that.
         """
-        return _unpack(self._scorer().predict(X, bool(return_std)))
+        scorer = self._scorer()
+        return _unpack(scorer.predict(scorer.ask(X, covariates), bool(return_std)))
 
     def predict_latent(
-        self, X: ArrayLike, return_std: bool = False, return_cov: bool = False
+        self,
+        X: ArrayLike,
+        return_std: bool = False,
+        return_cov: bool = False,
+        *,
+        covariates: ArrayLike | None = None,
     ) -> Any:
         """The posterior mean of f, with its standard deviation or its joint covariance.
 
@@ -183,9 +207,11 @@ class SummaryGP(Regressor):
         """
         if return_std and return_cov:
             raise ValueError("Ask for return_std or return_cov, not both.")
-        if return_cov:
-            return self._scorer().joint(X)
-        return _unpack(self._scorer().latent(X, bool(return_std)))
+        scorer = self._scorer()
+        asked = scorer.ask(X, covariates)
+        return (
+            scorer.joint(asked) if return_cov else _unpack(scorer.latent(asked, bool(return_std)))
+        )
 
     def predict_groups(self, return_std: bool = False) -> Any:
         """The smoothed value of each row of the fitted table, its own effect included.
@@ -196,7 +222,12 @@ class SummaryGP(Regressor):
         return _unpack(self._scorer().groups(bool(return_std)))
 
     def predict_interval(
-        self, X: ArrayLike, level: float = 0.95, count: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        level: float = 0.95,
+        count: ArrayLike | None = None,
+        *,
+        covariates: ArrayLike | None = None,
     ) -> tuple[Floats, Floats]:
         """Central intervals ``(low, high)`` on the data's scale.
 
@@ -204,15 +235,24 @@ class SummaryGP(Regressor):
         many new observations at each point. For whole events the ends are attainable values, so
         the interval covers at least `level`.
         """
-        low, high = self._scorer().interval(X, level, count)
+        scorer = self._scorer()
+        low, high = scorer.interval(scorer.ask(X, covariates), level, count)
         return low, high
 
-    def sample(self, X: ArrayLike, n_samples: int = 1, random_state: Any = None) -> Floats:
+    def sample(
+        self,
+        X: ArrayLike,
+        n_samples: int = 1,
+        random_state: Any = None,
+        *,
+        covariates: ArrayLike | None = None,
+    ) -> Floats:
         """Joint posterior draws of g(f), of shape (len(X), n_samples), at up to 10,000 points.
 
         `random_state` is a seed or a numpy generator.
         """
-        return self._scorer().sample(X, n_samples, random_state)
+        scorer = self._scorer()
+        return scorer.sample(scorer.ask(X, covariates), n_samples, random_state)
 
     def leave_one_out(self) -> tuple[Floats, Floats]:
         """The latent ``(mean, std)`` of each row's group given the other groups, in input order.

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sqlgp._data import checks
-from sqlgp._data.summary import Summary
+from sqlgp._data.summary import Summary, hidden_rows
 from sqlgp._runtime.types import Floats
 from sqlgp._runtime.warnings import SqlgpWarning, warn
 
@@ -61,7 +61,7 @@ class Regressor:
             setattr(self, name, value)
         return self
 
-    def predict(self, X: ArrayLike) -> Any:
+    def predict(self, X: ArrayLike, *, covariates: ArrayLike | None = None) -> Any:
         raise NotImplementedError
 
     def score(
@@ -71,19 +71,26 @@ class Regressor:
         sample_weight: ArrayLike | None = None,
         *,
         count: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
     ) -> float:
         """The coefficient of determination, R², of `predict` on X and y or on a `Summary`.
 
         A row weighs `sample_weight` times `count`, and one of weight 0 may hold any value. As in
-        scikit-learn, a constant y scores 1 if it is predicted exactly, and 0 otherwise.
+        scikit-learn, a constant y scores 1 if it is predicted exactly, and 0 otherwise. The bounded
+        rows of a `Summary` are left out.
         """
         if isinstance(X, Summary):
-            if y is not None or count is not None:
-                raise ValueError("A Summary holds its own y and count; pass it without them.")
-            y, count, X = X.values, X.count, _Columns(X)
+            if y is not None or count is not None or covariates is not None:
+                raise ValueError(
+                    "A Summary holds its own y and count, and its covariates; pass it without them."
+                )
+            y, count = X.values, np.where(hidden_rows(X), 0, X.count)
+            if X.covariates is not None:  # which may be missing where the count is 0
+                covariates = _Columns(np.nan_to_num(X.covariates), X._provenance.covariate_names)
+            X = _Columns(X.locations, X._provenance.names)
         elif y is None:
             raise ValueError("score needs X and y, or a Summary.")
-        predicted = self.predict(X)
+        predicted = self.predict(X, covariates=covariates)
         weight = np.ones(len(predicted))
         for name, given in (("sample_weight", sample_weight), ("count", count)):
             if given is not None:
@@ -107,23 +114,25 @@ class Regressor:
         if hasattr(self, "_metadata_request"):
             return copy.deepcopy(self._metadata_request)
         request = MetadataRequest(owner=type(self).__name__)
-        for name in ("count", "variance", "cell_size"):
+        for name in ("count", "variance", "cell_size", "covariates", "bounds"):
             request.fit.add_request(param=name, alias=True)
         request.score.add_request(param="count", alias=True)
+        request.score.add_request(param="covariates", alias=True)
+        request.predict.add_request(param="covariates", alias=True)
         request.score.add_request(param="sample_weight", alias=None)
         request.predict.add_request(param="return_std", alias=None)
         return request
 
     def set_fit_request(self, **aliases: bool | str | None) -> Self:
-        """Under metadata routing, decline or rename `count`, `variance` or `cell_size`."""
+        """Under metadata routing, decline or rename any of the keywords of `fit`."""
         return self._request("fit", aliases)
 
     def set_predict_request(self, **aliases: bool | str | None) -> Self:
-        """Under metadata routing, ask for, decline or rename `return_std`."""
+        """Under metadata routing, ask for, decline or rename `return_std` or `covariates`."""
         return self._request("predict", aliases)
 
     def set_score_request(self, **aliases: bool | str | None) -> Self:
-        """Under metadata routing, ask for, decline or rename `count` or `sample_weight`."""
+        """Under metadata routing, ask for, decline or rename the keywords of `score`."""
         return self._request("score", aliases)
 
     def _request(self, method: str, aliases: dict[str, bool | str | None]) -> Self:
@@ -145,13 +154,13 @@ class Regressor:
 
 
 class _Columns:
-    """A summary's locations with their names, so that `predict` compares those too."""
+    """Columns of a summary with their names, so that `predict` compares those too."""
 
-    def __init__(self, summary: Summary) -> None:
-        self.locations, self.columns = summary.locations, summary._provenance.names
+    def __init__(self, table: Floats, names: tuple[str, ...] | None) -> None:
+        self.table, self.columns = table, names
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
-        return np.array(self.locations, dtype=dtype)
+        return np.array(self.table, dtype=dtype)
 
 
 def _r_squared(observed: Floats, predicted: Floats, weight: Floats) -> float:

@@ -9,7 +9,7 @@
 #include <stddef.h>
 #include <stdint.h>
 
-enum { SQ_OK, SQ_NO_MEMORY, SQ_NOT_POSITIVE };
+enum { SQ_OK, SQ_NO_MEMORY, SQ_NOT_POSITIVE, SQ_OUT_OF_RANGE };
 
 /* What a group is, and so what its features are:
  * SQ_POINT  a point: its coordinates.
@@ -93,6 +93,23 @@ typedef struct {
     int with_gradient;
 } sq_local;
 
+/* A linear trend at n targets with p covariates each, which is uncertain in q directions. With x a
+ * target's covariates less the centre, its mean gains slopes . x, and its variance becomes
+ * unit * (variance + |at_centre + gains x - kriged|^2). Steps are in entries. */
+typedef struct {
+    ptrdiff_t n;
+    int p, q;
+    const double *covariates; /* (n, p); one beyond `limit` in size, or NaN, is SQ_OUT_OF_RANGE */
+    ptrdiff_t covariate_steps[2];
+    const double *centre, *slopes; /* (p,) */
+    const double *at_centre;       /* (q,) */
+    const double *gains;           /* (q, p) */
+    const double *kriged;          /* rows of q: each target's own, or those that `index` lists */
+    ptrdiff_t kriged_steps[2];
+    const int64_t *index;
+    double unit, limit;
+} sq_trend;
+
 typedef struct sq_tiling sq_tiling; /* see tiling.h */
 typedef struct sq_expansion sq_expansion;
 
@@ -128,6 +145,8 @@ typedef struct {
      * that they cannot vouch for is NaN, and is counted. */
     int (*score)(const sq_expansion *mean, const sq_expansion *rest, const double *locations,
                  const sq_targets *, double *means, double *explained, ptrdiff_t *unanswered);
+    /* `variance` may be NULL. */
+    int (*add_trend)(const sq_trend *, double *mean, double *variance);
     /* exp(-x) in place for 0 <= x <= 69; n is a multiple of SQ_PAD. */
     void (*decay)(double *x, ptrdiff_t n);
     int n_kernels;

@@ -1,7 +1,7 @@
 from collections.abc import Sequence
 from typing import TypeAlias
 
-from sqlgp._runtime.types import Floats, Indices
+from sqlgp._runtime.types import Floats, Indices, Integers
 
 Targets: TypeAlias = tuple[int, Floats, Indices | None, Floats | None]
 
@@ -17,6 +17,19 @@ def available() -> tuple[str, ...]: ...
 def selected() -> str: ...
 def select(name: str) -> None: ...
 def decay(x: Floats) -> None: ...
+def add_trend(
+    covariates: Floats,
+    centre: Floats,
+    slopes: Floats,
+    limit: float,
+    mean: Floats,
+    variance: Floats | None = ...,
+    kriged: Floats | None = ...,
+    index: Integers | None = ...,
+    at_centre: Floats | None = ...,
+    gains: Floats | None = ...,
+    unit: float = ...,
+) -> bool: ...
 
 class Correlations:
     def __init__(

@@ -6,7 +6,7 @@ kernel computes.
 
 cimport cython
 from libc.stddef cimport ptrdiff_t
-from libc.stdint cimport int32_t
+from libc.stdint cimport int32_t, int64_t
 
 include "buffers.pxi"
 
@@ -54,6 +54,20 @@ cdef extern from "tiling.h" nogil:
         double *squares
         double *sums
         int with_gradient
+
+    ctypedef struct sq_trend:
+        ptrdiff_t n
+        int p, q
+        const double *covariates
+        ptrdiff_t covariate_steps[2]
+        const double *centre
+        const double *slopes
+        const double *at_centre
+        const double *gains
+        const double *kriged
+        ptrdiff_t kriged_steps[2]
+        const int64_t *index
+        double unit, limit
 
     ctypedef struct sq_chart:
         int axes
@@ -117,6 +131,7 @@ cdef extern from "tiling.h" nogil:
         int (*expand)(const sq_expansion *, int32_t, int) noexcept nogil
         int (*score)(const sq_expansion *, const sq_expansion *, const double *, const sq_targets *,
                      double *, double *, ptrdiff_t *) noexcept nogil
+        int (*add_trend)(const sq_trend *, double *, double *) noexcept nogil
         void (*decay)(double *, ptrdiff_t) noexcept nogil
         int n_kernels
 
@@ -161,6 +176,36 @@ cdef bint succeeded(int status) except -1:
     if status == SQ_NO_MEMORY:
         raise MemoryError
     return status == SQ_OK
+
+
+def add_trend(const double[:, :] covariates not None, centre, slopes, double limit, mean,
+              variance=None, const double[:, :] kriged=None, index=None, at_centre=None, gains=None,
+              double unit=1):
+    """See sq_trend. Returns False if a covariate is out of range."""
+    cdef int status, axis
+    cdef Py_ssize_t i
+    cdef sq_trend t
+    t.n, t.p, t.q, t.unit, t.limit = covariates.shape[0], covariates.shape[1], 0, unit, limit
+    t.covariates, t.centre, t.slopes = &covariates[0, 0], reals(centre, t.p), reals(slopes, t.p)
+    t.index = NULL
+    for axis in range(2):
+        t.covariate_steps[axis] = covariates.strides[axis] // 8
+        t.kriged_steps[axis] = 0 if kriged is None else kriged.strides[axis] // 8
+    cdef double *means = output(mean, t.n)
+    cdef double *variances = optional_output(variance, t.n)
+    if variance is not None:
+        require(kriged is not None, "a variance needs the kriged columns")
+        t.q, t.kriged = kriged.shape[1], &kriged[0, 0]
+        t.at_centre, t.gains = reals(at_centre, t.q), reals(gains, t.q * t.p)
+        if index is None:
+            require(kriged.shape[0] == t.n, "expected a row for each target")
+        else:
+            t.index = integers(index, t.n)
+            for i in range(t.n):
+                require(0 <= t.index[i] < kriged.shape[0], "an index is out of range")
+    with nogil:
+        status = run.add_trend(&t, means, variances)
+    return succeeded(status)
 
 
 cdef Py_ssize_t packed_size(Py_ssize_t m) noexcept:

@@ -195,6 +195,6 @@ class Covariance:
             layout.kernel_number, kernels.POINT, 1, n, by_feature(scaled), origin, unit
         ).gram((kernels.POINT, scaled, None, None), out)
         out = out[:, :n]
-        label = self.groups.effect_labels(points.locations)
+        label = self.groups.effect_labels(points)
         np.add(out, self._effect_of(points), out=out, where=label[:, None] == label)
         return out

@@ -11,10 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqlgp._core import rows
+from sqlgp._data import frames
 from sqlgp._runtime.limits import LARGEST_NUMBER
 from sqlgp._runtime.types import Flags, Floats
 
 DROP_ROW = "Drop the row or fill it in."
+
+
+class _DatesError(TypeError, ValueError):
+    """Dates alone have always been a ValueError, and among numbers a TypeError."""
 
 
 def column_names(table: object) -> tuple[str, ...] | None:
@@ -24,6 +29,16 @@ def column_names(table: object) -> tuple[str, ...] | None:
     if columns is None or not all(isinstance(name, str) for name in columns):
         return None
     return tuple(columns)
+
+
+def require_same_columns(
+    names: tuple[str, ...] | None, fitted: tuple[str, ...] | None, name: str
+) -> None:
+    if names is not None and fitted is not None and names != fitted:
+        raise ValueError(
+            f"{name} has columns {list(names)}, but the model was fitted on {list(fitted)}. "
+            "The feature names should match those that were passed during fit, in order."
+        )
 
 
 def is_missing(item: object) -> bool:
@@ -40,14 +55,19 @@ def numeric(data: Any, name: str, ignored: Flags | None = None) -> NDArray[Any]:
     """
     if hasattr(data, "toarray"):
         raise ValueError(f"{name} is sparse, which is not supported; pass {name}.toarray().")
+    if dated := frames.columns_of_kind(data, "time"):
+        which = f" in column {dated[0]!r}" if dated[0] not in (None, "") else ""
+        raise _DatesError(
+            f"{name} has dates or durations{which}; convert it to numbers first, such as days."
+        )
     try:
-        array = np.asarray(data)
+        array = frames.as_array(data)
     except ValueError as error:
         raise ValueError(f"{name} must have the same number of entries in every row.") from error
     kind = array.dtype.kind
     if kind == "c":
         raise ValueError(f"Complex data not supported: {name} must hold real numbers.")
-    if kind not in "fiubOUST":
+    if kind not in "fiubOUS":
         raise ValueError(f"{name} has dtype {array.dtype}; convert it to numbers first.")
     if isinstance(data, list | tuple) and array.ndim == 2 and np.ma.MaskedArray in map(type, data):
         data = np.ma.array(data)  # asarray has dropped the masks of the rows
@@ -83,7 +103,8 @@ def _parse_each(array: NDArray[Any], data: object, name: str, ignored: Flags | N
                 raise TypeError(f"{name} holds {item!r} in {place}: {error}.") from error
             raise ValueError(
                 f"{name} holds {str(item)!r} in {place}, which is not a number. Remove thousands "
-                "separators; if the entry is suppressed, drop the row."
+                "separators; if the entry is suppressed, make it NaN and pass bounds, or drop the "
+                "row."
             ) from error
     return parsed
 

@@ -1,12 +1,13 @@
 """Numbering rows that belong together, and pooling their statistics."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sqlgp._runtime.types import Floats, Integers
+from sqlgp._runtime.types import Flags, Floats, Integers
 
 
 def number_rows(table: Floats | Integers) -> tuple[Integers, Integers]:
@@ -57,6 +58,43 @@ def join_labels(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
     return np.concatenate([a, b], dtype=None if a.dtype.kind == b.dtype.kind else object)
 
 
+def hash_rows(columns: Iterable[Floats]) -> NDArray[np.uint64]:
+    """A key that is equal for equal rows, and sorts far quicker than many columns do."""
+    key: Any = np.uint64(0)
+    for column in columns:
+        key = (key ^ (column + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        key ^= key >> np.uint64(29)
+    return key
+
+
+class Runs:
+    """Items that are sorted by their number, from 0, with at least one of each number."""
+
+    def __init__(self, number: Integers) -> None:
+        self.number, self.starts = number, np.flatnonzero(np.diff(number, prepend=-1))
+        self.sizes = np.diff(self.starts, append=len(number))
+        self.are_single = len(self.starts) == len(number)
+
+    @classmethod
+    def of_sizes(cls, sizes: Integers) -> Self:
+        return cls(np.arange(len(sizes)).repeat(sizes))
+
+    def sums(self, terms: Floats) -> Floats:
+        """Over each run, along the last axis."""
+        return terms if self.are_single else np.add.reduceat(terms, self.starts, axis=-1)
+
+    def means(self, terms: Floats, weights: Floats) -> Floats:
+        """The same, weighted. A run of one item keeps its value to the last bit."""
+        return terms if self.are_single else self.sums(terms * self.shares(weights))
+
+    def shares(self, weights: Floats) -> Floats:
+        return weights / self.spread(self.sums(weights))
+
+    def spread(self, values: Floats) -> Floats:
+        """Each run's value for each of its items, along the last axis."""
+        return values if self.are_single else values.repeat(self.sizes, axis=-1)
+
+
 class Pooled(NamedTuple):
     values: Floats
     count: Floats  # type: ignore[assignment]  # hides tuple.count
@@ -104,11 +142,18 @@ def pool(number: Integers, values: Floats, count: Floats, variance: Floats | Non
     return Pooled(anchor + mean, total, variance)
 
 
-def scatter_of_variances(data: Pooled) -> Scatter | None:
+def pool_columns(number: Integers, table: Floats, count: Floats) -> Floats:
+    """The count-weighted means of each column."""
+    return np.column_stack([pool(number, column, count).values for column in table.T])
+
+
+def scatter_of_variances(data: Pooled, hidden: Flags | None = None) -> Scatter | None:
+    """A group whose value is `hidden` shows none."""
     if data.variance is None:
         return None
-    dof, squares = np.maximum(data.count - 1, 0), sum_of_squares(data.variance, data.count)
-    return Scatter(dof, squares, float(np.log(data.count).sum()), True)
+    count = data.count if hidden is None else np.where(hidden, 1, data.count)
+    dof, squares = np.maximum(count - 1, 0), sum_of_squares(data.variance, count)
+    return Scatter(dof, squares, float(np.log(count).sum()), True)
 
 
 def scatter_among_rows(number: Integers, rows: Pooled, pooled: Pooled) -> Scatter | None:

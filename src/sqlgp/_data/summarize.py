@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sqlgp._core import rows
-from sqlgp._data import checks
+from sqlgp._data import checks, frames
+from sqlgp._data.covariates import covariate_table, require_finite_covariates
 from sqlgp._data.grid import Grid, check_resolution
 from sqlgp._data.pooling import number_labels, number_rows, sample_variance
 from sqlgp._data.summary import Provenance, Summary, with_provenance
@@ -27,6 +28,7 @@ def summarize(
     groups: ArrayLike | None = None,
     statistic: str = "mean",
     min_count: float = 1,
+    covariates: ArrayLike | None = None,
 ) -> Summary:
     """Summarize raw rows by the cells of a grid, or by labels.
 
@@ -47,6 +49,8 @@ def summarize(
     statistic : {"mean", "median"}, default "mean"
     min_count : float, default 1
         Drop groups with fewer rows.
+    covariates : array-like of shape (n, p), optional
+        The summary keeps each group's means of these.
 
     Returns
     -------
@@ -89,8 +93,14 @@ def summarize(
         values = _medians(number, observed, count.astype(np.int64))
     kept = count > 0
     variance = sample_variance(squares[kept], count[kept])
-    summary = Summary(locations[kept], values[kept], count[kept], variance, cell_size)
-    with_provenance(summary, Provenance(checks.column_names(X), labels, statistic))
+    provenance, means = Provenance(checks.column_names(X), labels, statistic), None
+    if covariates is not None:
+        table, names = covariate_table(covariates, n)
+        require_finite_covariates(table := checks.as_float64(table), names)
+        means = np.column_stack([_moments(number, x, len(kept))[1][kept] for x in table.T])
+        provenance = provenance._replace(covariate_names=names, has_mean_covariates=True)
+    columns = locations[kept], values[kept], count[kept], variance
+    summary = with_provenance(Summary(*columns, cell_size, covariates=means), provenance)
     return without_small_groups(summary, min_count)
 
 
@@ -105,7 +115,8 @@ def without_small_groups(summary: Summary, min_count: float) -> Summary:
     columns = summary.locations[kept], summary.values[kept], summary.count[kept], variance
     labels = None if provenance.labels is None else provenance.labels[kept]
     provenance = provenance._replace(labels=labels, has_all_rows=False)
-    return with_provenance(Summary(*columns, summary.cell_size), provenance)
+    means = None if summary.covariates is None else summary.covariates[kept]
+    return with_provenance(Summary(*columns, summary.cell_size, covariates=means), provenance)
 
 
 def _bounds(points: Floats) -> Floats:
@@ -156,7 +167,7 @@ def _number_groups(groups: Any, n: int) -> tuple[NDArray[Any], Integers]:
         # numpy would turn a NaN among texts into "nan", and tuples into a matrix.
         labels = np.fromiter(groups, dtype=object, count=len(groups))
     else:
-        labels = np.asarray(groups)
+        labels = frames.as_array(groups)
     if labels.shape not in ((n,), (n, 1)):
         raise ValueError(
             f"groups must have one label for each of the {n} rows, but its shape is {labels.shape}."

@@ -7,21 +7,27 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sqlgp._data import checks
+from sqlgp._data.bounds import own_bounds
+from sqlgp._data.covariates import own_covariates
 from sqlgp._data.grid import Grid
-from sqlgp._data.pooling import join_labels, number_labels, number_rows, pool
 from sqlgp._runtime.limits import SMALLEST_NUMBER
-from sqlgp._runtime.types import Floats, Integers
+from sqlgp._runtime.types import Flags, Floats
 
-_SUPPRESSED = "If it is suppressed, drop the row or set its count to 0; do not write 0 for it."
+_SUPPRESSED = (
+    "If it is suppressed, pass its bounds; if nothing is known of it, drop the row or set its "
+    "count to 0. Do not write 0 for it."
+)
 
 
 class Provenance(NamedTuple):
-    """What is known of a summary beyond its five fields."""
+    """What is known of a summary beyond its fields."""
 
     names: tuple[str, ...] | None = None  # of the location columns
     labels: NDArray[Any] | None = None  # of the groups, when rows were grouped by label
     statistic: str = "mean"
     has_all_rows: bool = True  # False once small groups have been dropped
+    covariate_names: tuple[str, ...] | None = None
+    has_mean_covariates: bool = False  # whether they are means over each group's raw rows
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -41,6 +47,12 @@ class Summary:
         The sample variance within each group, with ``ddof=1``. May be NaN where count <= 1.
     cell_size : float or array-like of shape (d,), optional
         Says that the locations are the centres of cells of one regular grid.
+    covariates : array-like of shape (m, p), optional
+        Numbers that the latent mean is linear in. Rows at one place with different covariates,
+        such as age bands, stay separate rows. A data frame's column names are kept.
+    bounds : (low, high), optional
+        Each a number or an array, on the scale of `values`, ends included and infinite if open.
+        They are read only where the value is missing, and say in what range it lies.
 
     Examples
     --------
@@ -54,6 +66,8 @@ class Summary:
     count: Floats
     variance: Floats | None
     cell_size: float | Floats | None
+    covariates: Floats | None = None
+    bounds: tuple[Floats, Floats] | None = None
     _provenance = Provenance()
 
     def __init__(
@@ -63,11 +77,16 @@ class Summary:
         count: ArrayLike,
         variance: ArrayLike | None = None,
         cell_size: ArrayLike | None = None,
+        *,
+        covariates: ArrayLike | None = None,
+        bounds: Any = None,
     ) -> None:
-        self.__setstate__(_checked(locations, values, count, variance, cell_size))
+        self.__setstate__(
+            _checked(locations, values, count, variance, cell_size, covariates, bounds)
+        )
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        for field in fields.values():
+        for field in (*fields.values(), *(fields.get("bounds") or ())):
             if isinstance(field, np.ndarray):
                 field.flags.writeable = False
         self.__dict__.update(fields)
@@ -82,6 +101,11 @@ class Summary:
         parts.append(f"total count {self.count.sum():.10g}")
         if self.variance is not None:
             parts.append("with variances")
+        if self.covariates is not None:
+            p = self.covariates.shape[1]
+            parts.append(f"{p} {'covariate' if p == 1 else 'covariates'}")
+        if n_hidden := int(hidden_rows(self).sum()):
+            parts.append(f"{n_hidden} bounded")
         if self.cell_size is not None:
             parts.append(f"cell_size={np.asarray(self.cell_size).tolist()}")
         return f"Summary({', '.join(parts)})"
@@ -91,7 +115,8 @@ class Summary:
 
         Groups are matched by cell, by label if both tables came from
         ``summarize(..., groups=...)``, and otherwise by location. The result has variances if
-        both tables do.
+        both tables do. Covariates from `summarize` are averaged. Rows that differ in any other
+        covariates stay separate rows, and so does each bounded row.
 
         Examples
         --------
@@ -100,44 +125,9 @@ class Summary:
         >>> first.merge(summarize([0.7], [8.0], cell_size=1)).values
         array([4.])
         """
-        _check_mergeable(self, other)
-        locations = np.concatenate([self.locations, other.locations])
-        count = np.concatenate([self.count, other.count])
-        variance = None
-        if self.variance is not None and other.variance is not None:
-            variance = np.concatenate([self.variance, other.variance])
+        from sqlgp._data.merging import merge  # which makes summaries, and so imports this
 
-        ours, theirs = self._provenance, other._provenance
-        labels = None
-        if ours.labels is not None and theirs.labels is not None:
-            labels, number = number_labels(join_labels(ours.labels, theirs.labels))
-            locations = np.column_stack([pool(number, x, count).values for x in locations.T])
-        else:
-            size = cell_sizes(self)
-            keys = (
-                locations if size is None else _common_cells(self.locations, other.locations, size)
-            )
-            first, number = number_rows(keys)
-            locations = locations[first]
-        pooled = pool(number, np.concatenate([self.values, other.values]), count, variance)
-        merged = Summary(locations, pooled.values, pooled.count, pooled.variance, self.cell_size)
-        return with_provenance(merged, Provenance(ours.names or theirs.names, labels))
-
-
-def _common_cells(a: Floats, b: Floats, size: Floats) -> Integers:
-    """The cells of both tables' centres. Only centres that were rounded may be a little apart."""
-    both = np.concatenate([a, b])
-    try:
-        grid = Grid.through(both, size)
-    except ValueError:
-        grid = None
-    if grid is None or (
-        grid.misfit(both) and not any(Grid.through(x, size).misfit(x) for x in (a, b))
-    ):
-        raise ValueError(
-            "Cannot merge: the two grids are not aligned. Summarize both with one origin."
-        )
-    return grid.cells(both)
+        return merge(self, other)
 
 
 def with_provenance(fresh: Summary, provenance: Provenance) -> Summary:
@@ -146,12 +136,13 @@ def with_provenance(fresh: Summary, provenance: Provenance) -> Summary:
     return fresh
 
 
-def as_summary(X: Any, y: Any, count: Any, variance: Any, cell_size: Any) -> Summary:
+def as_summary(X: Any, y: Any, count: Any, **columns: Any) -> Summary:
     """The summary that the arguments of ``fit`` describe, with errors that use their names."""
     if isinstance(X, Summary):
-        if any(column is not None for column in (y, count, variance, cell_size)):
+        if any(column is not None for column in (y, count, *columns.values())):
             raise ValueError(
-                "A Summary holds its own y, count, variance and cell_size; pass it alone."
+                "A Summary holds its own y, count, variance, cell_size, covariates and bounds; "
+                "pass it alone."
             )
         return X
     if y is None:
@@ -159,9 +150,13 @@ def as_summary(X: Any, y: Any, count: Any, variance: Any, cell_size: Any) -> Sum
             "fit requires y to be passed, but the target y is None. Pass X and y, or a Summary."
         )
     summary = Summary.__new__(Summary)
-    count = 1 if count is None else count
-    summary.__setstate__(_checked(X, y, count, variance, cell_size, ("X", "y")))
+    summary.__setstate__(_checked(X, y, 1 if count is None else count, **columns, names=("X", "y")))
     return summary
+
+
+def hidden_rows(summary: Summary) -> Flags:
+    """The rows that have a positive count, and bounds in place of a value."""
+    return np.isnan(summary.values) & (summary.count > 0)
 
 
 def cell_sizes(summary: Summary) -> Floats | None:
@@ -177,6 +172,8 @@ def _checked(
     count: Any,
     variance: Any,
     cell_size: Any,
+    covariates: Any,
+    bounds: Any,
     names: tuple[str, str] = ("locations", "values"),
 ) -> dict[str, Any]:
     """Private copies of the fields of a valid summary."""
@@ -192,10 +189,16 @@ def _checked(
     rule = f"it must be 0 or at least {SMALLEST_NUMBER:g}."
     checks.require((count == 0) | (count >= SMALLEST_NUMBER), count, "count", rule)
     values = checks.vector(values, names[1], m, ignored=count == 0).copy()
-    checks.require_finite(np.where(count > 0, values, 0), names[1], _SUPPRESSED)
+    unread = count == 0
+    if bounds is not None:
+        bounds, unread = own_bounds(bounds, np.isnan(values) & ~unread), unread | np.isnan(values)
+    checks.require_finite(np.where(unread, 0, values), names[1], _SUPPRESSED)
+    covariate_names = None
+    if covariates is not None:
+        covariates, covariate_names = own_covariates(covariates, m, count == 0)
     if variance is not None:
-        variance = checks.vector(variance, "variance", m, ignored=count == 0).copy()
-        used = np.where((count == 0) | ((count <= 1) & np.isnan(variance)), 0, variance)
+        variance = checks.vector(variance, "variance", m, ignored=unread).copy()
+        used = np.where(unread | ((count <= 1) & np.isnan(variance)), 0, variance)
         remedy = "It may be NaN only where count is 1. Fill it in, or pass no variance at all."
         checks.require_finite(used, "variance", remedy)
         checks.require(used >= 0, used, "variance", "it cannot be negative.")
@@ -209,26 +212,7 @@ def _checked(
         "count": count,
         "variance": variance,
         "cell_size": cell_size,
-        "_provenance": Provenance(checks.column_names(locations)),
+        "covariates": covariates,
+        "bounds": bounds,
+        "_provenance": Provenance(checks.column_names(locations), covariate_names=covariate_names),
     }
-
-
-def _check_mergeable(a: Summary, b: Summary) -> None:
-    if not isinstance(b, Summary):
-        raise TypeError(f"merge needs another Summary, not {type(b).__name__}.")
-    ours, theirs = a._provenance, b._provenance
-    if "median" in (ours.statistic, theirs.statistic):
-        fault = "medians do not determine the median of the pooled rows. Summarize those instead"
-    elif not (ours.has_all_rows and theirs.has_all_rows):
-        fault = "min_count has dropped rows. Merge first, and drop small groups afterwards"
-    elif a.locations.shape[1] != b.locations.shape[1]:
-        fault = f"the locations have {a.locations.shape[1]} and {b.locations.shape[1]} axes"
-    elif ours.names and theirs.names and ours.names != theirs.names:
-        fault = f"the location columns are {list(ours.names)} and {list(theirs.names)}"
-    elif not np.array_equal(np.asarray(cell_sizes(a)), np.asarray(cell_sizes(b))):
-        fault = f"cell_size is {a.cell_size} in one and {b.cell_size} in the other"
-    elif (ours.labels is None) != (theirs.labels is None):
-        fault = "only one of the two was grouped by label"
-    else:
-        return
-    raise ValueError(f"Cannot merge: {fault}.")

@@ -24,7 +24,8 @@ _FEWEST = 400  # blocks; so many cost next to nothing even with the exact solver
 
 def find_blocks(problem: Problem, sites: Sites, values: Values) -> Integers | None:
     """Each group's block, or None if blocks would not have several groups each."""
-    information = np.sum(1 / (1 + values["dispersion"] * sites.v / values["amplitude"]))
+    v = problem.design.collapse(sites).v
+    information = np.sum(1 / (1 + values["dispersion"] * v / values["amplitude"]))
     n = max(int(information / _ENOUGH), _FEWEST)
     if n > problem.m / 3:
         return None
@@ -35,6 +36,7 @@ def find_blocks(problem: Problem, sites: Sites, values: Values) -> Integers | No
 
 def block_problem(problem: Problem, block: Integers, sites: Sites, values: Values) -> Problem:
     """The weighted mean of each block's sites, at its centre, with only the field left to learn."""
+    sites = problem.by_place(sites)
     variance = values["dispersion"] * sites.v + values["nugget"]
     precision = 1 / (variance if sites.outlying is None else variance + sites.outlying)
     means, settings = pool(block, sites.s, precision), problem.settings

@@ -5,7 +5,7 @@ import numpy as np
 from sqlgp._fitting.noise import local_noise
 from sqlgp._fitting.strategy import optimize
 from sqlgp._likelihoods import Sites
-from sqlgp._model import Mean, Model, Problem, matching_mean, propagate
+from sqlgp._model import Model, Problem, matching_mean, propagate
 from sqlgp._parameters import Values
 from sqlgp._runtime.progress import Advance
 from sqlgp._runtime.warnings import (
@@ -49,6 +49,8 @@ def fit(problem: Problem, advance: Advance) -> Model:
             "event, which biases small counts. method='refined' uses them as they are.",
             BoundaryWarning,
         )
+    for doubt in problem.doubts():
+        warn(doubt, SqlgpWarning)
     locations = problem.summary.locations[problem.summary.count > 0]
     if (ratio := problem.covariance.elongation(locations)) > _MOST_ELONGATED:
         warn(
@@ -59,7 +61,7 @@ def fit(problem: Problem, advance: Advance) -> Model:
     with np.errstate(under="ignore"):
         sites, values, converged, solver = optimize(problem, advance)
         if (level := _level_of_cells(problem, values)) is not None:
-            problem = problem.with_mean(Mean(level))
+            problem = problem.with_mean(problem.mean._replace(level=level))
             sites, settled = propagate(problem, solver, sites, values, 1e-6, 200)
             converged &= settled
     model = make_model(problem, sites, values, converged, solver)

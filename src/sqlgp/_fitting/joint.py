@@ -12,7 +12,7 @@ import numpy as np
 
 from sqlgp._fitting.descent import LossGiven, Point, Whitening, measure_curvature
 from sqlgp._fitting.space import SearchSpace
-from sqlgp._likelihoods import Likelihood, Normal, Sites
+from sqlgp._likelihoods import Likelihood, Normal, Sites, Sweep
 from sqlgp._runtime.types import Floats
 
 _MEMORY = 8
@@ -49,6 +49,8 @@ def solve_jointly(
     Nothing here guarantees descent. On failure, the best x and its sites are what is left.
     """
     (x, sites), history, measured_at = start, deque[_Step](maxlen=_MEMORY), None
+    anchor = space.values(x)["dispersion"]  # so that the sites of all steps can be mixed
+    sites = sites.at(anchor)
     best_error, best, stale = np.inf, start, 0
     radius, last_move = 1.0, np.zeros(len(x))
     for _ in range(most_steps):
@@ -57,7 +59,7 @@ def solve_jointly(
             history.clear()
         point, before = view.loss(sites)(x, True), sites
         sweep = likelihood.sweep(sites, view.cavities(point), point.values["dispersion"])
-        sites, z = sweep.take(), whitening.newton_step(point)
+        sites, z = sweep.take().at(anchor), whitening.newton_step(point)
         error = max(np.abs(z).max() / tolerances[0], sweep.error / tolerances[1])
         if error <= 1:
             return x, sites, True
@@ -68,10 +70,11 @@ def solve_jointly(
             break
 
         history.append(_Step(x + whitening.T @ z, sites.natural, z, sites.natural - before.natural))
-        weights = _mixture(
-            [np.append(s.moved_z, sweep.in_deviations(s.moved_sites)) for s in history]
-        )
+        weights = _mixture(history, sweep)
         move = weights @ np.array([step.x for step in history]) - x
+        if move @ point.slope > 0 and np.abs(z).max() > sweep.error:
+            # Extrapolation seeks any level place, and here would climb to one.
+            weights, move = np.arange(len(history)) == len(history) - 1, history[-1].x - x
         # A long move is cut short, sites included: the linear picture holds only nearby.
         if move @ last_move < 0 and np.abs(move).max() > radius:  # it overshot
             radius /= 2
@@ -82,10 +85,13 @@ def solve_jointly(
     return *best, False
 
 
-def _mixture(residuals: list[Floats]) -> Floats:
-    """The weights, adding up to 1, under which the residuals most nearly cancel."""
-    stacked = np.array(residuals)
-    differences = stacked[:-1] - stacked[-1]
+def _mixture(history: deque[_Step], sweep: Sweep) -> Floats:
+    """The weights, adding up to 1, under which the steps most nearly cancel."""
+    stacked = np.empty((len(history), history[0].moved_z.size + history[0].moved_sites.size))
+    for row, step in zip(stacked, history, strict=True):
+        row[:] = np.append(step.moved_z, sweep.in_deviations(step.moved_sites))
+    differences = stacked[:-1]
+    differences -= stacked[-1]
     gram = np.einsum("ik,jk->ij", differences, differences)
     gram += np.diag(1e-8 * gram.diagonal() + 1e-300)
     earlier = np.linalg.solve(gram, -np.einsum("ik,k->i", differences, stacked[-1]))

@@ -10,7 +10,7 @@ from sqlgp._data.summary import Summary
 from sqlgp._fitting.strategy import optimize
 from sqlgp._likelihoods import FAMILIES
 from sqlgp._likelihoods.dispersion import Within
-from sqlgp._model import Model, Problem
+from sqlgp._model import Model, Problem, Queries
 from sqlgp._runtime.progress import silent
 from sqlgp._runtime.types import Floats
 from sqlgp._support import Support
@@ -27,8 +27,9 @@ class LocalNoise:
 
     @cached_property
     def _model(self) -> Model:
-        problem, dof = self._problem, self._within.own_dof
-        ratio = (dof * self._within.own / self._dispersion + _PRIOR_DOF) / (dof + _PRIOR_DOF)
+        problem, (_, _, own, own_dof, _) = self._problem, self._within
+        dof, squares = map(problem.groups.by_place.sums, (own_dof, own_dof * own))
+        ratio = (squares / self._dispersion + _PRIOR_DOF) / (dof + _PRIOR_DOF)
         table = Summary(problem.support.locations, ratio, np.where(dof > 1e-9, dof / 2, 0))
         settings = dataclasses.replace(
             problem.settings,
@@ -50,14 +51,14 @@ class LocalNoise:
     @cached_property
     def of_groups(self) -> Floats:
         with np.errstate(under="ignore"):
-            return self._dispersion * self._model.smoothed()[0]
+            return self._dispersion * self._model.table.smoothed()[0]
 
     def at(self, points: Support) -> Floats:
         """A fitted cell's own, and elsewhere that of the surface which the groups share."""
         group = np.full(len(points), -1) if points.member_of is None else points.member_of
         dispersion, outside = self.of_groups[group], np.flatnonzero(group < 0)
         if len(outside):
-            ratio = self._model.predict(points.locations[outside], False)[0]
+            ratio = self._model.predict(Queries(points.locations[outside]), False)[0]
             dispersion[outside] = self._dispersion * ratio
         return dispersion
 

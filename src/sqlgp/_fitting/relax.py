@@ -19,7 +19,8 @@ _LEVEL_ERROR = 0.1  # standard deviations; the next sweep takes it to about the 
 def _level_moved(before: Objective, after: Objective) -> float:
     """In standard deviations."""
     old, new = before.evaluation.trend.rows, after.evaluation.trend.rows
-    return float(np.abs((new - old)[0, 1:] / new.diagonal()[1:]).max(initial=0))
+    moved = (new - old)[0, 1:]
+    return float(np.abs(np.linalg.solve(new[1:, 1:].T, moved)).max()) if len(moved) else 0.0
 
 
 class Relaxation:
@@ -34,15 +35,18 @@ class Relaxation:
     ) -> tuple[Sites, float]:
         """Better sites, and by about how many standard deviations the worst was off.
 
-        `objective` is the pilot's at these sites and values, if the caller has it.
+        `objective` is the pilot's at these values, if the caller has it.
         """
-        problem, change = self._problem, 0.0
-        objective = objective or problem.objective(pilot, sites, values, False)
-        cavity = self.cavities(values, objective)
+        problem, change, sites = self._problem, 0.0, sites.at(values["dispersion"])
+        if objective is None or objective.sites.s is not sites.s:
+            objective = problem.objective(pilot, sites, values, False)
+        left = self._near.left_out(objective.system, objective.evaluation.trend)
         if problem.has_tails:
-            outlying, change = self._outlying(sites, values, objective, cavity)
+            apart = problem.design.apart(values, sites, left)
+            outlying, change = self._outlying(sites, values, objective, apart)
             sites = sites._replace(outlying=outlying if outlying.any() else None)
         for _ in range(_MOST_SWEEPS * problem.likelihood.is_iterative):
+            cavity = problem.design.cavities(values, sites, left)
             sweep = problem.likelihood.sweep(sites, cavity, values["dispersion"])
             sites, change = self._damping.take(sweep), max(change, sweep.error)
             # With weak sites, the slope by the nugget is a small difference of two large sums, and
@@ -52,18 +56,20 @@ class Relaxation:
             before, objective = objective, problem.objective(pilot, sites, values, False)
             if _level_moved(before, objective) < _LEVEL_ERROR:
                 break
-            cavity = self.cavities(values, objective)
+            left = self._near.left_out(objective.system, objective.evaluation.trend)
         return sites, change
 
     def cavities(self, values: Values, objective: Objective) -> Normal:
-        trend = objective.evaluation.trend
-        return self._problem.cavities(values, trend, self._near.cavities(objective.system, trend))
+        left = self._near.left_out(objective.system, objective.evaluation.trend)
+        return self._problem.design.cavities(values, objective.sites, left)
 
     def _outlying(
         self, sites: Sites, values: Values, objective: Objective, cavity: Normal
     ) -> tuple[Floats, float]:
         problem, variance = self._problem, np.maximum(cavity.variance, 1e-14 * values["amplitude"])
-        departure, noise = problem.likelihood.departures(cavity.mean, values["dispersion"])
+        departure, noise = problem.likelihood.departures(
+            cavity.mean, values["dispersion"], problem.groups.by_place
+        )
         total, outlying = variance + noise, np.zeros(problem.m)
         far = np.flatnonzero(departure**2 > ORDINARY**2 * total).astype(np.int32)
         if len(far):

@@ -14,6 +14,7 @@ from sqlgp._runtime.types import Floats
 
 def measure_scales(problem: Problem, sites: Sites) -> Scales:
     """The sizes of a table, from its sites."""
+    sites = problem.by_place(sites)
     level, dispersion = problem.mean.level, problem.likelihood.known_dispersion
     squares, noise = (sites.s - level) ** 2, (dispersion or 0) * sites.v
     least_noise = float(np.quantile(noise, 0.1))
@@ -50,15 +51,16 @@ def search_space(problem: Problem, scales: Scales) -> tuple[SearchSpace, list[Fl
         held["dispersion"] = likelihood.dispersion
     # Equal counts and no variances cannot tell a nugget from noise. The published method has no
     # prior to decide, so it calls it all noise.
-    like_noise = likelihood.known_dispersion is None and np.ptp(likelihood.plug_in.v) == 0
+    like_noise = likelihood.known_dispersion is None and not np.ptp(likelihood.plug_in.v)
+    like_noise &= not problem.design.n_extra
     parameters = problem.parameters(scales)
     if not problem.settings.refined:
         space = SearchSpace(parameters, held, problem.m, like_noise)
         space.has_priors = False
-    elif held.keys() & {"nugget", "dispersion"} or likelihood.within_dof > problem.m / 10:
+    elif held.keys() & {"nugget", "dispersion"} or likelihood.dispersion_dof > problem.m / 10:
         space = SearchSpace(parameters, held, problem.m, False)
     else:
-        space = SharedNoiseSpace(parameters, held, likelihood.plug_in.v)
+        space = SharedNoiseSpace(parameters, held, problem.design.collapse(likelihood.plug_in).v)
     offered = {p.name: p.starts for p in parameters if space.learns(p.name)}
     return space, [
         space.coordinates(

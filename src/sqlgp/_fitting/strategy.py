@@ -12,7 +12,15 @@ import numpy as np
 from sqlgp._covariance import axes_of
 from sqlgp._fitting.basins import ROUGH_SLOPE, find_basins
 from sqlgp._fitting.blocks import block_problem, find_blocks
-from sqlgp._fitting.descent import LossGiven, Point, Whitening, descend, loss_of, measure_curvature
+from sqlgp._fitting.descent import (
+    Loss,
+    LossGiven,
+    Point,
+    Whitening,
+    descend,
+    loss_of,
+    measure_curvature,
+)
 from sqlgp._fitting.joint import View, solve_jointly
 from sqlgp._fitting.relax import Relaxation
 from sqlgp._fitting.space import SearchSpace
@@ -48,14 +56,14 @@ class Optimum(NamedTuple):
 
 def optimize(problem: Problem, advance: Advance, roughly: bool = False) -> Optimum:
     """With `roughly`, the problem's solver is a cheap one, and the search on it is all."""
-    fit = _Fit(problem, advance)
+    fit = _Fit(problem, advance, roughly)
     if not len(fit.space.low):
         values = fit.space.values(fit.x)
         sites, converged = propagate(problem, fit.solver, fit.sites, values, 1e-6, _MAX_ROUNDS)
         return Optimum(sites, values, converged, fit.solver)
     # L-BFGS-B's tiny solves would wake BLAS's threads, which then spin in the pilot's way.
     with blas_threads(1):
-        basins = fit.search(roughly)
+        basins = fit.search()
     with blas_threads(fit.solver.blas_threads):
         point = fit.choose(basins)
     with blas_threads(1):
@@ -77,31 +85,45 @@ def optimize(problem: Problem, advance: Advance, roughly: bool = False) -> Optim
 class _Fit:
     """The state of one fit: a point x of the search space, and the sites."""
 
-    def __init__(self, problem: Problem, advance: Advance) -> None:
-        self.problem, self._advance = problem, advance
+    def __init__(self, problem: Problem, advance: Advance, roughly: bool) -> None:
+        self.problem, self._advance, self._roughly = problem, advance, roughly
         self.sites = problem.likelihood.first_sites(problem.mean.level)
         self._make_space()
         self.solver = problem.solver(self.space.values(self.x))
         self._relaxation: Relaxation | None = None
 
     def _make_space(self) -> None:
-        self._scales = measure_scales(self.problem, self.sites)
+        self._scales = measure_scales(self.problem, self._tempered())
         self.space, self._starts = search_space(self.problem, self._scales)
         self.x = self._starts[len(self._starts) // 2]
 
     def optimum(self, converged: bool) -> Optimum:
-        return Optimum(self.sites, self.space.values(self.x), converged, self.solver)
+        values = self.space.values(self.x)
+        return Optimum(self.sites.at(values["dispersion"]), values, converged, self.solver)
 
     def _loss(self, solver: Solver) -> LossGiven:
         return loss_of(self.problem, self.space, solver, self._advance)
 
-    def _descend(self, x: Floats, tolerance: float) -> Point:
-        return descend(self._loss(self._pilot)(self.sites), self._rough, x, tolerance)[0]
+    def _held(self) -> Loss:
+        """The pilot's loss, for a search that may go far."""
+        return self._loss(self._pilot)(self._tempered())
 
-    def search(self, on_solver: bool) -> list[Point]:
+    def _tempered(self) -> Sites:
+        return self.sites if self._roughly else self.problem.likelihood.tempered(self.sites)
+
+    def _descend(self, x: Floats, tolerance: float) -> Point:
+        return descend(self._held(), self._rough, x, tolerance)[0]
+
+    def search(self) -> list[Point]:
         """The pilot's minima, best first."""
         problem, values = self.problem, self.space.values(self.x)
-        self._pilot = self.solver if on_solver else problem.pilot(values)
+        self._pilot = self.solver if self._roughly else problem.pilot(values)
+        held = {}
+        if problem.likelihood.is_iterative and problem.likelihood.known_dispersion is None:
+            # Matched sites let the dispersion move only a little, so it first learns from others.
+            self._rough = Whitening(self.space, self.space.rough_curvature)
+            values = self._descend(self.x, 10 * ROUGH_SLOPE).values
+            held = {"dispersion": values["dispersion"]}
         if problem.has_tails or problem.likelihood.is_iterative:
             self._relaxation = Relaxation(problem, values)
             for _ in range(_FIRST_STEPS):
@@ -110,9 +132,11 @@ class _Fit:
                     break
             if self.sites.outlying is not None or problem.likelihood.is_iterative:
                 self._make_space()
+        if held:
+            starts = ({**self.space.values(x), **held} for x in self._starts)
+            self._starts = [self.space.coordinates(start) for start in starts]
         self._rough = Whitening(self.space, self.space.rough_curvature)
-        pilot = self._loss(self._pilot)(self.sites)
-        basins = find_basins(pilot, self._rough, self._starts, self._scales.spread)
+        basins = find_basins(self._held(), self._rough, self._starts, self._scales.spread)
         if problem.covariance.layout.n_slopes > 1:  # the axes are now known: choose neighbours anew
             self._pilot = self._pilot.for_axes(axes_of(basins[0].values))
             basins = [self._descend(basins[0].x, ROUGH_SLOPE)]
@@ -155,10 +179,26 @@ class _Fit:
                 true = View(loss, lambda at: problem.cavities_of(at.values, at.objective))
                 self.x, self.sites, converged = jointly(true, (self.x, self.sites), *_TRUE_JOINT)
             if not converged:
-                self.x, self.sites, converged = _alternate(
+                x, sites, converged = _alternate(
                     loss, pilot, self.space, problem, self.sites, self.x
                 )
+                if not converged and self.sites.matched and self._is_near_enough(loss, pilot):
+                    return True
+                self.x, self.sites = x, sites
         return converged
+
+    def _is_near_enough(self, loss: LossGiven, pilot: LossGiven) -> bool:
+        """Settle the sites here, and see whether next to nothing is left to gain.
+
+        If only skewness tells the nugget from the dispersion, no step finds the end of that ridge.
+        """
+        values = self.space.values(self.x)
+        self.sites, settled = propagate(
+            self.problem, self.solver, self.sites, values, _SITE_TOLERANCE, _MAX_ROUNDS
+        )
+        whitening = Whitening(self.space, measure_curvature(pilot(self.sites), self.x))
+        slope = np.abs(whitening.newton_step(loss(self.sites)(self.x, True))).max()
+        return settled and bool(slope <= _ACCEPTABLE_SLOPE)
 
 
 def _from_blocks(problem: Problem, block: Integers, start: Optimum, advance: Advance) -> Optimum:
@@ -176,6 +216,10 @@ def _from_blocks(problem: Problem, block: Integers, start: Optimum, advance: Adv
     return Optimum(sites, values, converged, solver)
 
 
+def _has_left(space: SearchSpace, start: Floats, point: Point) -> bool:
+    return space.curvature_differs(start, point.x)
+
+
 def _alternate(
     loss: LossGiven, pilot: LossGiven, space: SearchSpace, problem: Problem, sites: Sites, x: Floats
 ) -> tuple[Floats, Sites, bool]:
@@ -186,12 +230,16 @@ def _alternate(
         if measured_at is None or space.curvature_differs(x, measured_at):
             whitening, measured_at = Whitening(space, measure_curvature(pilot(sites), x)), x
         goal = min(max(change, _FINE_SLOPE), 0.5)
-        point, slope = descend(loss(sites), whitening, x, goal)
-        x = point.x
+        # Sites that stand in for a likelihood as the dispersion moves do so only nearby.
+        too_far = partial(_has_left, space, x) if sites.matched else None
+        point, slope = descend(loss(sites), whitening, x, goal, too_far)
+        x, held_back = point.x, bool(too_far and too_far(point))
         if likelihood.is_iterative:
             cavity = problem.cavities_of(point.values, point.objective)
             sweep = likelihood.sweep(sites, cavity, point.values["dispersion"])
             sites, change = damping.take(sweep), sweep.error
+        if held_back:
+            continue
         if slope > max(goal, _ACCEPTABLE_SLOPE):
             if not retries:
                 break

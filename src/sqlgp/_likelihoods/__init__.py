@@ -12,6 +12,7 @@ from sqlgp._likelihoods.custom import Custom, Family
 from sqlgp._likelihoods.dispersion import pooled_within, robust_within, within_medians
 from sqlgp._likelihoods.ep import Propagated
 from sqlgp._likelihoods.plug_in import Likelihood
+from sqlgp._likelihoods.ranges import Bounds, check_bounds, events_are_whole
 from sqlgp._likelihoods.sites import Cavities, Normal, Sites, Sweep
 from sqlgp._likelihoods.tails import ORDINARY, outlying_variance
 
@@ -19,12 +20,15 @@ __all__ = [
     "FAMILIES",
     "ORDINARY",
     "BaseFamily",
+    "Bounds",
     "Cavities",
     "Family",
     "Likelihood",
     "Normal",
     "Sites",
     "Sweep",
+    "check_bounds",
+    "events_are_whole",
     "get_family",
     "outlying_variance",
     "published_likelihood",
@@ -63,6 +67,7 @@ def refined_likelihood(
     dispersion: float | None,
     learns_level: bool,
     is_early: bool = False,
+    bounds: Bounds | None = None,
 ) -> Likelihood:
     """The same under "refined"; `is_early` is as in the model's settings."""
     within, log_counts, nominal = None, None, family.nominal_dispersion
@@ -77,6 +82,6 @@ def refined_likelihood(
         elif within is not None:
             dispersion = dispersion or within.typical
     dispersion = dispersion or nominal
-    if isinstance(family, ExactFamily) and (family.has_boundary or not is_early):
-        return Propagated(family, data, dispersion, within, log_counts, learns_level)
+    if bounds or (isinstance(family, ExactFamily) and (family.has_boundary or not is_early)):
+        return Propagated(family, data, dispersion, within, log_counts, learns_level, bounds)
     return Likelihood(family, data, dispersion, within, log_counts)

@@ -2,15 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from sqlgp._data.pooling import Pooled
+from sqlgp._data.pooling import Pooled, Runs
 from sqlgp._likelihoods.roots import find_roots
 from sqlgp._runtime.types import Flags, Floats, Integers
 
 Reduced: TypeAlias = tuple[Floats, Floats, Floats | float]  # f, count, unit
+Faults: TypeAlias = list[tuple[Flags, str]]
 
 
 class Sampling(Protocol):
@@ -43,10 +44,16 @@ class Sampling(Protocol):
         """The statistic at c; `discrete` says that it counts whole events."""
 
 
+class Tails(Sampling, Protocol):
+    def survival(self, c: Floats, f: Floats, n: Floats, dispersion: Floats) -> Floats:
+        """One less `cdf`, without the subtraction."""
+
+
 class BaseFamily:
     name: str
     # For a median: the variance of one observation over the dispersion, if the model holds.
     median_variance: float | None = None
+    least = -math.inf  # value that has a finite link
     is_linear = False  # whether the inverse link is the identity
     nominal_dispersion: float | None = None  # what it is if the family's own model holds
     variance_power = 0  # of the mean, to which a group's variance is proportional
@@ -69,6 +76,16 @@ class BaseFamily:
 
     def check(self, values: Floats, unused: Flags, name: str) -> None:
         """Raise for the first value outside the family's range, except in `unused` rows."""
+
+    def check_ranges(self, low: Floats, high: Floats, count: Floats, are_whole: bool) -> Faults:
+        """Each way in which bounds can hold no possible value: where they do, and why."""
+        return []
+
+    def thresholds(
+        self, low: Floats, high: Floats, n: Floats, dispersion: float, are_whole: bool
+    ) -> Floats:
+        """(2, n) the thresholds between which a statistic is within bounds; infinite if open."""
+        return np.array([low, high])
 
     def off_boundary(self, values: Floats, count: Floats) -> Floats:
         """The values, with those that have no finite link moved by half an event."""
@@ -93,12 +110,20 @@ class BaseFamily:
         """
         return ratio, ratio
 
+    def outcomes(self, data: Pooled) -> dict[str, Flags]:
+        """For each outcome that a class of groups may lack altogether, the groups that have it."""
+        return {}
+
     def effective_size(self, data: Pooled) -> tuple[Floats, str] | None:
         """How many of what decide whether a group's plug-in is sound; None if it always is."""
         return data.count, "observations"
 
     def mean(self, mu: Floats, variance: Floats) -> Floats:
         """The mean of g(f) for normal f."""
+        return mu
+
+    def link_of_mean(self, mu: Floats, variance: Floats) -> Floats:
+        """The inverse of `centre`."""
         return mu
 
     def centre(self, eta: Floats, variance: Floats) -> Floats:
@@ -109,7 +134,7 @@ class BaseFamily:
         """How much of its slope the shape within a cell keeps, if f has this variance about it."""
         return 1.0
 
-    def stretch(self, within: float) -> float:
+    def stretch(self, within: Any) -> Any:
         """The variance of a cell's mean of f, over that of the link of its mean of g(f)."""
         return 1.0
 
@@ -117,15 +142,17 @@ class BaseFamily:
         """The link of values that rounding may have put on the edge of their range."""
         return self.link(y)
 
-    def shift_to_average(self, f: Floats, weights: Floats, target: Floats) -> Floats:
-        """For each of the (n, q) rows of f, the shift that makes g(f) average `target`."""
+    def shift_to_average(self, f: Floats, weights: Floats, runs: Runs, target: Floats) -> Floats:
+        """For each run of f, the shift that makes the weighted sum of g(f) equal `target`."""
         wanted = self.finite_link(target)
+        shifts = wanted - runs.sums(weights * f)
 
         def miss(shift: Floats, at: Integers) -> Floats:
-            values = self.inverse_link(f[at] + shift[:, None])
-            return self.finite_link(np.sum(weights[at] * values, axis=1)) - wanted[at]
+            shifts[at] = shift
+            values = self.inverse_link(f + runs.spread(shifts))
+            return self.finite_link(runs.sums(weights * values)[at]) - wanted[at]
 
-        return find_roots(miss, wanted - np.sum(weights * f, axis=1), np.ones(len(f)), 1e-10)
+        return shifts if self.is_linear else find_roots(miss, shifts, np.ones(len(shifts)), 1e-10)
 
     def std(self, mu: Floats, variance: Floats) -> Floats:
         """The standard deviation of g(f) for normal f."""
@@ -143,6 +170,8 @@ class BaseFamily:
 
 
 class LogLink(BaseFamily):
+    least = 1e-300
+
     def link(self, y: Floats) -> Floats:
         return np.log(y)
 
@@ -155,9 +184,12 @@ class LogLink(BaseFamily):
     def centre(self, eta: Floats, variance: Floats) -> Floats:
         return eta - variance / 2
 
-    def shift_to_average(self, f: Floats, weights: Floats, target: Floats) -> Floats:
-        top = f.max(axis=1)
-        average = np.sum(weights * np.exp(f - top[:, None]), axis=1)
+    def link_of_mean(self, mu: Floats, variance: Floats) -> Floats:
+        return mu + variance / 2
+
+    def shift_to_average(self, f: Floats, weights: Floats, runs: Runs, target: Floats) -> Floats:
+        top = np.maximum.reduceat(f, runs.starts)
+        average = runs.sums(weights * np.exp(f - runs.spread(top)))
         return np.log(np.maximum(target, 1e-300) / average) - top
 
     def std(self, mu: Floats, variance: Floats) -> Floats:
@@ -183,6 +215,9 @@ class ExactFamily(BaseFamily, ABC):
         """As in densities.h: for one unit of count, without the terms that are free of f."""
 
     @abstractmethod
+    def sampling(self) -> Tails: ...
+
+    @abstractmethod
     def saturated(self, y: Floats) -> Floats:
         """The greatest log-likelihood."""
 
@@ -196,6 +231,12 @@ class ExactFamily(BaseFamily, ABC):
 
     def half_deviance(self, f: Floats, y: Floats) -> Floats:
         return np.maximum(self.saturated(y) - self.log_likelihood(f, y), 0)
+
+    def pooled_about(self, data: Pooled, f: Floats, runs: Runs) -> tuple[Pooled, Floats]:
+        """Each run of groups as one, and the latent value that matches theirs, f."""
+        expected = runs.means(self.inverse_link(np.minimum(f, 300)), data.count)
+        pooled = Pooled(runs.means(data.values, data.count), runs.sums(data.count), None)
+        return pooled, self.finite_link(np.maximum(expected, 1e-300))
 
     def with_level_prior(self, data: Pooled, dispersion: float) -> Pooled:
         """The data, with any pseudo-observations that stand for the prior on the level."""

@@ -4,8 +4,16 @@ import numpy as np
 from scipy import special
 
 from sqlgp._data.checks import require
-from sqlgp._data.pooling import Pooled
-from sqlgp._likelihoods.base import BaseFamily, ExactFamily, LogLink, Reduced, Sampling
+from sqlgp._data.pooling import Pooled, Runs
+from sqlgp._likelihoods.base import (
+    BaseFamily,
+    ExactFamily,
+    Faults,
+    LogLink,
+    Reduced,
+    Sampling,
+    Tails,
+)
 from sqlgp._runtime.types import Flags, Floats
 
 
@@ -49,6 +57,19 @@ class Gamma(LogLink, _Unbounded, ExactFamily):
         rule = "family='gamma' needs positive means. For rates that may be 0, use 'poisson'."
         require(unused | (values > 0), values, name, rule)
 
+    def check_ranges(self, low: Floats, high: Floats, count: Floats, are_whole: bool) -> Faults:
+        return [(high <= 0, "hold no positive mean, which family='gamma' needs")]
+
+    def thresholds(
+        self, low: Floats, high: Floats, n: Floats, dispersion: float, are_whole: bool
+    ) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.log([np.maximum(low, 0), high])
+
+    def pooled_about(self, data: Pooled, f: Floats, runs: Runs) -> tuple[Pooled, Floats]:
+        ratios = runs.means(data.values * np.exp(np.clip(-f, -300, 300)), data.count)
+        return Pooled(ratios, runs.sums(data.count), None), np.zeros(len(ratios))
+
     def own_dispersions(self, ratio: Floats, count: Floats) -> tuple[Floats, Floats]:
         """Positive rows cannot take ratio / count above 1. For gamma rows it is about beta."""
         share = np.minimum(ratio / count, 1 - 1e-12)
@@ -69,7 +90,7 @@ class Gamma(LogLink, _Unbounded, ExactFamily):
         slope = np.where(a > 1e3, -0.5 - 1 / (12 * large), slope)
         return float(np.sum(value - np.log(y))), float(slope.sum())
 
-    def sampling(self) -> Sampling:
+    def sampling(self) -> Tails:
         return self
 
     def reduce(self, f: Floats, n: Floats, dispersion: Floats) -> Reduced:
@@ -78,6 +99,10 @@ class Gamma(LogLink, _Unbounded, ExactFamily):
     def cdf(self, c: Floats, f: Floats, n: Floats, dispersion: Floats) -> Floats:
         shape = n / dispersion
         return special.gammainc(shape, shape * np.exp(np.minimum(c - f, 600)))
+
+    def survival(self, c: Floats, f: Floats, n: Floats, dispersion: Floats) -> Floats:
+        shape = n / dispersion
+        return special.gammaincc(shape, shape * np.exp(np.minimum(c - f, 600)))
 
     def width(self, c: Floats, n: Floats, dispersion: Floats) -> Floats:
         return np.maximum(np.sqrt(dispersion / n), dispersion / n)

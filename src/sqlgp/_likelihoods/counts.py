@@ -5,19 +5,29 @@ A dispersion other than 1 divides both the events and the count, as in a quasi-l
 
 import math
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from sqlgp._data.checks import require
 from sqlgp._data.pooling import Pooled
-from sqlgp._likelihoods.base import ExactFamily, LogLink, Reduced, Sampling
+from sqlgp._likelihoods.base import ExactFamily, Faults, LogLink, Reduced, Tails
 from sqlgp._runtime.types import Flags, Floats
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
+def _events(low: Floats, high: Floats, count: Floats, are_whole: bool) -> Floats:
+    """The fewest and the most events within bounds, allowing for the rounding of a division."""
+    fewest, most = np.maximum(low, 0) * count, np.maximum(high, 0) * count
+    if not are_whole:
+        return np.array([fewest, most])
+    return np.array([np.ceil(fewest * (1 - 1e-12) - 1e-5), np.floor(most * (1 + 1e-12) + 1e-5)])
+
+
 class CountFamily(ExactFamily):
+    greatest = math.inf  # value
     has_boundary = True
     nominal_dispersion = 1.0
 
@@ -29,6 +39,28 @@ class CountFamily(ExactFamily):
         """That of an extended quasi-likelihood, which is exact at a dispersion of 1."""
         greatest = float(np.sum(self.log_combinations(y, n) + n * self.saturated(y)))
         return greatest - len(y) / 2 * math.log(dispersion), -len(y) / 2
+
+    def check_ranges(self, low: Floats, high: Floats, count: Floats, are_whole: bool) -> Faults:
+        fewest, most = _events(low, high, count, are_whole)
+        remedy = "They are on the scale of the values: events over the count"
+        return [
+            (high < 0, "are negative, and a number of events cannot be"),
+            (fewest > most, f"hold no whole number of events. {remedy}"),
+            (low > self.greatest, f"hold no proportion. {remedy}"),
+        ]
+
+    def thresholds(
+        self, low: Floats, high: Floats, n: Floats, dispersion: float, are_whole: bool
+    ) -> Floats:
+        """k events stand for everything from k - 1/2 to k + 1/2."""
+        edges = _events(low, high, n, are_whole) + np.array([[-0.5], [0.5]])
+        below, above = edges <= 0, edges >= self.greatest * n
+        shape = np.where(below | above, 0, edges) / dispersion + 0.5
+        inside = self._to_threshold(shape, n / dispersion)
+        return np.where(below, -np.inf, np.where(above, np.inf, inside))
+
+    @abstractmethod
+    def _to_threshold(self, shape: Floats, size: Floats) -> Floats: ...
 
     @staticmethod
     def _from_shape(shape: Floats, n: Floats, dispersion: Floats, discrete: bool) -> Floats:
@@ -62,6 +94,15 @@ class Poisson(LogLink, CountFamily):
     def effective_size(self, data: Pooled) -> tuple[Floats, str]:
         return data.count * data.values, "events"
 
+    def outcomes(self, data: Pooled) -> dict[str, Flags]:
+        return {"events": data.values > 0}
+
+    def _to_threshold(self, shape: Floats, size: Floats) -> Floats:
+        return np.log(shape / size)
+
+    def survival(self, c: Floats, f: Floats, n: Floats, dispersion: Floats) -> Floats:
+        return special.gammainc(n / dispersion * np.exp(c), n / dispersion * np.exp(f))
+
     def log_likelihood(self, f: Floats, y: Floats) -> Floats:
         return y * f - np.exp(np.minimum(f, 300))
 
@@ -77,7 +118,7 @@ class Poisson(LogLink, CountFamily):
         least = np.minimum(dispersion, 1.0) if discrete else 1e-6 * dispersion
         return np.maximum(dispersion - within * np.exp(mu), least)
 
-    def sampling(self) -> Sampling:
+    def sampling(self) -> Tails:
         return self
 
     def cdf(self, c: Floats, f: Floats, n: Floats, dispersion: Floats) -> Floats:
@@ -112,6 +153,7 @@ class Bernoulli(CountFamily):
 
     name = "bernoulli"
     density = 1
+    greatest = 1.0
 
     def link(self, y: Floats) -> Floats:
         return special.ndtri(y)
@@ -136,6 +178,18 @@ class Bernoulli(CountFamily):
     def effective_size(self, data: Pooled) -> tuple[Floats, str]:
         return data.count * np.minimum(data.values, 1 - data.values), "events or non-events"
 
+    def outcomes(self, data: Pooled) -> dict[str, Flags]:
+        return {"events": data.values > 0, "non-events": data.values < 1}
+
+    def _to_threshold(self, shape: Floats, size: Floats) -> Floats:
+        return special.ndtri(shape / (size + 1))
+
+    def survival(self, c: Floats, f: Floats, n: Floats, dispersion: Floats) -> Floats:
+        return self.cdf(-c, -f, n, dispersion)
+
+    def link_of_mean(self, mu: Floats, variance: Floats) -> Floats:
+        return mu / np.sqrt(1 + variance)
+
     def with_level_prior(self, data: Pooled, dispersion: float) -> Pooled:
         """Jeffreys's half a success and half a failure, shared out by trials."""
         added = dispersion / data.count.sum()
@@ -146,7 +200,7 @@ class Bernoulli(CountFamily):
         log_slope = -(level**2 + math.log(2 * math.pi)) / 2 - special.log_ndtr(-abs(level))
         return super().natural_variance(level) * math.exp(-2 * log_slope)
 
-    def stretch(self, within: float) -> float:
+    def stretch(self, within: Any) -> Any:
         return 1 + within
 
     def finite_link(self, y: Floats) -> Floats:
@@ -183,7 +237,7 @@ class Bernoulli(CountFamily):
     ) -> Floats:
         return dispersion
 
-    def sampling(self) -> Sampling:
+    def sampling(self) -> Tails:
         return self
 
     def cdf(self, c: Floats, f: Floats, n: Floats, dispersion: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sqlgp._data.checks import require
-from sqlgp._likelihoods.base import BaseFamily
+from sqlgp._likelihoods.base import BaseFamily, Faults
 from sqlgp._likelihoods.roots import find_roots
 from sqlgp._runtime.types import Flags, Floats, Integers
 
@@ -81,6 +81,26 @@ class Custom(BaseFamily):
         rule = "the family's variance is not positive and finite there."
         require(unused | (np.isfinite(v) & (v > 0)), y, name, rule)
         require(unused | undone, y, name, "the family's inverse_link does not undo its link there.")
+
+    def _links(self, low: Floats, high: Floats) -> Floats:
+        ends = np.array([low, high])
+        first, second = self.inverse_link(np.array([0.5, 1.0]))
+        with np.errstate(all="ignore"):
+            links = np.where(np.isinf(ends), ends * np.sign(second - first), self.link(ends))
+        return links if second > first else links[::-1]
+
+    def check_ranges(self, low: Floats, high: Floats, count: Floats, are_whole: bool) -> Faults:
+        first, second = self._links(low, high)
+        usable = (first <= second) & (first < np.inf) & (second > -np.inf)
+        return [(~usable, "lie outside the domain of the family's link. Make an open end infinite")]
+
+    def thresholds(
+        self, low: Floats, high: Floats, n: Floats, dispersion: float, are_whole: bool
+    ) -> Floats:
+        return self._links(low, high)
+
+    def link_of_mean(self, mu: Floats, variance: Floats) -> Floats:
+        return self.finite_link(self.mean(mu, variance))
 
     def _expect(self, mu: Floats, variance: Floats, of: Callable[[Floats], Floats]) -> Floats:
         std, total = np.sqrt(variance), np.zeros_like(mu)

@@ -5,31 +5,22 @@ fixed point, the gradient of the marginal likelihood by the kernel's parameters 
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from sqlgp._core import quadrature
-from sqlgp._data.pooling import Pooled
-from sqlgp._likelihoods.base import ExactFamily
+from sqlgp._data.pooling import Pooled, Runs
+from sqlgp._likelihoods.base import BaseFamily, ExactFamily
 from sqlgp._likelihoods.dispersion import Within
-from sqlgp._likelihoods.plug_in import Likelihood
-from sqlgp._likelihoods.sites import Cavities, Matched, Normal, Sites, Sweep
+from sqlgp._likelihoods.plug_in import Likelihood, normal_misfit
+from sqlgp._likelihoods.ranges import Bounds, Ranges
+from sqlgp._likelihoods.sites import Cavities, Matched, Normal, Sites, Sweep, Tilted
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Flags, Floats
 
 _EXACT_PLUG_IN = 1e-9  # a site this precise is Gaussian, and quadrature would add only rounding
 _BLOCK = 300  # groups integrated together, in about half a millisecond
 _WEAKEST = 1e-8  # least precision of a site, relative to its cavity's
-
-
-class Tilted(NamedTuple):
-    """The cavity times the likelihood."""
-
-    log_mass: Floats
-    mean: Floats
-    variance: Floats
-    log_likelihood: Floats  # its expected value
 
 
 def tilted_moments(
@@ -54,51 +45,85 @@ def tilted_moments(
 
 
 class Propagated(Likelihood):
-    """The exact likelihood of each group. With `learns_level`, it holds the level's prior too."""
+    """The exact likelihood of each group. With `learns_level`, it holds the level's prior too.
+
+    A bounded group has the probability of its range. The others keep their plug-in sites if the
+    family has no exact likelihood.
+    """
 
     is_iterative = True
-    family: ExactFamily
 
     def __init__(
         self,
-        family: ExactFamily,
+        family: BaseFamily,
         data: Pooled,
         dispersion: float | None,
         within: Within | None,
         log_counts: float | None,
         learns_level: bool,
+        bounds: Bounds | None = None,
     ) -> None:
         super().__init__(family, data, dispersion, within, log_counts)
-        self.n_moved = 0
-        self._data = (
-            family.with_level_prior(self.data, dispersion or 1) if learns_level else self.data
-        )
+        self.n_moved, self._exact = 0, family if isinstance(family, ExactFamily) else None
+        self._has_linear_tail = bool(self._exact and not self._exact.has_boundary)
+        self._ranges = None if bounds is None else Ranges(family, self.data, bounds)
+        self._is_bounded = np.zeros(len(data.values), dtype=bool)
+        self._is_bounded[[] if bounds is None else bounds.rows] = True
+        self._seen = slice(None) if bounds is None else np.flatnonzero(~self._is_bounded)
+        # The sites that get `Sites.noise`.
+        self._is_rigid = np.zeros(len(data.values), dtype=bool)
+        if bounds is not None:
+            self._is_rigid[bounds.rows] = bounds.are_alone
+        # The sites that move, and that the dispersion scales as a whole.
+        self._scaled = (self._is_bounded | bool(self._exact)) & ~self._is_rigid
+        data = self.data
+        if self._exact and learns_level:
+            data = self._exact.with_level_prior(data, dispersion or 1)
+        self._y, self._n = data.values[self._seen], data.count[self._seen]
 
     def first_sites(self, level: float) -> Sites:
         """For events, matched under a wide prior: the plug-in misleads if most groups have none."""
-        if not self.family.has_boundary or self.dispersion is None:
+        if not (self._exact and self._exact.has_boundary) or self.dispersion is None:
             return self.plug_in
-        variance = np.full(len(self._inside), 4 * self.family.natural_variance(level))
+        variance = np.full(len(self._inside), 4 * self._exact.natural_variance(level))
         cavity = Normal(self.family.centre(np.full(len(variance), level), variance), variance)
         return self.sweep(self.plug_in, cavity, self.dispersion).take()
 
     def _moments(
-        self, sites: Sites, cavity: Normal, dispersion: float, on_data_scale: bool = False
+        self,
+        sites: Sites,
+        cavity: Normal,
+        dispersion: float,
+        on_data_scale: bool = False,
+        with_slope: bool = False,
     ) -> tuple[Normal, Normal, Tilted]:
         """The cavities, cavity times site, and cavity times likelihood."""
-        cavity = Normal(cavity.mean, np.maximum(cavity.variance, 1e-14))
-        posterior, (y, n, _) = sites.times(cavity, dispersion), self._data
-        cavity = sites.widen(cavity)
-        tilted = tilted_moments(
-            self.family, y, n / dispersion, cavity, posterior.mean, on_data_scale
-        )
-        return cavity, posterior, tilted
+        cavity = Normal(cavity.mean, np.maximum(cavity.variance, 1e-14 * self._least(dispersion)))
+        posterior, seen = sites.times(cavity, dispersion), self._seen
+        tilted = np.zeros((4, len(sites.s)))
+        if self._exact:
+            some, start = Normal(cavity.mean[seen], cavity.variance[seen]), posterior.mean[seen]
+            tilted[:, seen] = tilted_moments(
+                self._exact, self._y, self._n / dispersion, some, start, on_data_scale
+            )
+        if self._ranges:
+            rows = self._ranges.rows
+            some = Normal(cavity.mean[rows], cavity.variance[rows])
+            tilted[:, rows] = self._ranges.tilted(some, dispersion, on_data_scale, with_slope)
+        return cavity, posterior, Tilted(*tilted)
+
+    def _least(self, dispersion: float) -> Floats | float:
+        """A variance of f beside which a far smaller one is as good as 0."""
+        return 1.0 if self._exact else dispersion * self.plug_in.v
 
     def _is_gaussian(self, dispersion: float) -> Flags:
-        return self._inside & (dispersion * self.plug_in.v < _EXACT_PLUG_IN)
+        if not self._exact:
+            return ~self._is_bounded
+        return self._inside & ~self._is_bounded & (dispersion * self.plug_in.v < _EXACT_PLUG_IN)
 
     def sweep(self, sites: Sites, cavity: Normal, dispersion: float) -> Sweep:
-        (mu, variance), posterior, tilted = self._moments(sites, cavity, dispersion)
+        learns, sites = self.dispersion is None, sites.at(dispersion)
+        (mu, variance), posterior, tilted = self._moments(sites, cavity, dispersion, False, learns)
         gaussian = self._is_gaussian(dispersion)
         exact = Normal(*np.where(gaussian, posterior, (tilted.mean, tilted.variance)))
         misses = np.array(
@@ -111,18 +136,49 @@ class Propagated(Likelihood):
         pull = (exact.mean - mu) * (precision + 1 / variance)
         s, v = np.where(gaussian, self.plug_in[:2], sites[:2])
         matched = None
-        if self.dispersion is None:
+        if learns or self._has_linear_tail:
+            # A range that shares its place counts as a normal likelihood with the same slope.
             deviance = self._expected_deviance(tilted, posterior, dispersion)
-            matched = Matched(exact, dispersion * deviance, dispersion)
+            deviance += self._range_slope(tilted) + np.sum(self._is_bounded & self._scaled) / 2
+            missed = self._missed_slope(Normal(mu, variance), tilted, 1 / precision, dispersion)
+            matched = Matched(exact, dispersion * deviance, dispersion, missed)
         sites = sites._replace(s=s, v=v, matched=matched)
+        if self._is_rigid.any():
+            sites = sites._replace(
+                noise=(np.where(self._is_rigid, self.plug_in.v, np.inf), dispersion)
+            )
         return Sweep(sites, dispersion, mu, precision, pull, gaussian, posterior, misses)
 
+    def _range_slope(self, tilted: Tilted) -> float:
+        """That of the scaled ranges' expected log probability, by the log dispersion."""
+        return float(tilted.expected[self._is_bounded & self._scaled].sum())
+
+    def _missed_slope(
+        self, cavity: Normal, tilted: Tilted, site_variance: Floats, dispersion: float
+    ) -> float:
+        """The same for the sites with `Sites.noise`, less Q's part: all, if it is normal."""
+        if not (self._exact and self._is_rigid.any()):
+            return 0.0
+        pull = (tilted.mean - cavity.mean) / cavity.variance
+        by_variance = (pull**2 - (1 - tilted.variance / cavity.variance) / cavity.variance) / 2
+        in_q = by_variance * np.minimum(dispersion * self.plug_in.v, site_variance)
+        return float(np.sum((tilted.expected - in_q)[self._is_rigid]))
+
     def _expected_deviance(self, tilted: Tilted, posterior: Normal, dispersion: float) -> float:
-        """The sum of count / dispersion times half the deviance."""
-        (y, n, _), (s, v, *_) = self._data, self.plug_in
+        """The sum of count / dispersion times half the deviance, under an exact likelihood."""
+        if not self._exact:
+            return 0.0
+        (s, v, *_), seen = self.plug_in, self._seen
         normal = ((s - posterior.mean) ** 2 + posterior.variance) / (2 * dispersion * v)
-        exact = n / dispersion * self.family.saturated(y) - tilted.log_likelihood
-        return float(np.where(self._is_gaussian(dispersion), normal, exact).sum())
+        exact = self._n / dispersion * self._exact.saturated(self._y) - tilted.expected[seen]
+        return float(np.where(self._is_gaussian(dispersion)[seen], normal[seen], exact).sum())
+
+    def _normaliser(self, dispersion: float) -> tuple[float, float]:
+        return self._exact.log_normaliser(self._y, self._n, dispersion) if self._exact else (0, 0)
+
+    def _squares(self, sites: Sites, posterior: Normal) -> Floats:
+        """The expected square of each scaled site's error, over its v."""
+        return (((sites.s - posterior.mean) ** 2 + posterior.variance) / sites.v)[self._scaled]
 
     def dispersion_term(self, sites: Sites, dispersion: float) -> tuple[float, float]:
         """With the expected log ratio of likelihood to site, which gives EP's slope at its end.
@@ -131,38 +187,71 @@ class Propagated(Likelihood):
         the sites were matched.
         """
         value, slope = super().dispersion_term(sites, dispersion)
-        if sites.matched is None:
+        if sites.matched is None or not (self._exact or self._scaled.any()):
             return value, slope
-        (mean, variance), deviance, matched_at = sites.matched
-        excess = (deviance - np.sum(((sites.s - mean) ** 2 + variance) / sites.v) / 2) / matched_at
-        moved, m = math.log(dispersion / matched_at), len(mean)
+        posterior, deviance, matched_at, missed = sites.matched
+        excess = (deviance - self._squares(sites, posterior).sum() / 2) / matched_at
+        moved, m = math.log(dispersion / matched_at), len(self._y) * bool(self._exact)
         beyond = moved - min(max(moved, -1), 1)
-        factor, stiffness = math.exp(beyond - moved), 10 * (m + abs(excess))
-        normaliser, its_slope = self.family.log_normaliser(*self._data[:2], dispersion)
+        factor, stiffness = math.exp(beyond - moved), 10 * (len(sites.s) + abs(excess))
+        normaliser, its_slope = self._normaliser(dispersion)
         value += normaliser + m / 2 * math.log(dispersion) - excess * factor * (1 - beyond)
         slope += its_slope + m / 2 + excess * factor
+        # Linear in the dispersion or in its inverse, whichever is concave in the logarithm.
+        sign = -math.copysign(1, missed)
+        value += missed * factor**-sign * (sign + beyond) - missed * sign
+        slope += missed * factor**-sign
         return value - stiffness * beyond**2 / 2, slope - stiffness * beyond
 
     def log_evidence(
         self, value: float, slope: float, sites: Sites, dispersion: float, cavities: Cavities
     ) -> tuple[float, float]:
         """EP's log probability of the data."""
-        (mu, variance), posterior, tilted = self._moments(sites, cavities(), dispersion)
-        (y, n, _), total = self._data, variance + dispersion * sites.v
-        log_site = -(np.log(2 * np.pi * total) + (sites.s - mu) ** 2 / total) / 2
-        ratio = tilted.log_mass - n / dispersion * self.family.saturated(y) - log_site
+        (mu, variance), posterior, tilted = self._moments(
+            sites, cavities(), dispersion, False, True
+        )
+        total = variance + dispersion * sites.v
+        ratio = tilted.log_mass + (np.log(2 * np.pi * total) + (sites.s - mu) ** 2 / total) / 2
+        if self._exact:
+            ratio[self._seen] -= self._n / dispersion * self._exact.saturated(self._y)
         normal = np.log(2 * np.pi * dispersion * sites.v) / 2
-        value += float(np.where(self._is_gaussian(dispersion), normal, ratio).sum())
-        normaliser, exact_slope = self.family.log_normaliser(y, n, dispersion)
+        moving = self._scaled | self._is_rigid
+        value += float(np.where(self._is_gaussian(dispersion), normal, ratio)[moving].sum())
+        normaliser, exact_slope = self._normaliser(dispersion)
         exact_slope += self._expected_deviance(tilted, posterior, dispersion)
+        exact_slope += self._range_slope(tilted)
+        slope += self._missed_slope(Normal(mu, variance), tilted, dispersion * sites.v, dispersion)
         # What the sites added to the slope gives way to what the likelihood does.
-        squares = ((sites.s - posterior.mean) ** 2 + posterior.variance) / (dispersion * sites.v)
-        slope += exact_slope - float(np.sum(squares - 1)) / 2
+        slope += exact_slope - float(np.sum(self._squares(sites, posterior) / dispersion - 1)) / 2
         return super().log_evidence(value + normaliser, slope, sites, dispersion, cavities)
 
-    def _deviance(self, mean: Floats, dispersion: float) -> Floats:
-        y, n, _ = self.data
-        return 2 * n / dispersion * self.family.half_deviance(mean, y)
+    def tempered(self, sites: Sites) -> Sites:
+        """A gamma mean far under its cavity gets a site that peaks absurdly far below.
+
+        Held, that would reward any variance large enough to reach it. So it keeps its pull, but
+        peaks no lower than a step of Fisher scoring can go.
+        """
+        if sites.matched is None or not self._has_linear_tail:
+            return sites
+        mean = sites.matched.posterior.mean
+        far = mean - sites.s > 1
+        if not far.any():
+            return sites
+        v = np.divide(sites.v, mean - sites.s, out=sites.v.copy(), where=far)
+        return sites._replace(s=np.where(far, mean - 1, sites.s), v=v)
+
+    def _misfit(self, mean: Floats, places: Runs) -> tuple[Floats, Floats, Floats]:
+        """A bounded group counts as the value in its range that fits best."""
+        data, plug_in = self.data, self.plug_in[:2]
+        if self._ranges:
+            data = data._replace(values=data.values.copy())
+            data.values[self._ranges.rows] = self._ranges.nearest(mean[self._ranges.rows])
+        if self._exact and not places.are_single:
+            data, mean = self._exact.pooled_about(data, mean, places)
+        s, v = plug_in if data is self.data else self.family.plug_in(data.values, data.count)
+        if not self._exact:
+            return normal_misfit(s - mean, v, places)
+        return s - mean, v, 2 * data.count * self._exact.half_deviance(mean, data.values)
 
     def smoothed(self, sites: Sites, cavity: Normal, dispersion: float) -> Normal:
         """Under the exact likelihood: where no event was seen, a Gaussian's upper tail is false."""

@@ -6,19 +6,12 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from sqlgp._data.pooling import Pooled
 from sqlgp._likelihoods.base import BaseFamily, Sampling
 from sqlgp._likelihoods.lattice import Lattice
 from sqlgp._likelihoods.roots import find_roots
 from sqlgp._runtime.types import Floats, Integers
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
-
-
-def has_discrete_events(data: Pooled, dispersion: float) -> bool:
-    """Whether a family of events should round new ones; published rates may hide that they are."""
-    events = data.values * data.count
-    return dispersion == 1 or np.allclose(events, np.round(events), rtol=1e-12, atol=1e-6)
 
 
 def statistic_quantile(

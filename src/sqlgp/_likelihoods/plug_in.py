@@ -1,10 +1,12 @@
 """The published plug-in: each group's likelihood is replaced by its peak and its curvature."""
 
+import copy
 import math
+from typing import Self
 
 import numpy as np
 
-from sqlgp._data.pooling import Pooled
+from sqlgp._data.pooling import Pooled, Runs
 from sqlgp._likelihoods.base import BaseFamily
 from sqlgp._likelihoods.dispersion import Within
 from sqlgp._likelihoods.sites import Cavities, Normal, Sites, Sweep
@@ -17,6 +19,13 @@ _RANGE = 1e12  # of a learned dispersion about its unit; any less noise is lost 
 _UNSEEN_DOF = 8.0
 
 
+def normal_misfit(departure: Floats, v: Floats, places: Runs) -> tuple[Floats, Floats, Floats]:
+    """`Likelihood._misfit` for groups with normal likelihoods."""
+    if not places.are_single:
+        departure, v = places.means(departure, 1 / v), 1 / places.sums(1 / v)
+    return departure, v, departure**2 / v
+
+
 class Likelihood:
     """The likelihood of each of m groups. Immutable.
 
@@ -27,6 +36,7 @@ class Likelihood:
     dispersion : its value if it is held or given by the family, and None if it is to be learned.
     within : what the scatter within the groups says of it, if anything.
     within_dof : the degrees of freedom with which that scatter enters the objective.
+    dispersion_dof : those, and the ones that the groups at each place add.
     n_moved : how many values had no finite link, and enter moved by half an event.
     """
 
@@ -63,20 +73,35 @@ class Likelihood:
         self.within_dof, self._typical, self._log_counts = 0.0, 0.0, log_counts or 0.0
         if within is not None and log_counts is not None:
             self.within_dof, self._typical = within.dof, within.typical
+        self.dispersion_dof, self._rough = (
+            self.within_dof,
+            self._typical if self.within_dof else None,
+        )
+
+    def with_rough_dispersion(self, dispersion: float, dof: float) -> Self:
+        """Told what the groups at each place say of it. Q holds that already."""
+        told = copy.copy(self)
+        told.dispersion_dof += dof
+        told._rough = dispersion if self._rough is None else self._rough
+        return told
 
     @property
     def known_dispersion(self) -> float | None:
         """The dispersion, at least roughly, if anything but the values' scatter tells it."""
-        return self._typical if self.dispersion is None and self.within_dof else self.dispersion
+        return self._rough if self.dispersion is None else self.dispersion
 
     def first_sites(self, level: float) -> Sites:
         """Where a fit starts, for values whose mean has this link."""
         return self.plug_in
 
-    def spread(self, level: float) -> float:
-        """The mean square of the plug-in sites about a level, and at least their noise."""
-        s, v = self.plug_in.s, self.plug_in.v
-        weights = 1 / (1 + v / (100 * np.median(v)))  # a count that tends to 0 tends not to matter
+    @property
+    def weights(self) -> Floats:
+        """About 1 for each group, but a count that tends to 0 tends not to matter."""
+        return 1 / (1 + self.plug_in.v / (100 * np.median(self.plug_in.v)))
+
+    def spread(self, level: float, trend: Floats | float = 0.0) -> float:
+        """The mean square of the plug-in sites about a mean, and at least their noise."""
+        s, v, weights = self.plug_in.s - trend, self.plug_in.v, self.weights
         noise = (self.known_dispersion or 0) * len(v) / float(np.sum(1 / v))
         spread = max(float(weights @ (s - level) ** 2 / weights.sum()), noise)
         return spread or (level**2 or 1.0) * 1e-6
@@ -94,7 +119,7 @@ class Likelihood:
         unit = known or scales.spread / typical_v
         start = 0.1 * scales.signal / typical_v if known is None else known
         # Each degree of freedom within the groups gives a half; the groups, as for the nugget.
-        curvature = len(self.plug_in.v) / 30 + self.within_dof / 2
+        curvature = len(self.plug_in.v) / 30 + self.dispersion_dof / 2
         return [
             Parameter(
                 "dispersion", unit, 1 / _RANGE, _RANGE, [start], curvature, has_hard_bounds=True
@@ -123,25 +148,31 @@ class Likelihood:
         constant = (self.within_dof * (math.log(2 * math.pi) + peak) + self._log_counts) / 2
         return value + term - constant, slope + term_slope
 
-    def departures(self, mean: Floats, dispersion: float) -> Normal:
-        """How far each group's data are from these latent values, with the variance of that.
+    def departures(self, mean: Floats, dispersion: float, places: Runs) -> Normal:
+        """How far each place's data are from these latent values, with the variance of that.
 
         The variance is that of the normal likelihood which falls as far over that distance as the
-        group's own. Unless the dispersion is known, that is Student's: a few rows may all be wild.
+        place's own. Unless the dispersion is known, that is Student's: a few rows may all be wild.
         """
-        departure, usual = self.plug_in.s - mean, dispersion * self.plug_in.v
-        deviance = self._deviance(mean, dispersion)
+        departure, v, deviance = self._misfit(mean, places)
+        usual, deviance = dispersion * v, deviance / dispersion
         if self._student_dof is not None:
-            deviance = self._student_dof * np.log1p(deviance / self._student_dof)
+            dof = places.sums(self._student_dof)
+            deviance = dof * np.log1p(deviance / dof)
         far = (deviance > 1e-6) & (departure**2 > 1e-6 * usual)  # or rounding decides the ratio
         return Normal(departure, np.divide(departure**2, deviance, out=usual, where=far))
 
-    def _deviance(self, mean: Floats, dispersion: float) -> Floats:
-        return (self.plug_in.s - mean) ** 2 / (dispersion * self.plug_in.v)
+    def _misfit(self, mean: Floats, places: Runs) -> tuple[Floats, Floats, Floats]:
+        """Each place's departure, with its v and its deviance at unit dispersion."""
+        return normal_misfit(self.plug_in.s - mean, self.plug_in.v, places)
 
     def sweep(self, sites: Sites, cavity: Normal, dispersion: float) -> Sweep:
         """The step that matches each site to its group's likelihood, if `is_iterative`."""
         raise NotImplementedError("Plug-in sites do not move.")
+
+    def tempered(self, sites: Sites) -> Sites:
+        """Sites that may be held while the hyperparameters move far."""
+        return sites
 
     def smoothed(self, sites: Sites, cavity: Normal, dispersion: float) -> Normal | None:
         """The mean and variance of g(f) in each group, if `Sites.times` would mislead."""

@@ -16,7 +16,16 @@ class Normal(NamedTuple):
 
 
 Cavities: TypeAlias = Callable[[], Normal]
-"""Computes the latent distribution of each group given the others, with an ordinary effect."""
+"""Computes the latent distribution of each group given the others."""
+
+
+class Tilted(NamedTuple):
+    """The cavity times the likelihood."""
+
+    log_mass: Floats
+    mean: Floats
+    variance: Floats
+    expected: Floats  # the mean of the log-likelihood, unless something else is named
 
 
 class Matched(NamedTuple):
@@ -25,6 +34,7 @@ class Matched(NamedTuple):
     posterior: Normal
     deviance: float  # the expected sum of count times half the deviance
     dispersion: float
+    missed: float  # what Q lacks of the slope by its logarithm, for the sites with `Sites.noise`
 
 
 class Sites(NamedTuple):
@@ -32,8 +42,19 @@ class Sites(NamedTuple):
 
     s: Floats
     v: Floats
-    outlying: Floats | None = None  # the variance of each group's effect beyond the nugget
+    outlying: Floats | None = None  # the variance of each place's effect beyond the nugget
     matched: Matched | None = None  # tells how the exact likelihood changes with the dispersion
+    # A range's site has the noise, plus a variance which the dispersion should not
+    # scale. Here are the most of each v that is noise, and the dispersion that v is for.
+    noise: tuple[Floats, float] | None = None
+
+    def at(self, dispersion: float) -> "Sites":
+        """These sites, for use at this dispersion."""
+        if self.noise is None or self.noise[1] == dispersion:
+            return self
+        noise = np.minimum(self.noise[0], self.v)
+        v = noise + (self.v - noise) * (self.noise[1] / dispersion)
+        return self._replace(v=v, noise=(self.noise[0], dispersion))
 
     @property
     def natural(self) -> Floats:
@@ -46,17 +67,8 @@ class Sites(NamedTuple):
         v = np.divide(1, natural[0], out=self.v.copy(), where=safe)
         return self._replace(s=np.where(safe, natural[1] * v, self.s), v=v)
 
-    def widen(self, cavity: Normal) -> Normal:
-        """Cavities with an ordinary effect, given each group's own instead."""
-        return (
-            cavity
-            if self.outlying is None
-            else Normal(cavity.mean, cavity.variance + self.outlying)
-        )
-
     def times(self, cavity: Normal, dispersion: float) -> Normal:
         """Each group's posterior: its site times its cavity."""
-        cavity = self.widen(cavity)
         gain = cavity.variance / (cavity.variance + dispersion * self.v)
         return Normal(cavity.mean + gain * (self.s - cavity.mean), gain * dispersion * self.v)
 

@@ -3,26 +3,39 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from sqlgp._core import rows
+from sqlgp._core import kernels, rows
 from sqlgp._likelihoods import Normal, Sites
 from sqlgp._model.problem import Problem
 from sqlgp._parameters import Values
+from sqlgp._runtime.limits import LARGEST_NUMBER
 from sqlgp._runtime.threads import blas_threads
-from sqlgp._runtime.types import Floats, Indices
-from sqlgp._solvers import Solver
+from sqlgp._runtime.types import Floats, Indices, Integers
+from sqlgp._solvers import LeftOut, Solver
 from sqlgp._support import Support
+
+
+class Field(NamedTuple):
+    """The posterior at n places, for central covariates and before the trend's uncertainty."""
+
+    mean: Floats
+    variance: Floats  # in units of the amplitude
+    kriged: Floats  # (q, n) how much of each uncertain direction of the trend the field takes up
 
 
 class Latent:
     """Mean, field and effects given the sites. Immutable apart from caches.
 
+    Covariates are (n, p) float64 rows, or None in a model that has none.
+
     Attributes
     ----------
-    level : the posterior of the level.
-    within : (m,) the prior variance of the field about its average over each group.
+    level : the posterior of the level, for the covariates `centre`.
+    slopes : that of the slopes.
+    within : (m,) the prior variance of the field about its average over each place.
     """
 
     def __init__(self, problem: Problem, sites: Sites, values: Values, solver: Solver) -> None:
@@ -31,9 +44,16 @@ class Latent:
         self._posterior = posterior.as_first_released() if problem.settings.is_early else posterior
         self._problem, self._values, self._covariance = problem, values, posterior.covariance
         self._amplitude, self._root = values["amplitude"], math.sqrt(values["amplitude"])
-        offsets = problem.mean.at_targets(posterior.trend)
-        self._trend, self._level = offsets[1:], problem.mean.level - self._root * offsets[0, 0]
-        self.level = float(self._level), self._amplitude * float(np.sum(self._trend**2))
+        self._sites, mean, trend = sites, problem.mean, posterior.trend.rows
+        at_centre = trend[:, 1 : mean.first_slope].sum(axis=1)
+        self._at_centre, self._level = at_centre[1:], mean.level - self._root * at_centre[0]
+        self.level = float(self._level), self._amplitude * float(np.sum(self._at_centre**2))
+        self.centre, self.slopes = np.empty(0), Normal(np.empty(0), np.empty(0))
+        if (prior := mean.slopes) is not None:
+            gains = trend[:, mean.first_slope :] @ prior.basis.T
+            self.centre, self._gains = prior.centre, gains[1:]
+            variance = self._amplitude * np.sum(self._gains**2, axis=0) + prior.unseen
+            self.slopes = Normal(prior.start - self._root * gains[0], variance)
         self.converged, self.jitter = posterior.converged, posterior.jitter * self._amplitude
 
     def prepare(self, with_variance: bool) -> float:
@@ -48,40 +68,73 @@ class Latent:
     def within(self) -> Floats:
         return self._amplitude * np.maximum(1 - self._covariance.own_correlations, 0)
 
-    def mean(self, points: Support) -> Floats:
+    def _add_trend(self, covariates: Floats, mean: Floats, *uncertain: object) -> None:
+        slopes = self.centre, self.slopes.mean, LARGEST_NUMBER
+        if not kernels.add_trend(covariates, *slopes, mean, *uncertain):  # type: ignore[arg-type]
+            raise ValueError("A covariate is not finite.")
+
+    def mean(self, points: Support, covariates: Floats | None = None) -> Floats:
         mean = self._posterior.score(points, False)[0][0]
         rows.rescale(mean, self._root, self._level)
+        if covariates is not None:
+            self._add_trend(covariates, mean)
         return mean
 
-    def _parts(self, targets: Support, are_queries: bool = False) -> tuple[Floats, Floats, Floats]:
-        """The mean; in units of the amplitude, the variance for a known level, and its loadings."""
+    def field(self, targets: Support, are_queries: bool = False) -> Field:
+        """At places of any kind or, more quickly, at query points."""
         posterior = self._posterior
         means, explained = (posterior.score if are_queries else posterior.predict)(targets, True)
         assert explained is not None
         rows.rescale(means[0], self._root, self._level)
         variance = np.maximum(self._covariance.variance(targets) - explained, 0)
-        return means[0], variance, self._trend - means[1:]
+        return Field(means[0], variance, means[1:])
 
-    def at(self, targets: Support, are_queries: bool = False) -> Normal:
-        """Of places of any kind or, more quickly, of query points."""
-        mean, variance, loadings = self._parts(targets, are_queries)
-        for loading in loadings:
-            variance += loading * loading
+    def with_trend(
+        self, field: Field, covariates: Floats | None, index: Integers | None = None
+    ) -> Normal:
+        """The posterior of f in each place of the field, or in those that `index` lists."""
+        mean, variance, kriged = field
+        mean, variance = (x.copy() if index is None else x.take(index) for x in (mean, variance))
+        if covariates is not None:
+            directions = self._at_centre, self._gains, self._amplitude
+            self._add_trend(covariates, mean, variance, kriged.T, index, *directions)
+            return Normal(mean, variance)
+        for at_centre, taken in zip(self._at_centre, kriged, strict=True):
+            variance += (at_centre - (taken if index is None else taken.take(index))) ** 2
         return Normal(mean, self._amplitude * variance)
 
-    def covariance(self, points: Support) -> Floats:
+    def at(self, points: Support, covariates: Floats | None = None) -> Normal:
+        """At query points."""
+        return self.with_trend(self.field(points, True), covariates)
+
+    def covariance(self, points: Support, covariates: Floats | None) -> Floats:
         with blas_threads():
             matrix = self._posterior.explained_covariance(points)
         np.subtract(self._covariance.among_points(points), matrix, out=matrix)
         np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0))
-        for loading in self._parts(points)[2] if len(self._trend) else ():
+        loadings = self._at_centre[:, None] - self.field(points).kriged
+        if covariates is not None:
+            loadings += self._gains @ (covariates - self.centre).T
+        for loading in loadings:
             for row, factor in zip(matrix, loading, strict=True):
                 row += factor * loading
         matrix *= self._amplitude
         return matrix
 
     @cached_property
-    def cavities(self) -> Normal:
-        """Each group given the others, with an ordinary effect."""
-        posterior = self._posterior
-        return self._problem.cavities(self._values, posterior.trend, posterior.cavities())
+    def _left_out(self) -> LeftOut:
+        return self._posterior.left_out()
+
+    def cavities(self, is_ordinary: bool = False) -> Normal:
+        """As `Design.cavities`."""
+        return self._problem.design.cavities(self._values, self._sites, self._left_out, is_ordinary)
+
+    @cached_property
+    def fitted(self) -> Field:
+        """At the fitted places, with their own effects."""
+        left, noise = self._left_out, self._problem.design.collapse(self._sites).v
+        assert left.total is not None
+        gain = (left.variance + self._covariance.effects) / left.total
+        means = left.means + gain * left.misses
+        variance = gain * noise * (self._values["dispersion"] / self._amplitude)
+        return Field(self._level + self._root * means[0], variance, means[1:])

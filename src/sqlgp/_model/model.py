@@ -1,24 +1,33 @@
 """A fitted model: the posterior, and every quantity drawn from it."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from sqlgp._covariance import axes_of
-from sqlgp._likelihoods import BaseFamily, Normal, Sites
-from sqlgp._likelihoods.intervals import has_discrete_events, statistic_quantile
+from sqlgp._likelihoods import BaseFamily, Normal, Sites, events_are_whole
+from sqlgp._likelihoods.intervals import statistic_quantile
 from sqlgp._model.latent import Latent
 from sqlgp._model.problem import Problem
 from sqlgp._model.propagation import propagate
 from sqlgp._model.shifts import Shifts
+from sqlgp._model.table import Table, on_data_scale
 from sqlgp._parameters import Values
-from sqlgp._runtime.threads import blas_threads, run_blocks
+from sqlgp._runtime.threads import blas_threads
 from sqlgp._runtime.types import Floats, Indices
 from sqlgp._runtime.warnings import ConvergenceWarning, warn
 from sqlgp._solvers import Solver
 from sqlgp._support import Support
+
+
+class Queries(NamedTuple):
+    """n points, as float64 rows. X has passed `check_points`."""
+
+    X: Floats
+    covariates: Floats | None = None
 
 
 class Noise(Protocol):
@@ -37,10 +46,7 @@ def matching_mean(family: BaseFamily, mean: float, variance: float, other_varian
 
 
 class Model:
-    """Immutable apart from caches, and a function of the constructor's arguments alone.
-
-    Query points X are (n, d) float64 rows that have passed `check_points`.
-    """
+    """Immutable apart from caches, and a function of the constructor's arguments alone."""
 
     def __init__(
         self,
@@ -56,18 +62,23 @@ class Model:
         self.family, self.mean = self.settings.family, problem.mean
         self.solver_name, self.check_points = problem.solver_name, self.settings.metric.check
         self._dispersion, self._locate = values["dispersion"], problem.support.locate
-        self._discrete = has_discrete_events(self.groups.data, self._dispersion)
+        seen = (column[self.groups.seen] for column in self.groups.data[:2])
+        # Published rates may hide that their events are whole.
+        self._discrete = self._dispersion == 1 or events_are_whole(*seen)
 
         solver = solver.for_axes(axes_of(values)) if solver else problem.solver(values)
         self._latent = latent = Latent(problem, sites, values, solver)
         self.converged, self.jitter = converged and latent.converged, latent.jitter
+        self.table = Table(problem, sites, self._dispersion, latent)
         self._solver: Solver | None = None
         self.costs: dict[tuple[bool, bool], float] = {}
 
         is_curved = self.settings.refined and not self.family.is_linear
         has_cells = problem.support.is_extended
         self._shifts = (
-            Shifts(latent, self.family, problem.support) if is_curved and has_cells else None
+            Shifts(latent, self.table, self.family, problem.support)
+            if is_curved and has_cells
+            else None
         )
         self._mean_needs_variance = is_curved and not has_cells
         self._noise = noise
@@ -80,13 +91,18 @@ class Model:
         return {**self.__dict__, "_solver": None, "costs": {}}
 
     @cached_property
-    def prior_mean(self) -> float:
-        """The mean of f at a point far from all data."""
-        level, variance = self._latent.level
-        if self._shifts is None or self.settings.prior_mean is not None:
-            return level if self.settings.prior_mean is None else self.settings.prior_mean
-        variance += self.values["amplitude"] + self.values["nugget"]
-        return matching_mean(self.family, level, variance - self._latent.within.mean(), variance)
+    def far_mean(self) -> tuple[float, Floats, Floats]:
+        """The mean of f at a point far from all data: its level, slopes and their deviations."""
+        latent, held = self._latent, self.settings.prior_mean
+        (level, variance), gain = latent.level, 1.0
+        if self._shifts is not None:
+            variance += self.values["amplitude"] + self.values["nugget"]
+            of_cell = variance - latent.within.mean()
+            gain = math.sqrt(self.family.stretch(variance) / self.family.stretch(of_cell))
+            level = matching_mean(self.family, level, of_cell, variance) if held is None else level
+        slopes = gain * latent.slopes.mean
+        level = float(level - slopes @ latent.centre) if held is None else held
+        return level, slopes, gain * np.sqrt(latent.slopes.variance)
 
     def is_finite(self) -> bool:
         return bool(np.isfinite(self._latent.at(self._locate(self.summary.locations[:1]))).all())
@@ -128,18 +144,13 @@ class Model:
         Returns roughly the nanoseconds that one point takes, which `costs` then holds too.
         """
         if self._shifts is not None:
-            _ = self._smoothed
+            self._shifts.prepare()
         if self._noise is not None and (with_count or (with_variance and self._scales_cells)):
             _ = self._noise.of_groups
         cost = self._latent.prepare(with_variance)
         cost += 300 * with_count
         self.costs[with_variance, with_count] = cost
         return cost
-
-    def _shifted(self, points: Support, mean: Floats) -> Floats:
-        """The link of the prediction."""
-        assert self._shifts is not None
-        return self._shifts.link_at(points, mean, self._smoothed[0])
 
     @cached_property
     def _kept_shares(self) -> Floats:
@@ -149,7 +160,10 @@ class Model:
         """
         assert self._noise is not None
         assert self.groups.scatter is not None
-        within, seen = self._latent.within, np.minimum(self.groups.scatter.dof, 1)
+        within, seen = (
+            self._latent.within,
+            np.minimum(self.groups.by_place.sums(self.groups.scatter.dof), 1),
+        )
         observed = self._noise.of_groups * (self.family.median_variance or 1)
         excess = np.maximum(within - observed, 0) / np.maximum(within, 1e-300)
         return np.append(1 - seen * excess, 1)
@@ -164,55 +178,51 @@ class Model:
         prior = self.values["amplitude"] + self.values["nugget"]
         return 1 + (self._stretch - 1) * np.maximum(1 - variance / prior, 0)
 
-    def _posterior_at(self, points: Support) -> Normal:
-        mean, variance = self._latent.at(points, True)
+    def _posterior_at(self, points: Support, covariates: Floats | None) -> Normal:
+        field = self._latent.field(points, True)
+        mean, variance = self._latent.with_trend(field, covariates)
         variance *= self._variance_factor(points, variance)
         if self._shifts is not None:
-            mean = self.family.centre(self._shifted(points, mean), variance)
+            link = self._shifts.from_mean(points, field.mean, covariates)
+            mean = self.family.centre(link, variance)
         return Normal(mean, variance)
 
-    def latent(self, X: Floats) -> Normal:
+    def latent(self, queries: Queries) -> Normal:
         """The posterior of f at each point."""
-        return self._posterior_at(self._locate(X))
+        return self._posterior_at(self._locate(queries.X), queries.covariates)
 
-    def latent_mean(self, X: Floats) -> Floats:
-        return self._latent.mean(self._locate(X)) if self._shifts is None else self.latent(X).mean
+    def latent_mean(self, queries: Queries) -> Floats:
+        if self._shifts is not None:
+            return self.latent(queries).mean
+        return self._latent.mean(self._locate(queries.X), queries.covariates)
 
-    def joint(self, X: Floats) -> tuple[Floats, Floats]:
+    def joint(self, queries: Queries) -> tuple[Floats, Floats]:
         """The latent mean and covariance of some points."""
-        if not len(X):
+        if not len(queries.X):
             return np.empty(0), np.empty((0, 0))
-        points = self._locate(X)
-        matrix = self._latent.covariance(points)
+        points = self._locate(queries.X)
+        matrix = self._latent.covariance(points, queries.covariates)
         factor = np.sqrt(self._variance_factor(points, matrix.diagonal()))
         if np.ndim(factor):
             matrix *= np.outer(factor, factor)
-        return self.latent_mean(X), matrix
+        return self.latent_mean(queries), matrix
 
-    def predict(self, X: Floats, with_std: bool) -> Sequence[Floats]:
+    def predict(self, queries: Queries, with_std: bool) -> Sequence[Floats]:
         """The prediction on the data's scale and, if asked, its standard deviation."""
         if with_std or self._mean_needs_variance:
-            return self._on_data_scale(self.latent(X), with_std)
-        points = self._locate(X)
-        mean = self._latent.mean(points)
-        return (
-            self.family.inverse_link(mean if self._shifts is None else self._shifted(points, mean)),
-        )
+            return on_data_scale(self.problem, self.latent(queries), with_std)
+        link_at = self._latent.mean if self._shifts is None else self._shifts.link_at
+        return (self.family.inverse_link(link_at(self._locate(queries.X), queries.covariates)),)
 
-    def _on_data_scale(self, f: Normal, with_std: bool) -> Sequence[Floats]:
-        family = self.family
-        centre = family.mean(*f) if self.settings.refined else family.inverse_link(f.mean)
-        return (centre, family.std(*f)) if with_std else (centre,)
-
-    def interval(self, X: Floats, z: float, count: Floats | None) -> tuple[Floats, Floats]:
+    def interval(self, queries: Queries, z: float, count: Floats | None) -> tuple[Floats, Floats]:
         """The quantiles at normal scores of z and -z: of g(f), or of the statistic of new rows."""
-        family, points = self.family, self._locate(X)
-        mu, variance = self._posterior_at(points)
+        family, points = self.family, self._locate(queries.X)
+        mu, variance = self._posterior_at(points, queries.covariates)
         if count is None:
             ends = [family.inverse_link(mu + end * np.sqrt(variance)) for end in (z, -z)]
         else:
             dispersion = (
-                self._noise.at(points) if self._noise else np.full(len(X), self._dispersion)
+                self._noise.at(points) if self._noise else np.full(len(mu), self._dispersion)
             )
             within = self._within[-1 if points.member_of is None else points.member_of]
             noise = family.point_dispersion(dispersion, within, mu, self._discrete)
@@ -226,36 +236,3 @@ class Model:
     def _within(self) -> Floats:
         """The prior variance of f within each group and, last, within a typical one."""
         return np.append(self._latent.within, self._latent.within.mean())
-
-    @cached_property
-    def _empty(self) -> Normal:
-        """The latent value of each group that has no data."""
-        empty = self.problem.empty
-        parts = run_blocks(
-            lambda begin, end: self._latent.at(empty.take(slice(begin, end))), len(empty), 512
-        )
-        return Normal(*np.concatenate([np.empty((2, 0)), *parts], axis=1))
-
-    @cached_property
-    def _smoothed(self) -> Sequence[Floats]:
-        """The mean and standard deviation of each fitted group on the data's scale."""
-        cavities, dispersion = self._latent.cavities, self._dispersion
-        with np.errstate(under="ignore"):
-            if exact := self.problem.likelihood.smoothed(self.sites, cavities, dispersion):
-                return exact.mean, np.sqrt(exact.variance)
-            return self._on_data_scale(self.sites.times(cavities, dispersion), True)
-
-    def smoothed(self) -> Floats:
-        """(2, rows) the mean and standard deviation of each row's group on the data's scale."""
-        both = np.concatenate([self._smoothed, self._on_data_scale(self._empty, True)], axis=1)
-        return both[:, self.groups.of_row]
-
-    def leave_one_out(self) -> Floats:
-        """(2, rows) the latent mean and variance of each row's group given the others."""
-        return np.concatenate([self._latent.cavities, self._empty], axis=1)[:, self.groups.of_row]
-
-    def residuals(self) -> tuple[Floats, Floats]:
-        """Each group's leave-one-out prediction, and its site's miss in standard deviations."""
-        mean, variance = self._latent.cavities
-        scores = (self.sites.s - mean) / np.sqrt(variance + self._dispersion * self.sites.v)
-        return self.family.inverse_link(mean), scores

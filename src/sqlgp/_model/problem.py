@@ -2,18 +2,29 @@
 
 import copy
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from sqlgp import _solvers
 from sqlgp._covariance import CovarianceModel, axes_of
-from sqlgp._data.summary import Summary, cell_sizes
-from sqlgp._likelihoods import Normal, Sites, published_likelihood, refined_likelihood
+from sqlgp._data.pooling import Pooled
+from sqlgp._data.summary import Summary, cell_sizes, hidden_rows
+from sqlgp._likelihoods import (
+    Bounds,
+    Likelihood,
+    Normal,
+    Sites,
+    check_bounds,
+    published_likelihood,
+    refined_likelihood,
+)
+from sqlgp._model.design import Design, in_solver_units
 from sqlgp._model.groups import Groups, count_groups, crowded_sites, make_groups
 from sqlgp._model.mean import Mean
 from sqlgp._model.settings import Settings
+from sqlgp._model.slopes import doubts, slope_prior
 from sqlgp._parameters import Parameter, Prior, Scales, Values
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._solvers import Evaluation, Solver, System
@@ -21,6 +32,9 @@ from sqlgp._solvers import Evaluation, Solver, System
 # The level's prior variance, in typical variances of a latent value. It is as good as flat, but
 # keeps a lone group's cavity finite, and under a log link also its mean.
 _VAGUE, _VAGUE_WITHOUT_UNITS = 1e4, 1e2
+# That of a slope, for one unit of its column, on a scale without units: a factor of 12 either way.
+# A class without events has little else to go by, and a vaguer prior would inflate its mean.
+_SLOPE_WITHOUT_UNITS = 2.5**2
 
 
 class Objective(NamedTuple):
@@ -28,6 +42,7 @@ class Objective(NamedTuple):
     gradient: dict[str, Floats | float]  # by the values themselves, to survive a nugget of 0
     system: System
     evaluation: Evaluation
+    sites: Sites
 
 
 class Problem:
@@ -48,10 +63,10 @@ class Problem:
     ) -> None:
         """`sites` is as for `make_groups`. By default, crowds of rows are looked for."""
         self.summary, self.settings = summary, settings
-        family, metric, unused = settings.family, settings.metric, summary.count == 0
-        if unused.all():
+        family, metric = settings.family, settings.metric
+        if not summary.count.any():
             raise ValueError("count is 0 in every row, so there is nothing to fit.")
-        family.check(summary.values, unused, values_name)
+        _check_values(summary, settings, values_name)
         metric.check_groups(summary.locations, cell_sizes(summary), settings.anisotropic)
         if settings.is_rotated and not (metric.is_flat and summary.locations.shape[1] == 2):
             raise ValueError(
@@ -77,17 +92,19 @@ class Problem:
             )
 
         table = family, groups.data, groups.scatter, settings.held.get("dispersion")
-        learns_level = settings.refined and settings.prior_mean is None
+        has_slopes = groups.covariates is not None
+        learns_level = (settings.refined or has_slopes) and settings.prior_mean is None
         if settings.refined:
-            self.likelihood = refined_likelihood(*table, learns_level, settings.is_early)
+            self.likelihood = refined_likelihood(
+                *table, learns_level, settings.is_early, groups.bounds
+            )
         else:
             self.likelihood = published_likelihood(*table)
-        level = settings.prior_mean
-        level = family.default_prior_mean(self.likelihood.data) if level is None else level
-        natural = family.natural_variance(level)
-        self.latent_variance = natural or self.likelihood.spread(level)
-        vague = _VAGUE_WITHOUT_UNITS if natural else _VAGUE
-        self.mean = Mean(level, vague * self.latent_variance * learns_level)
+        self.mean, self.latent_variance = _prior_of_mean(
+            self.likelihood, groups, settings, learns_level
+        )
+        if self.likelihood.dispersion is None and self.design.n_extra:
+            self._read_dispersion_within_places()
         self.has_tails = settings.refined and "nugget" not in settings.held
         self._priors = self._choose_priors()
 
@@ -101,11 +118,53 @@ class Problem:
     def with_mean(self, mean: Mean) -> Self:
         changed = copy.copy(self)
         changed.mean = mean
+        vars(changed).pop("design", None)
         return changed
+
+    @cached_property
+    def design(self) -> Design:
+        return Design(self.mean, self.groups.by_place, self.groups.covariates)
+
+    def _read_dispersion_within_places(self) -> None:
+        """Roughly, to start from, if the places have enough groups to say."""
+        within = self.design.collapse(self.likelihood.plug_in).within
+        assert within is not None
+        slopes = slice(self.mean.first_slope, None)
+        fitted, _, rank, _ = np.linalg.lstsq(within[slopes, slopes], within[slopes, 0], rcond=1e-12)
+        squares, dof = within[0, 0] - fitted @ within[slopes, 0], self.design.n_extra - rank
+        if dof >= max(self.m / 10, 10) and squares > 1e-13 * within[0, 0]:
+            self.likelihood = self.likelihood.with_rough_dispersion(squares / dof, float(dof))
+
+    def by_place(self, sites: Sites) -> Sites:
+        """One site for each place, less a rough fit of any covariates."""
+        if self.mean.slopes is None and not self.design.n_extra:
+            return sites
+        columns, v, _, within, _ = self.design.collapse(sites)
+        if self.mean.slopes is None:
+            return Sites(self.mean.level + columns[0], v, sites.outlying)
+        dispersion = self.likelihood.known_dispersion or self.latent_variance / np.median(sites.v)
+        total = self.latent_variance + dispersion * v
+        total += 0 if sites.outlying is None else sites.outlying
+        within = None if within is None else within / dispersion
+        trend = self.mean.trend(columns / total @ columns.T, 1.0, within)
+        return Sites(self.mean.level + trend.rows[0] @ columns, v, sites.outlying)
+
+    def doubts(self) -> list[str]:
+        """A warning for each thing that the table cannot say of the slopes."""
+        groups, names = self.groups, self.summary._provenance.covariate_names
+        if groups.covariates is None:
+            return []
+        outcomes = self.settings.family.outcomes(groups.data)
+        if (bounds := groups.bounds) is not None:  # a range has an outcome if both its ends do
+            ends = [self.settings.family.outcomes(Pooled(end, end, None)) for end in bounds[1:3]]
+            for name, has in outcomes.items():
+                has[bounds.rows] = ends[0][name] & ends[1][name]
+        covariates = groups.covariates[: len(groups.data.values)]
+        return doubts(covariates, self.settings.prior_mean is None, outcomes, names)
 
     def standing_in_for(self, other: "Problem") -> Self:
         """This problem with the mean of a finer one, and its priors."""
-        changed = self.with_mean(other.mean)
+        changed = self.with_mean(other.mean._replace(slopes=None))
         changed.latent_variance = other.latent_variance
         changed._priors = {name: other._priors[name] for name in self._priors}
         return changed
@@ -128,67 +187,105 @@ class Problem:
         return _solvers.SOLVERS[self.solver_name].heavy_work(self.m, k)
 
     def system(self, values: Values, sites: Sites) -> System:
-        amplitude = values["amplitude"]
+        amplitude, (columns, v, _, within, _) = values["amplitude"], self.design.collapse(sites)
+        noise, factors = values["dispersion"] / amplitude, in_solver_units(columns, amplitude)
+        if within is not None:
+            within = within * np.outer(factors, factors / noise)
         return System(
             self.covariance.at(values, sites.outlying),
-            sites.v * (values["dispersion"] / amplitude),
-            self.mean.columns(sites.s, amplitude),
-            partial(self.mean.trend, amplitude=amplitude),
+            v * noise,
+            columns * factors[:, None],
+            partial(self.mean.trend, amplitude=amplitude, within=within),
         )
 
-    def cavities(
-        self, values: Values, trend: _solvers.Trend, found: tuple[Floats, Floats]
-    ) -> Normal:
-        """A solver's cavities in the units of the sites, each with an ordinary group's effect."""
-        amplitude, (mean, variance) = values["amplitude"], found
-        mean = self.mean.level + math.sqrt(amplitude) * (mean - self.mean.at_targets(trend)[0])
-        return Normal(mean, amplitude * variance + values["nugget"])
-
     def cavities_of(self, values: Values, objective: Objective) -> Normal:
-        return self.cavities(values, *objective.evaluation.cavities())
+        return self.design.cavities(values, objective.sites, objective.evaluation.left_out())
 
     def objective(
         self, solver: Solver, sites: Sites, values: Values, with_gradient: bool
     ) -> Objective:
         """Q and the log priors, with the sites held as they are."""
-        amplitude, m = values["amplitude"], self.m
+        amplitude, m, sites = values["amplitude"], self.m, sites.at(values["dispersion"])
         system, directions = self.system(values, sites), None
         if with_gradient:
-            outlying = [] if sites.outlying is None else [sites.outlying / amplitude]
-            directions = np.array([np.ones(m), system.noise, *outlying])
+            fixed = [] if sites.outlying is None else [sites.outlying / amplitude]
+            if sites.noise is not None:  # which is finite only for a group alone at its place
+                share = np.minimum(sites.noise[0] / sites.v, 1)[self.groups.by_place.starts]
+                fixed.append(system.noise * (1 - share))
+            noise = system.noise - (0 if sites.noise is None else fixed[-1])
+            directions = np.array([np.ones(m), noise, *fixed])
+        extra, log_ratio = self.design.n_extra, self.design.collapse(sites).log_ratio
         log_det, trend, slopes, _ = evaluation = solver.evaluate(system, directions)
         value = (
             -(m * math.log(2 * math.pi * amplitude) + log_det + trend.log_det + trend.quadratic) / 2
         )
+        value -= (extra * math.log(2 * math.pi * values["dispersion"]) + log_ratio) / 2
         gradient = {}
         if directions is not None:
-            by_nugget, by_log_noise, *by_outlying = slopes[: len(directions)].tolist()
+            by_nugget, by_log_noise, *by_fixed = slopes[: len(directions)].tolist()
             # Scaling all of A at once has this slope; the amplitude's is what is left of it.
             overall = (trend.squares - m) / 2
-            rest = system.covariance.nugget * by_nugget + by_log_noise + sum(by_outlying)
+            rest = system.covariance.nugget * by_nugget + by_log_noise + sum(by_fixed)
             gradient = {
                 "amplitude": (overall - rest) / amplitude,
                 **system.covariance.axes.gradient(slopes[len(directions) :]),
                 "nugget": by_nugget / amplitude,
-                "dispersion": by_log_noise / values["dispersion"],
+                "dispersion": (by_log_noise + (trend.within - extra) / 2) / values["dispersion"],
             }
         for name, prior in self._priors.items():
             log_prior, slope = prior(values[name])
             value += log_prior
             if with_gradient:
                 gradient[name] += slope
-        return Objective(value, gradient, system, evaluation)
+        return Objective(value, gradient, system, evaluation, sites)
+
+
+def _check_values(summary: Summary, settings: Settings, name: str) -> None:
+    hidden = hidden_rows(summary)
+    if summary.bounds is not None and not settings.refined:
+        raise ValueError("method='sql' takes no bounds. Use method='refined', the default.")
+    if not (unused := (summary.count == 0) | hidden).all():
+        settings.family.check(summary.values, unused, name)
+    if summary.bounds is not None:
+        low, high = (end[hidden] for end in summary.bounds)
+        bounds = Bounds(np.flatnonzero(hidden), low, high)
+        check_bounds(settings.family, Pooled(summary.values, summary.count, None), bounds)
+
+
+def _prior_of_mean(
+    likelihood: Likelihood, groups: Groups, settings: Settings, learns_level: bool
+) -> tuple[Mean, float]:
+    """With a typical variance of f about that mean."""
+    level = settings.prior_mean
+    level = settings.family.default_prior_mean(likelihood.data) if level is None else level
+    natural = settings.family.natural_variance(level)
+    spread = natural or likelihood.spread(level)
+    variance = spread * (_VAGUE_WITHOUT_UNITS if natural else _VAGUE)
+    if groups.covariates is None:
+        return Mean(level, variance * learns_level), spread
+    s, weights = likelihood.plug_in.s, likelihood.weights
+    table = groups.covariates[: len(s)], weights, learns_level
+    if natural:
+        slopes = slope_prior(*table, _SLOPE_WITHOUT_UNITS, None)
+        return Mean(level, variance * learns_level, slopes), spread
+    level += learns_level * np.average(s - level, weights=weights)
+    slopes = slope_prior(*table, variance, s - level)
+    if (dof := len(s) - slopes.basis.shape[1] - learns_level) > 0:
+        left = likelihood.spread(level, slopes.trend(table[0])) * len(s) / dof
+        spread = max(left, 1e-20 * spread)
+    return Mean(float(level), variance * learns_level, slopes), spread
 
 
 def _group(summary: Summary, settings: Settings, sites: Integers | None) -> Groups:
-    metric, pools = settings.metric, settings.refined and not settings.is_early
+    metric, finds_crowds = settings.metric, settings.refined and not settings.is_early
+    pools = finds_crowds or summary.covariates is not None
     if len(summary) > 10_000:  # a refusal should not wait for the groups to be ordered
         _solvers.resolve(
             settings.solver, count_groups(summary, metric, pools), settings.n_neighbors
         )
     groups = make_groups(summary, metric, settings.anisotropic, pools, sites)
     # A held length scale may be as short as a crowd is wide.
-    if pools and sites is None and "length_scale" not in settings.held:
+    if finds_crowds and sites is None and "length_scale" not in settings.held:
         sites = crowded_sites(groups, settings.anisotropic)
         if sites is not None:
             return make_groups(summary, metric, settings.anisotropic, pools, sites)

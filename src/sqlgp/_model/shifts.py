@@ -2,21 +2,31 @@
 
 A cell's value is its mean of g(f), which is not g of its mean of f. So the posterior mean of f
 gives only the shape within a cell. One shift on the latent scale then makes g of it average to the
-value that the model has for the cell.
+value that the model has for the cell. Covariates move a point as they would move its whole cell.
 """
 
 import zlib
+from typing import NamedTuple
 
 import numpy as np
 
 from sqlgp._data.pooling import number_rows
 from sqlgp._likelihoods import BaseFamily
-from sqlgp._model.latent import Latent
+from sqlgp._model.latent import Field, Latent
+from sqlgp._model.table import Table
 from sqlgp._runtime.threads import run_blocks
-from sqlgp._runtime.types import Floats, Indices
+from sqlgp._runtime.types import Floats, Integers
 from sqlgp._support import Points, Support
 
 _BLOCK_POINTS = 1 << 14
+
+
+class _Records(NamedTuple):
+    """What the points of each of some cells need. Without covariates, that is the shift alone."""
+
+    shift: Floats  # NaN until the rest is known
+    gain: Floats  # on the link that the cell as a whole has for a point's covariates
+    field: Field
 
 
 class Shifts:
@@ -25,59 +35,105 @@ class Shifts:
     It depends on the cell alone, so threads that race for one find the same number.
     """
 
-    def __init__(self, latent: Latent, family: BaseFamily, groups: Support) -> None:
-        self._latent, self._family, self._groups = latent, family, groups
+    def __init__(self, latent: Latent, table: Table, family: BaseFamily, groups: Support) -> None:
+        self._latent, self._table, self._family, self._groups = latent, table, family, groups
         self._level, self._slope = latent.level[0], family.flattening(float(latent.within.mean()))
-        self._known: Floats | None = None  # for the fitted groups, no slot, and each slot
+        self._has_covariates = len(latent.centre) > 0
+        self._known: _Records | None = None  # for the fitted groups, no slot, and each slot
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_known": None}
 
-    def link_at(self, points: Support, mean: Floats, values: Floats) -> Floats:
-        """The link of the prediction at located points, from the posterior mean of f there.
+    def prepare(self) -> None:
+        _ = self._table.places, self._has_covariates and self._latent.fitted
 
-        `values` are those of the fitted groups, on the data's scale.
-        """
-        return self._slope * (mean - self._level) + self._of(points, values)
+    def _blank(self, n: int) -> _Records:
+        size, q = (n, len(self._latent.fitted.kriged)) if self._has_covariates else (0, 0)
+        gain, mean, variance = np.zeros((3, size))
+        return _Records(np.full(n, np.nan), gain, Field(mean, variance, np.zeros((size, q)).T))
 
-    def _of(self, points: Support, values: Floats) -> Floats:
-        groups, X, member_of = self._groups, points.locations, points.member_of
+    def _copy(self, source: _Records, taken: Integers, target: _Records, put: Integers) -> None:
+        if self._has_covariates:
+            for new, old in zip(
+                (source.gain, *source.field), (target.gain, *target.field), strict=True
+            ):
+                old[..., put] = new[..., taken]
+        target.shift[put] = source.shift[taken]
+
+    def _whole(self, field: Field, covariates: Floats, index: Integers | None = None) -> Floats:
+        """The link of the value that cells would have with these covariates throughout."""
+        return self._family.link_of_mean(*self._latent.with_trend(field, covariates, index))
+
+    def _added(self, records: _Records, index: Integers, covariates: Floats | None) -> Floats:
+        added = records.shift.take(index)
+        if covariates is not None:
+            added += records.gain.take(index) * self._whole(records.field, covariates, index)
+        return added
+
+    def link_at(self, points: Support, covariates: Floats | None) -> Floats:
+        """The link of the prediction at located points."""
+        return self.from_mean(points, self._latent.mean(points), covariates)
+
+    def from_mean(self, points: Support, mean: Floats, covariates: Floats | None) -> Floats:
+        """The same, given the posterior mean of f there for central covariates."""
+        groups, member_of = self._groups, points.member_of
         assert member_of is not None
         known = self._known
         if known is None:
-            known = self._known = np.full(len(groups) + 1 + groups.n_slots, np.nan)
-        no_slot = len(groups)  # that entry stays unknown
-        slot = np.where(member_of < 0, groups.slots(X) + (no_slot + 1), member_of)
-        shifts = known.take(slot)
-        if not (new := np.flatnonzero(np.isnan(shifts))).size:
-            return shifts
+            known = self._known = self._blank(len(groups) + 1 + groups.n_slots)
+        slot = np.where(member_of < 0, groups.slots(points) + (len(groups) + 1), member_of)
+        added = self._added(known, slot, covariates)
+        if (new := np.flatnonzero(np.isnan(added))).size:
+            found = self._find(points.pick(new), slot[new], known)
+            added[new] = self._added(*found, None if covariates is None else covariates[new])
+        return self._slope * (mean - self._level) + added
 
-        cells = groups.holding(X[new])
-        first, number = number_rows(np.column_stack([cells.keys(), slot[new]]).astype(np.int64))
-        slot, group, found = slot[new[first]], member_of[new[first]], np.empty(len(first))
-        step = max(_BLOCK_POINTS // cells.take(slice(1)).interior()[1].size, 1)
+    def _find(self, points: Support, slot: Integers, known: _Records) -> tuple[_Records, Integers]:
+        """The records of the cells that hold these points, and each point's number among them."""
+        cells, member_of, no_slot = (
+            self._groups.holding(points),
+            points.member_of,
+            len(self._groups),
+        )
+        assert member_of is not None
+        first, number = number_rows(np.column_stack([cells.keys(), slot]).astype(np.int64))
+        slot, group, found = slot[first], member_of[first], self._blank(len(first))
         # Threads that race for the same cells start at different ones, and so share the work.
-        turn = np.roll(np.arange(len(first)), zlib.crc32(X[0].tobytes()) % len(first))
+        turn = np.roll(
+            np.arange(len(first)), zlib.crc32(points.locations[0].tobytes()) % len(first)
+        )
 
         def work(begin: int, end: int) -> None:
             some = turn[begin:end]
-            found[some] = known[slot[some]]
-            if (some := some[np.isnan(found[some])]).size:
-                found[some] = self._solve(cells.take(first[some]), group[some], values)
-                some = some[slot[some] != no_slot]
-                known[slot[some]] = found[some]
+            is_new = np.isnan(known.shift[slot[some]])
+            self._copy(known, slot[some[~is_new]], found, some[~is_new])
+            if (some := some[is_new]).size:
+                solved = self._solve(cells.take(first[some]), group[some].astype(np.int64))
+                self._copy(solved, np.arange(len(some)), found, some)
+                some = some[slot[some] != no_slot]  # that entry stays unknown
+                self._copy(found, some, known, slot[some])
 
-        run_blocks(work, len(first), step)
-        shifts[new] = found[number]
-        return shifts
+        run_blocks(work, len(first), max(_BLOCK_POINTS // cells.interior_size, 1))
+        return found, number
 
-    def _solve(self, cells: Support, group: Indices, values: Floats) -> Floats:
-        target = values[group]
-        if (others := np.flatnonzero(group < 0)).size:
-            target[others] = self._family.mean(*self._latent.at(cells.take(others)))
-        nodes, weights = cells.interior()
-        points = Points(
-            cells.metric, nodes.reshape(-1, nodes.shape[2]), group.repeat(weights.shape[1])
+    def _solve(self, cells: Support, group: Integers) -> _Records:
+        latent, family, (values, typical) = self._latent, self._family, self._table.places
+        target, others = values[group], np.flatnonzero(group < 0)
+        if len(others):
+            elsewhere = latent.field(cells.take(others))
+            target[others] = family.mean(*latent.with_trend(elsewhere, None))
+        nodes, weights, runs, _ = cells.interior()
+        points = Points(cells.metric, nodes, group[runs.number].astype(np.int32))
+        f = self._slope * (latent.mean(points) - self._level)
+        records = self._blank(len(cells))
+        if typical is None:
+            return records._replace(shift=family.shift_to_average(f, weights, runs, target))
+        field = Field(*(part[..., group] for part in latent.fitted))
+        for part, other in zip(field, elsewhere if len(others) else (), strict=False):
+            part[..., others] = other
+        squares = runs.sums(weights * (f - runs.spread(runs.sums(weights * f))) ** 2)
+        gain = np.sqrt(family.stretch(squares) * np.ones(len(cells)))
+        usual = self._whole(field, np.where(group[:, None] < 0, latent.centre, typical[group]))
+        return _Records(
+            family.shift_to_average(f, weights, runs, target) - gain * usual, gain, field
         )
-        f = self._slope * (self._latent.mean(points) - self._level).reshape(weights.shape)
-        return self._family.shift_to_average(f, weights, target)

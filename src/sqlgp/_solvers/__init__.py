@@ -2,7 +2,15 @@
 
 from sqlgp._covariance import CovarianceModel
 from sqlgp._runtime import limits
-from sqlgp._solvers.base import Evaluation, Posterior, Solver, System, Trend
+from sqlgp._solvers.base import (
+    Evaluation,
+    LeftOut,
+    Posterior,
+    Solver,
+    System,
+    Trend,
+    with_least_jitter,
+)
 from sqlgp._solvers.exact import Exact
 from sqlgp._solvers.local import Neighborhoods
 from sqlgp._solvers.vecchia import Vecchia
@@ -11,6 +19,7 @@ from sqlgp._support import Axes
 __all__ = [
     "SOLVERS",
     "Evaluation",
+    "LeftOut",
     "Neighborhoods",
     "Posterior",
     "Solver",
@@ -18,6 +27,7 @@ __all__ = [
     "Trend",
     "make_pilot",
     "resolve",
+    "with_least_jitter",
 ]
 
 SOLVERS: dict[str, type[Solver]] = {"exact": Exact, "vecchia": Vecchia}

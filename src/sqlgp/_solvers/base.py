@@ -34,6 +34,19 @@ class Trend(NamedTuple):
     quadratic: float  # the residual's r' A^-1 r, plus any penalty on the trend
     log_det: float  # what the trend's uncertainty adds to log det A
     squares: float  # the sum of b' A^-1 b over the rows b of `rows @ B`
+    within: float = 0.0  # the same for what the mean part knows besides B A^-1 B'
+
+
+class LeftOut(NamedTuple):
+    """What the other groups say of each group's columns `trend.rows @ B`, given the trend."""
+
+    trend: Trend
+    means: Floats  # (c, m)
+    misses: Floats  # (c, m) the columns less those means, without the rounding of a subtraction
+    variance: Floats  # (m,) of the field, without the group's effect
+    # (m,) of the columns, 1 / diag(A^-1). None if all this is from a few neighbours, which cannot
+    # say what a group did to the trend.
+    total: Floats | None
 
 
 class System(NamedTuple):
@@ -51,8 +64,7 @@ class Evaluation(NamedTuple):
     log_det: float
     trend: Trend
     slopes: Floats  # of Q along each direction of the diagonal, then by each log length scale
-    # Computed when called: those of the Posterior, with its trend, which need not be Q's.
-    cavities: Callable[[], tuple[Trend, tuple[Floats, Floats]]]
+    left_out: Callable[[], LeftOut]  # that of the Posterior, whose trend need not be Q's
 
 
 class Posterior(Protocol):
@@ -89,11 +101,7 @@ class Posterior(Protocol):
     def explained_covariance(self, targets: Support) -> Floats:
         """K_*u A^-1 K_u*, by which the data reduce the joint covariance of the targets."""
 
-    def cavities(self) -> tuple[Floats, Floats]:
-        """Given the other groups, the mean of each one's first column, and its field's variance.
-
-        The variance includes the trend's, and leaves out the group's effect.
-        """
+    def left_out(self) -> LeftOut: ...
 
 
 class Solver(ABC):
@@ -151,21 +159,6 @@ def fill_gaps(
     fill(np.flatnonzero(np.isnan(means[0])), False)
     if explained is not None:
         fill(np.flatnonzero(np.isnan(explained)), True)
-
-
-def with_trend_left_out(
-    mean: Floats, variance: Floats, total: Floats, solution: Floats, trend: Trend
-) -> tuple[Floats, Floats]:
-    """Cavities that take the trend as known, turned into those that learn it from the others.
-
-    `total` is the variance of a group's column given the others, 1 / diag(A^-1).
-    """
-    if len(solution) == 1:
-        return mean, variance
-    leverage = np.sum(solution[1:] ** 2, axis=0) * total
-    # Whatever is left out, the trend's prior remains.
-    added = total * leverage / np.maximum(1 - leverage, max(math.exp(-trend.log_det), 1e-14))
-    return mean - solution[0] * added, variance + added
 
 
 def with_least_jitter(attempt: Callable[[float], T | None]) -> tuple[T, float]:

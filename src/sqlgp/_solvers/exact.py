@@ -14,12 +14,12 @@ from sqlgp._runtime.types import Floats, Integers
 from sqlgp._solvers.base import (
     MIN_PIVOT,
     Evaluation,
+    LeftOut,
     Solver,
     System,
     Trend,
     fill_gaps,
     with_least_jitter,
-    with_trend_left_out,
 )
 from sqlgp._solvers.tiles import Tiles
 from sqlgp._support import Axes, Support, padded
@@ -111,7 +111,7 @@ class Exact(Solver):
             log_det,
             trend,
             slopes,
-            lambda: (trend, _cavities(system, trend, alpha, precision, jitter)),
+            lambda: _left_out(system, trend, alpha, precision, jitter),
         )
 
     def condition(self, system: System) -> "ExactPosterior":
@@ -119,21 +119,21 @@ class Exact(Solver):
             return ExactPosterior(system, A, *self._factor(A, system))
 
 
-def _cavities(
+def _left_out(
     system: System,
     trend: Trend,
     alpha: Floats,
     precision: Floats,
     jitter: float,
     unexplained: Callable[[Integers], Floats] | None = None,
-) -> tuple[Floats, Floats]:
+) -> LeftOut:
     """From the diagonal P of A^-1: the mean r - alpha / P and the variance 1 / P - noise."""
     total, alpha = 1 / precision, alpha[:, : len(precision)]
     variance = np.clip(total - (system.noise + jitter) - system.covariance.effects, 0, 1)
     if unexplained is not None and (drowned := np.flatnonzero(total > _DROWNED)).size:
         variance[drowned] = unexplained(drowned)
-    mean = trend.rows[0] @ system.columns - alpha[0] * total
-    return with_trend_left_out(mean, variance, total, alpha, trend)
+    misses = alpha * total
+    return LeftOut(trend, trend.rows @ system.columns - misses, misses, variance, total)
 
 
 class ExactPosterior:
@@ -189,11 +189,11 @@ class ExactPosterior:
             K[:, p * size : end] = K[:, :end] @ panel[:, : end - p * size]
         return K @ K.T
 
-    def cavities(self) -> tuple[Floats, Floats]:
+    def left_out(self) -> LeftOut:
         def unexplained(groups: Integers) -> Floats:
             explained: Any = self.predict(self.covariance.groups.take(groups), True)[1]
             return np.maximum(self.covariance.own_correlations[groups] - explained, 0)
 
-        return _cavities(
+        return _left_out(
             self._system, self.trend, self._alpha, self._precision, self.jitter, unexplained
         )

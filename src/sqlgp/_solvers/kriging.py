@@ -12,7 +12,7 @@ from sqlgp._core import kernels
 from sqlgp._runtime import limits
 from sqlgp._runtime.threads import Once, run_blocks
 from sqlgp._runtime.types import Floats, Indices
-from sqlgp._solvers.base import Trend, fill_gaps, with_trend_left_out
+from sqlgp._solvers.base import LeftOut, Trend, fill_gaps
 from sqlgp._solvers.observed import Observed, block_size, regression_cost
 from sqlgp._support import Neighbors, Support
 
@@ -160,7 +160,7 @@ class VecchiaPosterior:
             half += W[:, begin : begin + step] @ (covariance.cross(targets, some) - W @ A / 2).T
         return half + half.T
 
-    def cavities(self, around: Indices | None = None) -> tuple[Floats, Floats]:
+    def left_out(self, around: Indices | None = None) -> LeftOut:
         noisy, covariance = self._noisy, self.covariance
         explained = np.empty(covariance.m)
 
@@ -173,10 +173,11 @@ class VecchiaPosterior:
         variance = np.maximum(covariance.own_correlations - explained, 0)
         latent = self._latent or noisy
         total = variance + noisy.diagonal
+        misses = self.solution * total
         # The two are equal, but the first subtracts the noise, which may be too large for that.
-        mean = np.where(
+        means = np.where(
             noisy.noise < _LOUD,
-            noisy.columns[0] - self.solution[0] * total,
-            latent.columns[0] - self.solution[0] * (variance + latent.diagonal),
+            noisy.columns - misses,
+            latent.columns - self.solution * (variance + latent.diagonal),
         )
-        return with_trend_left_out(mean, variance, total, self.solution, self.trend)
+        return LeftOut(self.trend, means, misses, variance, total)

@@ -5,7 +5,7 @@ import numpy as np
 from sqlgp._covariance import CovarianceModel
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices
-from sqlgp._solvers.base import System, Trend
+from sqlgp._solvers.base import LeftOut, System, Trend
 from sqlgp._solvers.observed import Observed, block_size
 from sqlgp._support import Axes
 
@@ -27,12 +27,11 @@ class Neighborhoods:
         parts = run_blocks(work, len(groups), block_size(self._near.shape[1]))
         return {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
 
-    def cavities(self, system: System, trend: Trend) -> tuple[Floats, Floats]:
-        """As `Posterior.cavities`, but from the neighbours alone and with the trend as given."""
+    def left_out(self, system: System, trend: Trend) -> LeftOut:
         covariance, columns = system.covariance, trend.rows @ system.columns
         found = self._krige(Observed(covariance, system.noise, columns), self._groups)
         variance = np.maximum(covariance.own_correlations - found["explained"], 0)
-        return found["means"][0], variance + np.sum((columns - found["means"])[1:] ** 2, axis=0)
+        return LeftOut(trend, found["means"], columns - found["means"], variance, None)
 
     def roughness(self, system: System, trend: Trend, groups: Indices) -> Floats:
         """For each of these groups, r' A^-1 r / k among its k neighbours; 1 is expected."""

@@ -22,7 +22,7 @@ from sqlgp._runtime import limits
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices
 from sqlgp._runtime.warnings import ConvergenceWarning, warn
-from sqlgp._solvers.base import MIN_PIVOT, Evaluation, Solver, System, Trend, with_least_jitter
+from sqlgp._solvers.base import MIN_PIVOT, Evaluation, Solver, System, with_least_jitter
 from sqlgp._solvers.conjugate import conjugate_gradients
 from sqlgp._solvers.kriging import VecchiaPosterior
 from sqlgp._solvers.observed import Observed, block_size
@@ -100,11 +100,9 @@ class Vecchia(Solver):
         trend = system.trend(sums[0, 1:].reshape(c, c))
         slopes = sums[1:, 1:] @ (trend.rows.T @ trend.rows).ravel() - sums[1:, 0] / 2
 
-        def cavities() -> tuple[Trend, tuple[Floats, Floats]]:
-            posterior = self.condition(system)
-            return posterior.trend, posterior.cavities(self._around)
-
-        return Evaluation(sums[0, 0], trend, slopes, cavities)
+        return Evaluation(
+            sums[0, 0], trend, slopes, lambda: self.condition(system).left_out(self._around)
+        )
 
     @cached_property
     def _around(self) -> Indices:

@@ -13,12 +13,13 @@ from sqlgp._support.chart import chart_of
 from sqlgp._support.metrics import METRICS, Metric
 from sqlgp._support.neighbors import Neighbors, central_members, median_spacing, spatial_order
 from sqlgp._support.patches import Patches
-from sqlgp._support.points import Points, Support, by_feature, padded
+from sqlgp._support.points import Interior, Points, Support, by_feature, padded
 
 __all__ = [
     "METRICS",
     "Axes",
     "Cells",
+    "Interior",
     "Metric",
     "Neighbors",
     "Points",

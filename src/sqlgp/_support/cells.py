@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 
 from sqlgp._data.grid import CellIndex, Grid
-from sqlgp._data.pooling import number_rows
+from sqlgp._data.pooling import Runs, number_rows
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._support.metrics import Metric
-from sqlgp._support.points import Points, Support
+from sqlgp._support.points import Interior, Points, Support
 
 TABLE_ENTRIES = 1 << 17  # correlations by offset; with their slopes, they fit the L2 cache
 _MOST_SLOTS = 1 << 21
@@ -50,7 +50,8 @@ class Cells(Support):
             member_of[unclaimed] = -1
         return Points(self.metric, X, member_of)
 
-    def effect_labels(self, X: Floats) -> Integers:
+    def effect_labels(self, points: Support) -> Integers:
+        X = points.locations
         number = number_rows(self.grid.cells(self.metric.onto_grid(X, self.grid)))[1]
         unclaimed = self.metric.on_many_cells(X)
         return number if unclaimed is None else np.where(unclaimed, -1 - np.arange(len(X)), number)
@@ -62,8 +63,10 @@ class Cells(Support):
             cells[unclaimed, 0] = self._first_cell[0]
         return cells
 
-    def holding(self, X: Floats) -> Self:
-        return type(self)(self.metric, self.grid.centres(self._cells_of(X)), self.grid)
+    def holding(self, points: Support) -> Self:
+        return type(self)(
+            self.metric, self.grid.centres(self._cells_of(points.locations)), self.grid
+        )
 
     @cached_property
     def _box(self) -> tuple[Integers, Integers]:
@@ -78,18 +81,22 @@ class Cells(Support):
     def n_slots(self) -> int:
         return math.prod(self._box[1].tolist())
 
-    def slots(self, X: Floats) -> Integers:
+    def slots(self, points: Support) -> Integers:
+        X = points.locations
         numbers = self.grid.numbers(self.metric.onto_grid(X, self.grid), *self._box)
         unclaimed = self.metric.on_many_cells(X)
         return numbers if unclaimed is None else np.where(unclaimed, -1, numbers)
 
-    def interior(self) -> tuple[Floats, Floats]:
+    def interior(self) -> Interior:
         offsets, weights = _interior_rule(len(self.grid.size))
         points = self.grid.centres(self.keys())[:, None] + offsets * self.grid.size
-        mass = weights * self.metric.area(points.reshape(-1, points.shape[2])).reshape(
-            len(self), -1
-        )
-        return points, mass / mass.sum(axis=1, keepdims=True)
+        points, runs = np.concatenate(points), Runs.of_sizes(np.full(len(self), len(weights)))
+        mass = np.tile(weights, len(self)) * self.metric.area(points)
+        return Interior(points, runs.shares(mass), runs)
+
+    @property
+    def interior_size(self) -> int:
+        return len(_interior_rule(len(self.grid.size))[1])
 
     @property
     def reach(self) -> Floats:

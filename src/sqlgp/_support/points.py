@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sqlgp._core import kernels
+from sqlgp._data.pooling import Runs
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._support.axes import Scaling
 from sqlgp._support.metrics import Metric
@@ -32,6 +33,15 @@ class TablePlan(NamedTuple):
     rows: int
     stride: int
     length: int
+
+
+class Interior(NamedTuple):
+    """Points all over some places, a run for each, and weights that average over it."""
+
+    locations: Floats
+    weights: Floats
+    runs: Runs
+    covariates: Floats | None = None  # NaN in a place whose points have none of their own
 
 
 class Support:
@@ -88,9 +98,9 @@ class Support:
         """Query points, each with the group that holds it."""
         return Points(self.metric, X)
 
-    def effect_labels(self, X: Floats) -> Integers:
-        """A number for each query point, equal for those that share an effect."""
-        return np.arange(len(X))
+    def effect_labels(self, points: "Support") -> Integers:
+        """A number for each located point, equal for those that share an effect."""
+        return np.arange(len(points))
 
     @property
     def origin(self) -> Floats:
@@ -112,21 +122,25 @@ class Support:
             scaled[:, 0:-2:step] += scaling.shear * features[:, 1:-2:step]
         return scaled
 
-    def holding(self, X: Floats) -> Self:
-        """The place of this kind that holds each query point, whether it was fitted or not."""
+    def holding(self, points: "Support") -> Self:
+        """The place of this kind that holds each located point, whether it was fitted or not."""
         raise NotImplementedError("Only an extended place holds points.")
 
-    def slots(self, X: Floats) -> Integers:
-        """For each query point, a number under `n_slots` that stands for its place, or -1."""
-        return np.full(len(X), -1)
+    def slots(self, points: "Support") -> Integers:
+        """For each located point, a number under `n_slots` that stands for its place, or -1."""
+        return np.full(len(points), -1)
 
     @property
     def n_slots(self) -> int:
         return 0
 
-    def interior(self) -> tuple[Floats, Floats]:
-        """(n, q, d) points all over each place, and (n, q) weights that average a smooth map."""
-        return self.locations[:, None], np.ones((len(self), 1))
+    def interior(self) -> Interior:
+        raise NotImplementedError("Only an extended place has an interior.")
+
+    @property
+    def interior_size(self) -> int:
+        """The points in a typical place's `interior`."""
+        return 1
 
     def box_sides(self, scale: Floats) -> tuple[float, ...]:
         """The `step` of kernels.h."""

@@ -37,6 +37,7 @@ from sqlgp.reference._refined import (
     points_of_cell,
     typical_dispersion,
 )
+from sqlgp.reference._rows import range_probability, slope_posterior, slope_prior
 from sqlgp.reference._vecchia import (
     pool_blocks,
     tile_centre,
@@ -67,6 +68,9 @@ __all__ = [
     "pool_blocks",
     "posterior",
     "quadrature",
+    "range_probability",
+    "slope_posterior",
+    "slope_prior",
     "tile_centre",
     "turn",
     "typical_dispersion",

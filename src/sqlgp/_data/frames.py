@@ -1,0 +1,76 @@
+"""The one way in for the frames and columns of pandas, polars and Arrow.
+
+`numpy.asarray` alone loses their types and their nulls: a polars date becomes an integer, and a
+null in a dictionary-encoded column becomes another row's entry. narwhals knows both.
+"""
+
+import sys
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def _wrapped(data: Any) -> Any:
+    """A narwhals frame or series, or None."""
+    if isinstance(data, np.ndarray | np.generic | list | tuple | float | int | range):
+        return None
+    import narwhals.stable.v2 as nw
+
+    if (arrow := sys.modules.get("pyarrow")) is not None:
+        if isinstance(data, arrow.Array):
+            data = arrow.chunked_array([data])
+        elif isinstance(data, arrow.RecordBatch):
+            data = arrow.Table.from_batches([data])
+    if (pandas := sys.modules.get("pandas")) is not None:
+        if isinstance(data, pandas.DataFrame) and not data.columns.is_unique:
+            data = data.set_axis(range(data.shape[1]), axis=1)
+        elif isinstance(data, pandas.Categorical | pandas.CategoricalIndex):
+            data = pandas.Series(data)
+    wrapped = nw.from_native(data, eager_only=True, allow_series=True, pass_through=True)
+    return wrapped if isinstance(wrapped, nw.DataFrame | nw.Series) else None
+
+
+def _kind(dtype: Any) -> str:
+    if dtype.is_numeric() or dtype.is_boolean():
+        return "number"
+    if dtype.is_temporal():
+        return "time"
+    return "text" if type(dtype).__name__ in ("String", "Categorical", "Enum") else "other"
+
+
+def columns_of_kind(data: Any, kind: str) -> list[Any]:
+    """The names of the columns that hold "time" or "text", which includes categories."""
+    if (wrapped := _wrapped(data)) is None:
+        return []
+    schema = wrapped.schema if hasattr(wrapped, "schema") else {wrapped.name: wrapped.dtype}
+    return [name for name, dtype in schema.items() if _kind(dtype) == kind]
+
+
+def _column(series: Any) -> NDArray[Any]:
+    kind = _kind(series.dtype)
+    if kind == "other" or not series.null_count():
+        return np.asarray(series.to_native()) if kind == "other" else series.to_numpy()
+    if kind == "time":
+        return series.to_numpy()
+    missing = series.is_null().to_numpy()
+    filled = np.full(len(missing), np.nan if kind == "number" else None)
+    filled[~missing] = series.drop_nulls().to_numpy()
+    return filled
+
+
+def as_array(data: Any) -> NDArray[Any]:
+    """Like `numpy.asarray`, with NaN, NaT or None for each null, and uncopied if possible."""
+    if (wrapped := _wrapped(data)) is None:
+        array = np.asarray(data)
+        return array.astype(object) if array.dtype.kind == "T" else array
+    if not hasattr(wrapped, "schema"):
+        return _column(wrapped)
+    if not wrapped.columns:
+        return np.empty(wrapped.shape)
+    native = wrapped.to_native()
+    if wrapped.implementation.is_pandas() and all(kind == np.float64 for kind in native.dtypes):
+        return np.asarray(native)
+    columns = [_column(wrapped.get_column(name)) for name in wrapped.columns]
+    are_numbers = all(column.dtype.kind in "fiubc" for column in columns)
+    return np.array(columns if are_numbers else [x.astype(object) for x in columns]).T

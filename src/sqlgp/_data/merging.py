@@ -1,0 +1,106 @@
+"""Merging two summaries."""
+
+import numpy as np
+
+from sqlgp._data.grid import Grid
+from sqlgp._data.pooling import join_labels, number_labels, number_rows, pool, pool_columns
+from sqlgp._data.summary import Summary, cell_sizes, hidden_rows, with_provenance
+from sqlgp._runtime.types import Flags, Floats, Integers
+
+
+def merge(a: Summary, b: Summary) -> Summary:
+    _check_mergeable(a, b)
+    ours, theirs = a._provenance, b._provenance
+
+    def joined(name: str) -> Floats | None:
+        parts = getattr(a, name), getattr(b, name)
+        return None if parts[0] is None or parts[1] is None else np.concatenate(parts)
+
+    locations, count = np.vstack([a.locations, b.locations]), np.append(a.count, b.count)
+    covariates, hidden = joined("covariates"), np.append(hidden_rows(a), hidden_rows(b))
+    labels = None
+    if ours.labels is not None and theirs.labels is not None:
+        labels, number = number_labels(join_labels(ours.labels, theirs.labels))
+        locations = pool_columns(number, locations, count)
+    else:
+        size = cell_sizes(a)
+        keys = locations if size is None else _common_cells(a.locations, b.locations, size)
+        first, number = number_rows(keys)
+        locations = locations[first]
+    are_means = ours.has_mean_covariates and theirs.has_mean_covariates
+    place = number
+    first, number = _kept_apart(place, None if are_means else covariates, hidden)
+    if covariates is not None:
+        covariates = pool_columns(number, covariates, count) if are_means else covariates[first]
+    pooled = pool(number, np.append(a.values, b.values), count, joined("variance"))
+    bounds = None
+    if hidden.any():
+        low, high = np.hstack([t.bounds or np.full((2, len(t)), np.nan) for t in (a, b)])[:, first]
+        bounds = low, high
+    merged = Summary(
+        locations[place[first]], *pooled, a.cell_size, covariates=covariates, bounds=bounds
+    )
+    provenance = ours._replace(
+        names=ours.names or theirs.names,
+        labels=None if labels is None else labels[place[first]],
+        covariate_names=ours.covariate_names or theirs.covariate_names,
+        has_mean_covariates=are_means,
+    )
+    return with_provenance(merged, provenance)
+
+
+def _kept_apart(
+    place: Integers, covariates: Floats | None, hidden: Flags
+) -> tuple[Integers, Integers]:
+    """As `number_rows`, for rows that are pooled only if they are alike and have values."""
+    keys = [place, hidden * np.cumsum(hidden)]
+    if covariates is not None:
+        keys.insert(1, number_rows(np.nan_to_num(covariates, nan=np.inf))[1])
+    return number_rows(np.column_stack(keys))
+
+
+def _common_cells(a: Floats, b: Floats, size: Floats) -> Integers:
+    """The cells of both tables' centres. Only centres that were rounded may be a little apart."""
+    both = np.concatenate([a, b])
+    try:
+        grid = Grid.through(both, size)
+    except ValueError:
+        grid = None
+    if grid is None or (
+        grid.misfit(both) and not any(Grid.through(x, size).misfit(x) for x in (a, b))
+    ):
+        raise ValueError(
+            "Cannot merge: the two grids are not aligned. Summarize both with one origin."
+        )
+    return grid.cells(both)
+
+
+def _describe_covariates(table: Summary, other: Summary) -> str:
+    if table.covariates is None:
+        return "no covariates"
+    if table._provenance.covariate_names and other._provenance.covariate_names:
+        return f"the covariates {list(table._provenance.covariate_names)}"
+    return f"{table.covariates.shape[1]} covariates"
+
+
+def _check_mergeable(a: Summary, b: Summary) -> None:
+    if not isinstance(b, Summary):
+        raise TypeError(f"merge needs another Summary, not {type(b).__name__}.")
+    ours, theirs = a._provenance, b._provenance
+    if "median" in (ours.statistic, theirs.statistic):
+        fault = "medians do not determine the median of the pooled rows. Summarize those instead"
+    elif not (ours.has_all_rows and theirs.has_all_rows):
+        fault = "min_count has dropped rows. Merge first, and drop small groups afterwards"
+    elif a.locations.shape[1] != b.locations.shape[1]:
+        fault = f"the locations have {a.locations.shape[1]} and {b.locations.shape[1]} axes"
+    elif ours.names and theirs.names and ours.names != theirs.names:
+        fault = f"the location columns are {list(ours.names)} and {list(theirs.names)}"
+    elif not np.array_equal(np.asarray(cell_sizes(a)), np.asarray(cell_sizes(b))):
+        fault = f"cell_size is {a.cell_size} in one and {b.cell_size} in the other"
+    elif (ours.labels is None) != (theirs.labels is None):
+        fault = "only one of the two was grouped by label"
+    elif _describe_covariates(a, b) != _describe_covariates(b, a):
+        fault = f"one has {_describe_covariates(a, b)} and the other {_describe_covariates(b, a)}"
+    else:
+        return
+    raise ValueError(f"Cannot merge: {fault}.")
