@@ -1,7 +1,7 @@
 """Measure covariates, bounds and turned axes, and print each figure beside its target."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 import sqlgp
 from bench import data, report, simulate, tables
 from bench.data import Array
-from bench.harness import Job, best_time, import_gpboost, isolated, memory, once
+from bench.harness import Job, import_gpboost, isolated, memory, once, timed
 from bench.report import Target, duration, table
 
 DEVIANCE = Target(high=0.5290, style="{:.4f}")
@@ -32,11 +32,6 @@ class Sizes(NamedTuple):
     points: int
     draws: int
     budget: float  # seconds of repeats for each time
-
-
-def timed(run: Callable[[], Any], budget: float) -> tuple[float, Any]:
-    first, result = once(Job(run))
-    return best_time(Job(run), budget, first), result
 
 
 def fit_motor(portfolio: tables.Portfolio) -> sqlgp.SummaryGP:

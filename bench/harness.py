@@ -41,6 +41,12 @@ def best_time(job: Job, budget: float, first: float) -> float:
     return best
 
 
+def timed(run: Callable[[], T], budget: float) -> tuple[float, T]:
+    """The best time within a budget of repeats, and the first result."""
+    first, result = once(Job(run))
+    return best_time(Job(run), budget, first), result
+
+
 def isolated(function: Callable[..., T], *args: Any) -> T:
     """Call in a fresh process, so that no threads or memory are left over for the next."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

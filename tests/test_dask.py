@@ -154,6 +154,17 @@ def test_covariates_go_with_their_rows(rows, files, kind):
         sqlgp.dask.predict(gp, X)
 
 
+@pytest.mark.parametrize("told", [None, "in the frame", "in memory"])
+def test_a_model_of_areas_scores_on_a_cluster(rows, client, told):
+    areas, means = sqlgp.Areas.from_points(rows[AXES], rows.district), rows.groupby("district").y
+    gp = sqlgp.SummaryGP(family="gamma").fit(areas, means.mean(), count=means.count())
+    rows = rows.assign(district=rows.district[::-1].to_numpy())
+    frame = dd.from_pandas(rows, npartitions=4)
+    area = {"in the frame": frame.district, "in memory": rows.district.tolist()}.get(told)
+    found = sqlgp.dask.predict(gp, frame[AXES], area=area).compute()
+    assert_array_equal(found, gp.predict(rows[AXES], area=rows.district if told else None))
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

@@ -2,7 +2,9 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
+import shapely
 from numpy.testing import assert_allclose
 
 pytest.importorskip("matplotlib")
@@ -11,7 +13,7 @@ import matplotlib
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from sqlgp import Summary, SummaryGP, plot
+from sqlgp import Areas, Summary, SummaryGP, plot
 from sqlgp.reference import gram
 
 HELD = {"amplitude": 1.0, "length_scale": 3.0, "nugget": 0.01, "dispersion": 0.5}
@@ -179,3 +181,67 @@ def test_only_plot_needs_matplotlib():
     code = "import sys; sys.modules['matplotlib'] = None; import sqlgp.diagnostics, sqlgp.plot"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "ImportError: sqlgp.plot needs matplotlib" in result.stderr
+
+
+RING = shapely.box(0, 0, 4, 4) - shapely.box(1, 1, 3, 3)
+ISLANDS = shapely.box(5, 0, 7, 1) | shapely.box(5, 3, 7, 4)
+INSIDE, OUTSIDE = np.array([[0.5, 2], [6, 0.5], [6, 3.5]]), np.array([[2, 2], [6, 2]])
+
+
+def colours(ax, points):
+    canvas = FigureCanvasAgg(ax.figure)
+    canvas.draw()
+    column, row = ax.transData.transform(points).astype(int).T
+    return np.asarray(canvas.buffer_rgba())[::-1][row, column]
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+@pytest.mark.parametrize("by_summary", [False, True])
+def test_a_choropleth_fills_islands_and_leaves_holes(ax, transpose, by_summary):
+    areas, order = (
+        Areas.from_polygons([RING, ISLANDS])[[1, 0]],
+        slice(None, None, 1 - 2 * transpose),
+    )
+    if by_summary:
+        plot.summaries(Summary(areas, [5, 2], 1), ax, transpose=transpose)
+    else:
+        plot.choropleth(areas, [5, 2], ax, transpose=transpose)
+    assert_painted(ax, ax.collections[0], INSIDE[:, order], np.array([2, 5, 5]))
+    assert (colours(ax, OUTSIDE[:, order]) == 255).all()
+
+
+@pytest.mark.parametrize("draw", [plot.mean, plot.uncertainty])
+def test_maps_are_clipped_to_the_areas(ax, draw):
+    draw(SummaryGP(**HELD).fit(Areas.from_polygons([RING, ISLANDS]), [2, 5]), ax, cmap="winter")
+    assert (colours(ax, OUTSIDE) == 255).all()
+    assert (colours(ax, INSIDE)[:, 0] == 0).all()
+    members = Areas.from_points([[0, 0], [1, 1], [9, 9], [8, 8]], [0, 0, 1, 1])
+    pixels = draw(SummaryGP(**HELD).fit(members, [2, 5]), Figure().subplots()).images[0].get_array()
+    assert pixels.mask[128, 128]
+    assert not pixels.mask[20, 20]
+
+
+def test_areas_on_both_sides_of_the_date_line_are_drawn_together(ax):
+    both = shapely.box(178, 0, 180, 1) | shapely.box(-180, 0, -179, 1)
+    areas = Areas.from_polygons([both, shapely.box(-179, 0, -177, 1)])
+    plot.mean(SummaryGP(metric="lonlat").fit(areas, [1, 2]), ax, resolution=8)
+    assert np.ptp(ax.get_xlim()) < 6
+
+
+def test_a_map_is_for_the_given_covariates_or_the_tables_means(ax):
+    x = np.arange(12.0) % 3
+    gp = SummaryGP(**HELD).fit(CENTRES, TABLE.values + 2 * x, covariates=x)
+    typical, other = (plot.mean(gp, ax, covariates=c).images[-1].get_array() for c in (None, [3]))
+    assert_allclose(other - typical, 2 * gp.coef_[0])
+
+
+def test_a_bounded_value_is_not_drawn(ax):
+    plot.summaries(Summary([[0, 0], [1, 1]], [3, None], 1, cell_size=1, bounds=(1, 2)), ax)
+    assert np.ma.masked_invalid(ax.collections[0].get_array()).count() == 1
+
+
+@pytest.mark.parametrize("names", [["$ a_{ $", "$x^$"], ["$x^$"]])
+def test_dollars_in_a_column_name_are_not_mathematics(ax, names):
+    frame = pd.DataFrame(CENTRES[:, : len(names)], columns=names)
+    FigureCanvasAgg(plot.summaries(Summary(frame, TABLE.values, 1), ax).figure).draw()
+    assert ax.get_xlabel() == names[0]

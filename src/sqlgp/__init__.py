@@ -6,12 +6,14 @@ from types import ModuleType as _ModuleType
 from sqlgp._api import config as _config
 from sqlgp._api.config import show_config
 from sqlgp._api.estimator import SummaryGP, load
+from sqlgp._data.areas import Areas
 from sqlgp._data.summarize import summarize
 from sqlgp._data.summary import Summary
 from sqlgp._likelihoods import Family
 from sqlgp._runtime.warnings import BoundaryWarning, ConvergenceWarning, JitterWarning, SqlgpWarning
 
 __all__ = [
+    "Areas",
     "BoundaryWarning",
     "ConvergenceWarning",
     "Family",

@@ -99,7 +99,12 @@ def summarize(
 
 
 def predict(
-    model: sqlgp.SummaryGP, X: Any, return_std: bool = False, *, covariates: Any = None
+    model: sqlgp.SummaryGP,
+    X: Any,
+    return_std: bool = False,
+    *,
+    covariates: Any = None,
+    area: Any = None,
 ) -> Any:
     """`SummaryGP.predict` on each partition of a Dask collection, lazily.
 
@@ -111,7 +116,7 @@ def predict(
     model : SummaryGP
     X : Dask array of shape (n, d), or Dask data frame
     return_std : bool, default False
-    covariates : Dask array or data frame, or array-like, optional
+    covariates, area : Dask array, series or data frame, or array-like, optional
         Paired with X by position. Unless both are columns of one frame, or arrays of known
         chunks, their lengths are computed at once.
 
@@ -138,7 +143,7 @@ def predict(
     with_std = bool(return_std)
     if is_frame(X) and X.ndim == 1:
         X = X.to_frame()
-    columns = _given(X=X, covariates=covariates)
+    columns = _given(X=X, covariates=covariates, area=area)
     # This also checks the columns.
     meta = _predict_block({name: no_rows(x) for name, x in columns.items()}, snapshot, with_std)
     if are_of_one_frame(columns):

@@ -1,29 +1,31 @@
 """Pictures of summaries and fitted models. Each function takes and returns a matplotlib Axes."""
 
-import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sqlgp._api.estimator import SummaryGP
 from sqlgp._data import checks
-from sqlgp._data.summary import Summary
+from sqlgp._data.areas import Areas
+from sqlgp._data.geometry import Crs
+from sqlgp._data.summary import Provenance, Summary
 from sqlgp._diagnostics.granularity import fitted_model
-from sqlgp._model import make_groups
+from sqlgp._model import Groups, make_groups
 from sqlgp._runtime.types import Floats
-from sqlgp._support import METRICS
+from sqlgp._support import METRICS, Atlas, Metric, Reduction, Zones
 
 try:
     from matplotlib.axes import Axes
     from matplotlib.collections import Collection, PolyCollection
-    from matplotlib.image import AxesImage
+
+    from sqlgp._diagnostics.view import View, axes_for, dot_areas
 except ImportError as error:
     raise ImportError("sqlgp.plot needs matplotlib; install it first.") from error
 
-__all__ = ["mean", "residuals", "summaries", "uncertainty"]
+__all__ = ["choropleth", "mean", "residuals", "summaries", "uncertainty"]
 
 _CORNERS = np.array([[-0.5, -0.5], [0.5, -0.5], [0.5, 0.5], [-0.5, 0.5]])
-_MOST_ELONGATED = 10  # beyond this the two axes are probably in different units
 
 
 def summaries(
@@ -36,8 +38,9 @@ def summaries(
 ) -> Axes:
     """Draw the value of each group, in one or two dimensions.
 
-    Cells of a two-dimensional grid are drawn as cells, and other groups as dots that grow with
-    the count. Rows of one cell are pooled, and rows of count 0 are left out.
+    Cells of a two-dimensional grid are drawn as cells, areas as in `choropleth`, and other groups
+    as dots that grow with the count. Rows of one place are pooled, and rows of count 0 or without
+    a value are left out.
 
     Parameters
     ----------
@@ -64,15 +67,18 @@ def summaries(
     >>> sqlgp.plot.summaries(table, cmap="cividis").get_xlabel()
     'axis 0'
     """
-    view = _View(data, ax, transpose)
-    ax, groups = view.ax, view.groups
-    places, values = groups.places.locations[:, view.order], groups.data.values
-    areas = _dot_areas(groups.data.count)
+    view, groups = _view(data, ax, transpose)
+    ax, places, runs = view.ax, groups.places.locations[:, view.order], groups.by_place
+    count = groups.data.count * groups.seen
+    values = runs.means(groups.data.values, count + 1e-300)
+    values, areas = np.where(runs.sums(count) > 0, values, np.nan), dot_areas(groups.totals.count)
     if view.dim == 1:
         ax.scatter(places[:, 0], values, areas, color="0.25", linewidths=0, zorder=3).set(**style)
         return view.finish_curve("value")
     shapes: Collection
-    if groups.places.cell_size is None:
+    if view.shapes:
+        shapes = view.shapes.draw(ax, np.append(values, np.full(len(groups.empty), np.nan)))
+    elif groups.places.cell_size is None:
         shapes = ax.scatter(places[:, 0], places[:, 1], areas, values, linewidths=0)
     else:
         outlines = places[:, None] + _CORNERS * groups.places.cell_size[view.order]
@@ -82,19 +88,63 @@ def summaries(
     return view.finish_map(shapes, "value", colorbar, style)
 
 
+def choropleth(
+    areas: Areas,
+    values: ArrayLike,
+    ax: Axes | None = None,
+    *,
+    label: str = "value",
+    transpose: bool = False,
+    colorbar: bool = True,
+    **style: Any,
+) -> Axes:
+    """Colour each area by a value: its polygon or, if it has none, its members.
+
+    Parameters
+    ----------
+    areas : Areas
+        On two axes. With a geographic CRS, the map has no seam at the date line.
+    values : array-like of shape (len(areas),)
+        An area whose value is missing stays blank.
+    label : str, default "value"
+        Of the colour bar.
+    ax, transpose, colorbar, **style
+        As in `summaries`.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import sqlgp
+    >>> areas = sqlgp.Areas.from_points([[0, 0], [1, 0], [3, 2]], ["a", "a", "b"])
+    >>> sqlgp.plot.choropleth(areas, [1.0, 2.0]).collections[0].get_array().tolist()
+    [1.0, 1.0, 2.0]
+    """
+    if not isinstance(areas, Areas) or areas._zoning.members.shape[1] != 2 or not len(areas):
+        raise ValueError("areas must be one or more sqlgp.Areas on two axes.")
+    zoning, colours = areas._zoning, checks.vector(values, "values", len(areas))
+    zones = Zones(Reduction(Atlas(zoning, _metric_of(zoning.crs)), 1), areas._index)
+    view = View([zones], Provenance(zoning.names), ax, transpose)
+    assert view.shapes is not None
+    return view.finish_map(view.shapes.draw(view.ax, colours), label, colorbar, style)
+
+
 def mean(
     gp: SummaryGP,
     ax: Axes | None = None,
     *,
     level: float | None = 0.95,
     resolution: int = 256,
+    covariates: ArrayLike | None = None,
     transpose: bool = False,
     colorbar: bool = True,
     **style: Any,
 ) -> Axes:
     """Draw the prediction over the extent of the groups, on the data's scale.
 
-    It is a curve with an interval in one dimension, and a map in two.
+    It is a curve with an interval in one dimension, and a map, clipped to any areas, in two.
 
     Parameters
     ----------
@@ -104,6 +154,8 @@ def mean(
         In one dimension, the level of the band from `SummaryGP.predict_interval`, or None for none.
     resolution : int, default 256
         The number of points along each axis.
+    covariates : array-like of shape (p,), optional
+        Those that every point has. By default, the table's count-weighted means.
     ax, transpose, colorbar, **style
         As in `summaries`.
 
@@ -120,13 +172,16 @@ def mean(
     'prediction'
     """
     fitted_model(gp)
-    view = _View(gp, ax, transpose)
+    view, groups = _view(gp, ax, transpose)
     X = view.mesh(resolution)
+    alike = _alike(groups, covariates, len(X))
     if view.dim == 2:
-        return view.finish_map(view.image(gp.predict(X)), "prediction", colorbar, style)
-    (line,) = view.ax.plot(X[:, 0], gp.predict(X), **style)
+        return view.finish_map(
+            view.image(X, gp.predict(X, covariates=alike)), "prediction", colorbar, style
+        )
+    (line,) = view.ax.plot(X[:, 0], gp.predict(X, covariates=alike), **style)
     if level is not None:
-        low, high = gp.predict_interval(X, level)
+        low, high = gp.predict_interval(X, level, covariates=alike)
         view.ax.fill_between(X[:, 0], low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     return view.finish_curve("prediction")
 
@@ -136,6 +191,7 @@ def uncertainty(
     ax: Axes | None = None,
     *,
     resolution: int = 256,
+    covariates: ArrayLike | None = None,
     transpose: bool = False,
     colorbar: bool = True,
     **style: Any,
@@ -144,7 +200,7 @@ def uncertainty(
 
     Parameters
     ----------
-    gp, ax, resolution, transpose, colorbar, **style
+    gp, ax, resolution, covariates, transpose, colorbar, **style
         As in `mean`.
 
     Returns
@@ -159,12 +215,13 @@ def uncertainty(
     'standard deviation'
     """
     fitted_model(gp)
-    view = _View(gp, ax, transpose)
+    view, groups = _view(gp, ax, transpose)
     X = view.mesh(resolution)
-    _, std = gp.predict(X, return_std=True)
+    alike = _alike(groups, covariates, len(X))
+    _, std = gp.predict(X, return_std=True, covariates=alike)
     if view.dim == 2:
         style = {"cmap": "magma", **style}
-        return view.finish_map(view.image(std), "standard deviation", colorbar, style)
+        return view.finish_map(view.image(X, std), "standard deviation", colorbar, style)
     view.ax.plot(X[:, 0], std, **style)
     return view.finish_curve("standard deviation")
 
@@ -197,8 +254,8 @@ def residuals(gp: SummaryGP, ax: Axes | None = None, **style: Any) -> Axes:
     groups = fitted_model(gp).groups
     centre, scores = gp._scorer().residuals()
 
-    ax = _axes(ax)
-    areas = _dot_areas(groups.data.count)
+    ax = axes_for(ax)
+    areas = dot_areas(groups.data.count)
     ax.scatter(centre, scores, areas, linewidths=0).set(**style)
     for height, dashes in (0, "-"), (-1.96, "--"), (1.96, "--"):
         ax.axhline(height, color="0.4", linestyle=dashes, linewidth=0.8)
@@ -206,87 +263,28 @@ def residuals(gp: SummaryGP, ax: Axes | None = None, **style: Any) -> Axes:
     return ax
 
 
-def _axes(ax: Axes | None) -> Axes:
-    if ax is None:
-        # Only now, so that a caller with a Figure of its own never starts a GUI backend.
-        from matplotlib import pyplot
-
-        return pyplot.subplots(layout="constrained")[1]
-    if not isinstance(ax, Axes):
-        raise ValueError(f"ax must be one matplotlib Axes, or None, not {type(ax).__name__}.")
-    return ax
+def _metric_of(crs: Crs | None) -> Metric:
+    return METRICS["lonlat" if crs and crs.is_geographic else "euclidean"]
 
 
-def _dot_areas(count: Floats) -> Floats:
-    """Areas in points squared. They grow with the count, and shrink as the picture fills up."""
-    largest = np.clip(15_000 / len(count), 1, 50)
-    return largest * (0.25 + 0.75 * np.sqrt(count / count.max()))
+def _view(data: Summary | SummaryGP, ax: Axes | None, transpose: bool) -> tuple[View, Groups]:
+    if isinstance(data, Summary):
+        summary, groups = data, make_groups(data, _metric_of(data._provenance.crs), False, False)
+    elif isinstance(data, SummaryGP):
+        summary, groups = (model := fitted_model(data)).summary, model.groups
+    else:
+        raise ValueError(
+            f"data must be a Summary or a fitted SummaryGP, not {type(data).__name__}."
+        )
+    return View([groups.places, groups.empty], summary._provenance, ax, transpose), groups
 
 
-class _View:
-    """The region that some groups cover, laid out on an Axes."""
-
-    def __init__(self, data: Summary | SummaryGP, ax: Axes | None, transpose: bool) -> None:
-        if isinstance(data, Summary):
-            summary, metric = data, METRICS["euclidean"]
-            self.groups = make_groups(data, metric, anisotropic=False, pool_points=False)
-        elif isinstance(data, SummaryGP):
-            model = fitted_model(data)
-            summary, metric, self.groups = model.summary, model.settings.metric, model.groups
-        else:
-            raise ValueError(
-                f"data must be a Summary or a fitted SummaryGP, not {type(data).__name__}."
-            )
-        self.dim = summary.locations.shape[1]
-        if self.dim > 2:
-            raise ValueError(
-                f"The locations have {self.dim} axes, but only one or two can be drawn. Draw "
-                "predictions on a slice of your own."
-            )
-        self.order = slice(None, None, -1 if transpose else 1)
-        self.on_sphere = metric is METRICS["lonlat"]
-        unnamed = ("longitude", "latitude") if self.on_sphere else ("axis 0", "axis 1")[: self.dim]
-        self.names = (summary._provenance.names or unnamed)[self.order]
-
-        places = np.concatenate([self.groups.places.locations, self.groups.empty.locations])
-        span = np.ptp(places, axis=0)
-        if self.groups.places.cell_size is None:
-            margin = 0.05 * np.where(span > 0, span, span.max() or 1)
-        else:
-            margin = self.groups.places.cell_size / 2
-        self.limits = np.column_stack([places.min(axis=0) - margin, places.max(axis=0) + margin])
-        if self.on_sphere:
-            self.limits[1] = self.limits[1].clip(-90, 90)
-        self.ax = _axes(ax)
-
-    def mesh(self, resolution: int) -> Floats:
-        """The centres of the pixels, one a row, with the last axis changing fastest."""
-        n = checks.positive_integer(resolution, "resolution")
-        ticks = [low + (np.arange(n) + 0.5) / n * (high - low) for low, high in self.limits]
-        return np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, self.dim)
-
-    def image(self, values: Floats) -> AxesImage:
-        """Draw one value for each row of `mesh`."""
-        pixels = values.reshape(math.isqrt(len(values)), -1).transpose((1, 0)[self.order])
-        extent = tuple(self.limits[self.order].ravel())
-        return self.ax.imshow(pixels, extent=extent, origin="lower", interpolation="nearest")
-
-    def finish_curve(self, label: str) -> Axes:
-        self.ax.set(xlabel=self.names[0], ylabel=label)
-        return self.ax
-
-    def finish_map(
-        self, artist: Collection | AxesImage, label: str, colorbar: bool, style: dict[str, Any]
-    ) -> Axes:
-        ax, (xlim, ylim) = self.ax, self.limits[self.order]
-        artist.set(**style)
-        ax.set(xlim=xlim, ylim=ylim, xlabel=self.names[0], ylabel=self.names[1])
-        # A degree of longitude shrinks towards the poles.
-        unit = np.array([np.cos(np.radians(self.limits[1].mean())) if self.on_sphere else 1, 1])
-        sides = np.ptp(self.limits, axis=1) * unit
-        across, up = unit[self.order]
-        ax.set_aspect(up / across if sides.max() <= _MOST_ELONGATED * sides.min() else "auto")
-        if colorbar:
-            # An inset follows the height of the map, whatever its aspect.
-            ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
-        return ax
+def _alike(groups: Groups, covariates: ArrayLike | None, n: int) -> Floats | None:
+    """The same covariates for n points."""
+    if groups.covariates is None and covariates is None:
+        return None
+    if covariates is None and groups.covariates is not None:
+        count = groups.data.count
+        covariates = np.average(groups.covariates[: len(count)], axis=0, weights=count)
+    row = checks.numeric(covariates, "covariates").astype(np.float64).ravel()
+    return np.broadcast_to(row, (n, len(row)))

@@ -58,7 +58,14 @@ def assert_same_model(copied, gp):
     assert_array_equal(*(model.sample(X, 2, random_state=0, **more) for model in (copied, gp)))
     assert vars(copied).keys() == vars(gp).keys()
     assert (copied.solver_, copied.converged_) == (gp.solver_, gp.converged_)
-    np.testing.assert_equal(vars(copied.summary_), vars(gp.summary_))
+    np.testing.assert_equal(*(fields(model.summary_) for model in (copied, gp)))
+
+
+def fields(summary):
+    if summary.areas is None:
+        return vars(summary)
+    zoning = summary.areas._zoning.__getstate__()
+    return vars(summary) | {"areas": (summary.areas.labels, zoning)}
 
 
 def unpack(data):

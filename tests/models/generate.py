@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import shapely
 from scipy.special import expit, logit, ndtr
 
 import sqlgp
@@ -34,6 +35,10 @@ def cases():
     def cells(X, y, size=1, **options):
         return sqlgp.summarize(X, y, cell_size=size, **options)
 
+    def by_area(areas):
+        return sqlgp.Summary(areas, (np.arange(len(areas)) % 7 + 2) / 10, 30)
+
+    boxes = [shapely.box(178 + i % 4, i // 4, 179 + i % 4, i // 4 + 1) for i in range(20)]
     GP = sqlgp.SummaryGP
     return {
         "gaussian_cells": (GP(), cells(frame, y)),
@@ -66,6 +71,11 @@ def cases():
             GP(),
             sqlgp.Summary(X[:60], np.where(y < 1, y, np.nan)[:60], n, bounds=(1, np.inf)),
         ),
+        "poisson_members": (
+            GP(family="poisson"),
+            by_area(sqlgp.Areas.from_points(X[:200], districts[:200], covariates=y[:200])),
+        ),
+        "gaussian_polygons": (GP(metric="lonlat"), by_area(sqlgp.Areas.from_polygons(boxes))),
         "custom_logit": (GP(family=LOGIT), sqlgp.Summary(X[:60], shares.clip(0.05, 0.95), n)),
     }
 

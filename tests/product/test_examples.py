@@ -5,7 +5,9 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
+import shapely
 
 from sqlgp._core import kernels
 
@@ -44,20 +46,31 @@ def test_california_beats_the_figures_in_the_paper(run_example, data_file):
 
 
 def test_disease_map_finds_the_simulated_hot_spot(run_example):
-    run_example("disease_map.py")
-    areas = np.genfromtxt("disease_map.csv", delimiter=",", names=True)
-    worst = areas[areas["rate"].argmax()]
-    assert np.hypot(worst["lon"] - 9, worst["lat"] - 50.5) < 1
-    assert worst["low"] < 3e-3 < worst["high"]
+    _, variables = run_example("disease_map.py")
+    areas = pd.read_csv("disease_map.csv")
+    worst = areas.rate.argmax()
+    assert variables["polygons"][worst].distance(shapely.Point(9, 50.5)) < 1
+    assert areas.low[worst] < 3e-3 < areas.high[worst]
+    assert areas.chance_above[worst] > 0.99 > 0.01 > areas.chance_above.min()
+    assert areas.raw.isna().sum() > 50
     assert plt.imread("disease_map.png").std() > 0.1
 
 
 def test_disease_map_gives_areas_without_events_a_positive_interval(run_example, data_file):
-    columns = "--events", "deaths74", "--exposure", "births74"
-    printed, _ = run_example("disease_map.py", data_file("nc_sids.csv"), *columns)
-    areas = np.genfromtxt("disease_map.csv", delimiter=",", names=True)
-    assert "667 observed" in printed
-    assert len(areas) == 100
-    assert areas["raw"].min() == 0
-    assert np.all((areas["low"] > 0) & (areas["low"] < areas["rate"]))
-    assert np.all(areas["rate"] < areas["high"])
+    table = pd.read_csv(data_file("us_county_covid_deaths.csv")).query("state == 'Alaska'")
+    table.to_csv("alaska.csv")
+    printed, _ = run_example("disease_map.py", "alaska.csv", data_file("us_counties.geojson"))
+    areas = pd.read_csv("disease_map.csv")
+    assert "no boundary: ['02158']" in printed
+    assert len(areas) == len(table) - 1
+    assert areas.raw.min() == 0
+    assert np.all((areas.low > 0) & (areas.low < areas.rate) & (areas.rate < areas.high))
+
+
+def test_insurance_prices_cover_the_claims_and_follow_the_risk(run_example):
+    run_example("insurance.py")
+    policies = pd.read_csv("insurance.csv")
+    assert policies.price.sum() == pytest.approx(policies.amount.sum(), rel=0.02)
+    young, old = policies.groupby(policies.age > 25).price.mean()
+    assert young / old == pytest.approx(np.exp(0.5), rel=0.1)
+    assert plt.imread("insurance.png").std() > 0.1

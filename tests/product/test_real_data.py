@@ -6,6 +6,7 @@ import pytest
 import sqlgp
 from bench import covariates, data, tables
 from bench.accuracy import cells, counts, predictors
+from bench.areas import sections as areas
 
 FILES = "california_housing.csv", "heaton_satellite.csv", "michigan_hemlock.csv"
 
@@ -62,14 +63,14 @@ def test_hemlock_probabilities_meet_the_log_loss_target():
 
 
 @pytest.mark.parametrize(
-    ("areas", "solver"),
+    ("table", "solver"),
     # The exact fit of 3,142 counties is too slow for a test; the benchmark runs it.
     [(counts.SIDS, "exact"), (counts.SCOTLAND, "exact"), (counts.COUNTIES, "vecchia")],
     ids=["sids", "scotland", "counties"],
 )
-def test_disease_tables_converge_without_warnings_and_keep_their_totals(areas, solver, data_file):
-    data_file(areas.file)
-    gp = areas.fit(solver)  # any warning is an error here
+def test_disease_tables_converge_without_warnings_and_keep_their_totals(table, solver, data_file):
+    data_file(table.file)
+    gp = table.fit(solver)  # any warning is an error here
     assert gp.converged_
     assert abs(counts.excess(gp)) <= counts.SIDS_TOTAL.high
 
@@ -87,6 +88,23 @@ def test_bounds_recover_the_deaths_that_dropping_the_rows_overstates(data_file):
     (_, whole), (_, bounded), (_, dropped) = covariates.hidden_deaths("vecchia").values()
     assert covariates.HIDDEN_DEATHS.holds(bounded / whole - 1)
     assert dropped > 1.5 * whole
+
+
+@pytest.mark.parametrize("family", ["gaussian", "bernoulli"])
+def test_new_yorks_zones_give_its_tracts_and_each_other(data_file, family):
+    data_file("nyc_tracts.csv")
+    for key, targets in areas.NYC.items():
+        for kind, target in zip(("members", "covariates"), targets, strict=True):
+            assert target.holds(areas.tract_error(key, family, kind))
+    overlap, ours, covered = areas.rezoning(family)
+    assert ours < overlap
+    assert areas.COVERED.holds(covered)
+
+
+@pytest.mark.parametrize("output", areas.CALIFORNIA)
+def test_californias_counties_give_its_blocks(data_file, output):
+    data_file("california_counties.geojson")
+    assert areas.CALIFORNIA[output].holds(areas.block_errors(output)[2])
 
 
 def test_outliers_do_not_strand_the_search_at_a_vanishing_length_scale():

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from sqlgp._api.arguments import check_arguments, checked_threads
 from sqlgp._api.modelfile import read_model, write_model
 from sqlgp._api.regressor import Regressor, not_fitted
+from sqlgp._data.areas import Areas
+from sqlgp._data.geometry import check_crs
 from sqlgp._data.summary import Summary, as_summary
 from sqlgp._fitting import fit, flatten, from_theta, to_theta
 from sqlgp._likelihoods import Family
@@ -123,7 +125,7 @@ class SummaryGP(Regressor):
 
     def fit(
         self,
-        X: Summary | ArrayLike,
+        X: Summary | ArrayLike | Areas,
         y: ArrayLike | None = None,
         *,
         count: ArrayLike | None = None,
@@ -147,6 +149,7 @@ class SummaryGP(Regressor):
             bounds=bounds,
         )
         settings = check_arguments(self.get_params(), summary.locations.shape[1])
+        check_crs(summary._provenance.crs, settings.metric.is_flat, "the locations")
         with limit_threads(checked_threads(self.n_threads)):
             problem = Problem(summary, settings, "values" if y is None else "y")
             with progress(self.verbose, "fit", "evaluations") as advance:
@@ -176,11 +179,18 @@ class SummaryGP(Regressor):
         return Scorer(self._model, checked_threads(self.n_threads), self.verbose)
 
     def predict(
-        self, X: ArrayLike, return_std: bool = False, *, covariates: ArrayLike | None = None
+        self,
+        X: ArrayLike | Areas,
+        return_std: bool = False,
+        *,
+        covariates: ArrayLike | None = None,
+        area: ArrayLike | None = None,
     ) -> Any:
         """Predict on the data's scale, at any number of points X of shape (n, d).
 
-        A model that was fitted with `covariates` needs them here too, as do the methods below.
+        A model that was fitted with `covariates` needs them here too. One fitted on `Areas` may be
+        told each point's by its label, as `area`. X may itself be `Areas`, for their averages. All
+        of that holds for the methods below as well.
 
         Returns
         -------
@@ -191,15 +201,16 @@ class SummaryGP(Regressor):
             of a new observation; see `predict_interval` for that.
         """
         scorer = self._scorer()
-        return _unpack(scorer.predict(scorer.ask(X, covariates), bool(return_std)))
+        return _unpack(scorer.predict(scorer.ask(X, covariates, area), bool(return_std)))
 
     def predict_latent(
         self,
-        X: ArrayLike,
+        X: ArrayLike | Areas,
         return_std: bool = False,
         return_cov: bool = False,
         *,
         covariates: ArrayLike | None = None,
+        area: ArrayLike | None = None,
     ) -> Any:
         """The posterior mean of f, with its standard deviation or its joint covariance.
 
@@ -208,7 +219,7 @@ class SummaryGP(Regressor):
         if return_std and return_cov:
             raise ValueError("Ask for return_std or return_cov, not both.")
         scorer = self._scorer()
-        asked = scorer.ask(X, covariates)
+        asked = scorer.ask(X, covariates, area)
         return (
             scorer.joint(asked) if return_cov else _unpack(scorer.latent(asked, bool(return_std)))
         )
@@ -223,11 +234,12 @@ class SummaryGP(Regressor):
 
     def predict_interval(
         self,
-        X: ArrayLike,
+        X: ArrayLike | Areas,
         level: float = 0.95,
         count: ArrayLike | None = None,
         *,
         covariates: ArrayLike | None = None,
+        area: ArrayLike | None = None,
     ) -> tuple[Floats, Floats]:
         """Central intervals ``(low, high)`` on the data's scale.
 
@@ -236,23 +248,24 @@ class SummaryGP(Regressor):
         the interval covers at least `level`.
         """
         scorer = self._scorer()
-        low, high = scorer.interval(scorer.ask(X, covariates), level, count)
+        low, high = scorer.interval(scorer.ask(X, covariates, area), level, count)
         return low, high
 
     def sample(
         self,
-        X: ArrayLike,
+        X: ArrayLike | Areas,
         n_samples: int = 1,
         random_state: Any = None,
         *,
         covariates: ArrayLike | None = None,
+        area: ArrayLike | None = None,
     ) -> Floats:
         """Joint posterior draws of g(f), of shape (len(X), n_samples), at up to 10,000 points.
 
         `random_state` is a seed or a numpy generator.
         """
         scorer = self._scorer()
-        return scorer.sample(scorer.ask(X, covariates), n_samples, random_state)
+        return scorer.sample(scorer.ask(X, covariates, area), n_samples, random_state)
 
     def leave_one_out(self) -> tuple[Floats, Floats]:
         """The latent ``(mean, std)`` of each row's group given the other groups, in input order.

@@ -20,12 +20,13 @@ from sqlgp._data import checks
 from sqlgp._data.summary import Summary
 from sqlgp._fitting import make_model
 from sqlgp._likelihoods import Family, Sites
-from sqlgp._model import Groups, Mean, Model, Problem, Settings, Slopes
+from sqlgp._model import Groups, Mean, Model, Problem, Settings, Slopes, Tangent
 from sqlgp._parameters import Values
 from sqlgp._runtime.files import FilePath
 from sqlgp._runtime.threads import limit_threads
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._solvers import SOLVERS
+from sqlgp._support import Nodes, Zones
 
 _ARGUMENTS = (
     *("kernel", "family", "method", "amplitude", "length_scale", "nugget", "dispersion"),
@@ -52,6 +53,10 @@ def write_model(path: FilePath, model: Model, n_threads: int | None, verbose: bo
     if (slopes := model.mean.slopes) is not None:
         fitted["slope_variance"] = slopes.variance
         arrays |= {name: getattr(slopes, name) for name in _SLOPES}
+    if isinstance(places := model.problem.support, Zones):
+        arrays |= {f"nodes.{name}": x for name, x in places.reduction.nodes._asdict().items()}
+    if model.mean.tangent is not None:
+        arrays |= {f"tangent.{name}": x for name, x in model.mean.tangent._asdict().items()}
     header = {
         "written_by": f"sqlgp {config.version()}",
         "arguments": arguments,
@@ -110,7 +115,12 @@ def read_model(path: FilePath, family: Family | None, allow_large: bool) -> Mode
             if not (unused := (summary.count == 0) | np.isnan(summary.values)).all():
                 settings.family.check(summary.values, unused, "values")
     with _blaming(invalid):
-        problem = Problem(summary, settings, sites=sites).with_mean(mean)
+        problem = Problem(
+            summary, settings, sites=sites, nodes=_decode_nodes(arrays, summary, settings)
+        )
+        problem = problem.with_mean(
+            mean._replace(tangent=_decode_tangent(arrays, problem.mean.tangent))
+        )
     if family is not None:
         with _blaming(other_family):
             given, seen = (
@@ -178,6 +188,36 @@ def _decode_mean(fitted: dict[str, Any], arrays: dict[str, Floats], summary: Sum
     return mean._replace(
         slopes=Slopes(centre.copy(), start.copy(), basis.copy(), variance, unseen.copy())
     )
+
+
+def _decode_nodes(arrays: dict[str, Floats], summary: Summary, settings: Settings) -> Nodes | None:
+    if summary.areas is None or not settings.refined:
+        return None
+    nodes = Nodes(*(arrays[f"nodes.{name}"].copy() for name in Nodes._fields))
+    n, dim = (
+        len(summary.areas._zoning.labels),
+        summary.locations.shape[1] + (not settings.metric.is_flat),
+    )
+    k = nodes.weights.shape[-1]
+    usable = [part.shape for part in nodes] == [(n, dim), (n, k, dim), (n, k)] and 2 <= k <= 96
+    if not (
+        usable
+        and all(np.isfinite(x).all() for x in nodes)
+        and np.allclose(nodes.weights.sum(axis=1), 1)
+    ):
+        raise ValueError("The nodes do not fit the areas.")
+    return nodes
+
+
+def _decode_tangent(arrays: dict[str, Floats], like: Tangent | None) -> Tangent | None:
+    if like is None:
+        return None
+    tangent = Tangent(*(arrays[f"tangent.{name}"].copy() for name in Tangent._fields))
+    if not all(
+        np.array_equal(np.isfinite(a), np.isfinite(b)) for a, b in zip(tangent, like, strict=True)
+    ):
+        raise ValueError("The tangent does not fit the areas.")
+    return tangent
 
 
 def _decode_values(fitted: dict[str, Any], settings: Settings, dim: int) -> Values:

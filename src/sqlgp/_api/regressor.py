@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sqlgp._data import checks
+from sqlgp._data.areas import Areas
 from sqlgp._data.summary import Summary, hidden_rows
 from sqlgp._runtime.types import Floats
 from sqlgp._runtime.warnings import SqlgpWarning, warn
@@ -61,17 +62,18 @@ class Regressor:
             setattr(self, name, value)
         return self
 
-    def predict(self, X: ArrayLike, *, covariates: ArrayLike | None = None) -> Any:
+    def predict(self, X: Any, *, covariates: Any = None, area: Any = None) -> Any:
         raise NotImplementedError
 
     def score(
         self,
-        X: Summary | ArrayLike,
+        X: Summary | ArrayLike | Areas,
         y: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         *,
         count: ArrayLike | None = None,
         covariates: ArrayLike | None = None,
+        area: ArrayLike | None = None,
     ) -> float:
         """The coefficient of determination, R², of `predict` on X and y or on a `Summary`.
 
@@ -87,10 +89,10 @@ class Regressor:
             y, count = X.values, np.where(hidden_rows(X), 0, X.count)
             if X.covariates is not None:  # which may be missing where the count is 0
                 covariates = _Columns(np.nan_to_num(X.covariates), X._provenance.covariate_names)
-            X = _Columns(X.locations, X._provenance.names)
+            X = _Columns(X.locations, X._provenance.names) if X.areas is None else X.areas
         elif y is None:
             raise ValueError("score needs X and y, or a Summary.")
-        predicted = self.predict(X, covariates=covariates)
+        predicted = self.predict(X, covariates=covariates, area=area)
         weight = np.ones(len(predicted))
         for name, given in (("sample_weight", sample_weight), ("count", count)):
             if given is not None:
@@ -117,8 +119,9 @@ class Regressor:
         for name in ("count", "variance", "cell_size", "covariates", "bounds"):
             request.fit.add_request(param=name, alias=True)
         request.score.add_request(param="count", alias=True)
-        request.score.add_request(param="covariates", alias=True)
-        request.predict.add_request(param="covariates", alias=True)
+        for name in ("covariates", "area"):
+            request.score.add_request(param=name, alias=True)
+            request.predict.add_request(param=name, alias=True)
         request.score.add_request(param="sample_weight", alias=None)
         request.predict.add_request(param="return_std", alias=None)
         return request
@@ -128,7 +131,7 @@ class Regressor:
         return self._request("fit", aliases)
 
     def set_predict_request(self, **aliases: bool | str | None) -> Self:
-        """Under metadata routing, ask for, decline or rename `return_std` or `covariates`."""
+        """Under metadata routing, ask for, decline or rename the keywords of `predict`."""
         return self._request("predict", aliases)
 
     def set_score_request(self, **aliases: bool | str | None) -> Self:

@@ -1,19 +1,18 @@
 """The summary in a model file."""
 
-import math
-import re
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from sqlgp._api.container import flag
+from sqlgp._api.saved_areas import decode_zoning, encode_zoning, whole_numbers
+from sqlgp._api.saved_labels import decode_labels, decode_names, encode_labels
 from sqlgp._data import checks
+from sqlgp._data.areas import Areas
+from sqlgp._data.geometry import Crs
 from sqlgp._data.summary import Provenance, Summary, with_provenance
 from sqlgp._runtime.types import Floats
 from sqlgp._runtime.warnings import SqlgpWarning, warn
-
-_LABEL_DTYPE = re.compile(r"bool|u?int\d+|float(16|32|64)|(datetime|timedelta)64\[\w+\]")
 
 
 def encode_summary(summary: Summary) -> tuple[dict[str, Any], list[Any], dict[str, Any]]:
@@ -25,7 +24,7 @@ def encode_summary(summary: Summary) -> tuple[dict[str, Any], list[Any], dict[st
         "has_variance": summary.variance is not None,
         "cell_size": summary.cell_size,
         "names": provenance.names,
-        "labels": _encode_labels(provenance.labels),
+        "labels": _group_labels(provenance.labels),
         "statistic": provenance.statistic,
         "complete": provenance.has_all_rows,
     }
@@ -34,6 +33,11 @@ def encode_summary(summary: Summary) -> tuple[dict[str, Any], list[Any], dict[st
         arrays["covariates"] = summary.covariates
         entries["covariate_names"] = provenance.covariate_names
         entries["mean_covariates"] = provenance.has_mean_covariates
+    if provenance.crs is not None:
+        entries["crs"] = provenance.crs._asdict()
+    if summary.areas is not None:
+        entries["areas"], of_areas = encode_zoning(summary.areas._zoning)
+        arrays |= of_areas | {"area_of_row": summary.areas._index}
     variance = [] if summary.variance is None else [summary.variance]
     return entries, [*summary.locations.T, summary.values, summary.count, *variance], arrays
 
@@ -50,45 +54,30 @@ def decode_summary(
     variance = columns[dim + 2] if has_variance else None
     values, count = columns[dim : dim + 2]
     optional = {name: arrays.get(name) for name in ("covariates", "bounds")}
-    summary = Summary(columns[:dim].T, values, count, variance, entries["cell_size"], **optional)
+    crs = _decode_crs(entries.get("crs"))
+    where: Floats | Areas = columns[:dim].T
+    if "areas" in entries:
+        zoning = decode_zoning(entries["areas"], arrays, crs)
+        where = Areas._of(zoning, whole_numbers(arrays["area_of_row"], len(zoning.labels), "Areas"))
+    summary = Summary(where, values, count, variance, entries["cell_size"], **optional)
     provenance = Provenance(
-        names=_decode_names(entries["names"], dim, "axis"),
-        labels=_decode_labels(entries["labels"], m),
+        names=decode_names(entries["names"], dim, "axis"),
+        labels=None if entries["labels"] is None else decode_labels(entries["labels"], m),
         statistic=checks.choice(entries["statistic"], "statistic", ("mean", "median")),
         has_all_rows=flag(entries, "complete"),
+        crs=crs,
     )
     if summary.covariates is not None:
-        names = _decode_names(entries["covariate_names"], summary.covariates.shape[1], "covariate")
+        names = decode_names(entries["covariate_names"], summary.covariates.shape[1], "covariate")
         provenance = provenance._replace(
             covariate_names=names, has_mean_covariates=flag(entries, "mean_covariates")
         )
     return with_provenance(summary, provenance), columns[-n_fitted:]
 
 
-def _decode_names(names: Any, n: int, what: str) -> tuple[str, ...] | None:
-    if names is not None and [type(name) for name in names] != [str] * n:
-        raise ValueError(f"names must be one text for each {what}.")
-    return None if names is None else tuple(names)
-
-
-def _label(item: object) -> Any:
-    """A label made of what JSON holds exactly; JSON's lists stand for tuples."""
-    if isinstance(item, np.bool_ | np.number) and not isinstance(item, np.timedelta64):
-        item = item.item()
-    if isinstance(item, tuple | list):
-        return tuple(map(_label, item))
-    if isinstance(item, str | int) or (isinstance(item, float) and math.isfinite(item)):
-        return item
-    raise TypeError(f"The label {item!r} is not text, a finite number or a tuple of those.")
-
-
-def _encode_labels(labels: NDArray[Any] | None) -> dict[str, Any] | None:
-    if labels is None:
-        return None
-    dtype = labels.dtype.name if _LABEL_DTYPE.fullmatch(labels.dtype.name) else None
-    items = labels.astype(np.int64) if labels.dtype.kind in "Mm" else labels
+def _group_labels(labels: NDArray[Any] | None) -> dict[str, Any] | None:
     try:
-        return {"dtype": dtype, "values": [_label(item) for item in items.tolist()]}
+        return None if labels is None else encode_labels(labels)
     except TypeError as error:
         warn(
             f"{error} The model is saved without its labels: it predicts the same, but its "
@@ -98,10 +87,9 @@ def _encode_labels(labels: NDArray[Any] | None) -> dict[str, Any] | None:
         return None
 
 
-def _decode_labels(entry: dict[str, Any] | None, m: int) -> NDArray[Any] | None:
-    if entry is None:
-        return None
-    dtype, items = entry["dtype"], entry["values"]
-    if len(items) != m or not (dtype is None or _LABEL_DTYPE.fullmatch(dtype)):
-        raise ValueError("labels must be one for each row, of a plain dtype.")
-    return np.fromiter(map(_label, items), dtype=dtype or object, count=m)
+def _decode_crs(entry: dict[str, Any] | None) -> Crs | None:
+    return (
+        None
+        if entry is None
+        else Crs(str(entry["name"]), str(entry["wkt"]), flag(entry, "is_geographic"))
+    )

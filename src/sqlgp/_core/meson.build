@@ -24,6 +24,7 @@ modules = {
   'neighbors': ['kdtree.c'],
   'quadrature': [],
   'rows': [],
+  'shapes': [],
 }
 foreach name, sources : modules
   py.extension_module(

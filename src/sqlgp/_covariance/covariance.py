@@ -11,6 +11,7 @@ from sqlgp._runtime.types import Floats, Indices
 from sqlgp._support import Axes, Support, by_feature, chart_of, padded
 
 _TILED_FROM = 100  # groups
+_BLOCK_ENTRIES = 1 << 21
 
 
 class Covariance:
@@ -78,6 +79,14 @@ class Covariance:
         lines, starts, line_of = self._layout.grid_lines
         scaled = lines * np.repeat(self._scale, np.diff(starts))
         return self._among(self._features, self.m, (scaled, starts, line_of))
+
+    @property
+    def rough(self) -> "Covariance":
+        """With fewer nodes a group, if they have many: good enough for a search."""
+        layout = self._layout.rough
+        return (
+            self if layout is None else Covariance(layout, self.axes, self.nugget, self._outlying)
+        )
 
     def tiling(self) -> kernels.Tiling | None:
         """None if the groups have too many axes, or are so few that tiles would save nothing."""
@@ -159,7 +168,7 @@ class Covariance:
         self._core.diagonal(out)
         return out[: self.m]
 
-    def _effect_of(self, targets: Support) -> Floats | float:
+    def effect_of(self, targets: Support) -> Floats | float:
         if self._outlying is None or targets.member_of is None:
             return self.nugget
         return np.where(targets.member_of < 0, self.nugget, self.effects[targets.member_of])
@@ -167,7 +176,7 @@ class Covariance:
     def variance(self, targets: Support) -> Floats | float:
         """The prior variance of each target."""
         if targets.shape == kernels.POINT:
-            return 1 + self._effect_of(targets)
+            return 1 + self.effect_of(targets)
         n = len(targets)
         out = np.empty(padded(n))
         self._among(by_feature(self.describe(targets)[1]), n).diagonal(out)
@@ -184,17 +193,41 @@ class Covariance:
             out[rows, columns] += self.effects[groups[columns]]
         return out
 
-    def among_points(self, points: Support) -> Floats:
-        """K_**, the effects included."""
+    def among_points(self, points: Support, rows: slice = slice(None)) -> Floats:
+        """Some rows of the points' correlations, without effects."""
         layout, n = self._layout, len(points)
         # Both sides get the very same scaled coordinates, so that the result is symmetric.
         scaled = self._scaling(points.positions - layout.origin)
         origin, unit = np.zeros_like(self._scale), np.ones_like(self._scale)
-        out = np.empty((n, padded(n)))
+        out = np.empty((len(scaled[rows]), padded(n)))
         kernels.Correlations(
             layout.kernel_number, kernels.POINT, 1, n, by_feature(scaled), origin, unit
-        ).gram((kernels.POINT, scaled, None, None), out)
-        out = out[:, :n]
-        label = self.groups.effect_labels(points)
-        np.add(out, self._effect_of(points), out=out, where=label[:, None] == label)
+        ).gram((kernels.POINT, scaled[rows], None, None), out)
+        return out[:, :n]
+
+    def joint(self, points: Support) -> Floats:
+        """K_**, the effects included."""
+        out, label = self.among_points(points), self.groups.effect_labels(points)
+        np.add(out, self.effect_of(points), out=out, where=label[:, None] == label)
         return out
+
+    def among_sums(self, points: Support, sums: Any) -> Floats:
+        """The correlations of the rows of a sparse matrix times the field at the points."""
+        columns, out = sums.tocsc(), np.zeros((sums.shape[0],) * 2)
+        for rows in _blocks(len(points), len(points)):
+            out += columns[:, rows] @ (sums @ self.among_points(points, rows).T).T
+        return (out + out.T) / 2
+
+    def cross_of_sums(self, points: Support, sums: Any, groups: Indices) -> Floats:
+        """`cross` for such sums, or for the points themselves if there are none."""
+        if sums is None:
+            return self.cross(points, groups)
+        columns, out = sums.tocsc(), np.zeros((sums.shape[0], len(groups)))
+        for rows in _blocks(len(points), len(groups)):
+            out += columns[:, rows] @ self.cross(points.pick(rows), groups)
+        return out
+
+
+def _blocks(n: int, width: int) -> list[slice]:
+    step = max(_BLOCK_ENTRIES // width, 1)
+    return [slice(begin, begin + step) for begin in range(0, n, step)]

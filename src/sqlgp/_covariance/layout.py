@@ -23,6 +23,11 @@ class Layout:
         self.table = groups.plan_table(self.is_turned)
 
     @cached_property
+    def rough(self) -> "Layout | None":
+        groups = self.groups.rough()
+        return None if groups is self.groups else Layout(self.kernel, groups, self.n_slopes)
+
+    @cached_property
     def grid_lines(self) -> tuple[Floats, Indices, Indices] | None:
         """The distinct coordinates, if the kernel factors by axis and they are few enough."""
         shape, m = self.groups.shape, len(self.groups)

@@ -139,8 +139,9 @@ class CovarianceModel:
 
     @property
     def _shortest(self) -> Floats:
-        """Below this length scale, points are uncorrelated and three nodes cannot span a cell."""
+        """Below this length scale, points are uncorrelated and a few nodes cannot span a place."""
         if self.groups.shape == kernels.POINT:
             return self._spacing / 20
         sides = self.groups.reach
-        return (sides if self.n_scales > 1 else sides.max(keepdims=True)) / 4
+        shortest = (sides if self.n_scales > 1 else sides.max(keepdims=True)) / 4
+        return np.maximum(shortest, self._spacing / 20) if self.groups.has_members else shortest

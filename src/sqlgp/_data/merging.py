@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from sqlgp._data.areas import Areas
+from sqlgp._data.geometry import common_crs
 from sqlgp._data.grid import Grid
 from sqlgp._data.pooling import join_labels, number_labels, number_rows, pool, pool_columns
 from sqlgp._data.summary import Summary, cell_sizes, hidden_rows, with_provenance
@@ -19,7 +21,9 @@ def merge(a: Summary, b: Summary) -> Summary:
     locations, count = np.vstack([a.locations, b.locations]), np.append(a.count, b.count)
     covariates, hidden = joined("covariates"), np.append(hidden_rows(a), hidden_rows(b))
     labels = None
-    if ours.labels is not None and theirs.labels is not None:
+    if a.areas is not None and b.areas is not None:
+        zones, number = np.unique(np.append(a.areas._index, b.areas._index), return_inverse=True)
+    elif ours.labels is not None and theirs.labels is not None:
         labels, number = number_labels(join_labels(ours.labels, theirs.labels))
         locations = pool_columns(number, locations, count)
     else:
@@ -37,14 +41,15 @@ def merge(a: Summary, b: Summary) -> Summary:
     if hidden.any():
         low, high = np.hstack([t.bounds or np.full((2, len(t)), np.nan) for t in (a, b)])[:, first]
         bounds = low, high
-    merged = Summary(
-        locations[place[first]], *pooled, a.cell_size, covariates=covariates, bounds=bounds
-    )
+    rows = place[first]
+    where = locations[rows] if a.areas is None else Areas._of(a.areas._zoning, zones[rows])
+    merged = Summary(where, *pooled, a.cell_size, covariates=covariates, bounds=bounds)
     provenance = ours._replace(
         names=ours.names or theirs.names,
-        labels=None if labels is None else labels[place[first]],
+        labels=None if labels is None else labels[rows],
         covariate_names=ours.covariate_names or theirs.covariate_names,
         has_mean_covariates=are_means,
+        crs=common_crs(ours.crs, theirs.crs, "one table", "the other"),
     )
     return with_provenance(merged, provenance)
 
@@ -75,6 +80,13 @@ def _common_cells(a: Floats, b: Floats, size: Floats) -> Integers:
     return grid.cells(both)
 
 
+def _share_areas(a: Areas | None, b: Areas | None) -> bool:
+    if a is None or b is None:
+        return a is b
+    ours, theirs = a._zoning, b._zoning
+    return ours.has_the_areas_of(theirs) and np.array_equal(ours.labels, theirs.labels)
+
+
 def _describe_covariates(table: Summary, other: Summary) -> str:
     if table.covariates is None:
         return "no covariates"
@@ -97,6 +109,8 @@ def _check_mergeable(a: Summary, b: Summary) -> None:
         fault = f"the location columns are {list(ours.names)} and {list(theirs.names)}"
     elif not np.array_equal(np.asarray(cell_sizes(a)), np.asarray(cell_sizes(b))):
         fault = f"cell_size is {a.cell_size} in one and {b.cell_size} in the other"
+    elif not _share_areas(a.areas, b.areas):
+        fault = "their areas differ. Choose both tables' from the same Areas"
     elif (ours.labels is None) != (theirs.labels is None):
         fault = "only one of the two was grouped by label"
     elif _describe_covariates(a, b) != _describe_covariates(b, a):

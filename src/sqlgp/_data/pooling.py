@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sqlgp._runtime.types import Flags, Floats, Integers
+
+_Array = TypeVar("_Array", Floats, Integers)
 
 
 def number_rows(table: Floats | Integers) -> tuple[Integers, Integers]:
@@ -79,7 +81,19 @@ class Runs:
     def of_sizes(cls, sizes: Integers) -> Self:
         return cls(np.arange(len(sizes)).repeat(sizes))
 
-    def sums(self, terms: Floats) -> Floats:
+    @property
+    def edges(self) -> Integers:
+        """The starts, and then the end."""
+        return np.append(self.starts, len(self.number))
+
+    def items_of(self, runs: Integers) -> tuple[Integers, "Runs"]:
+        """The items of some runs, one run after another, and the runs that they then make."""
+        chosen = Runs.of_sizes(self.sizes[runs])
+        return np.arange(len(chosen.number)) + chosen.spread(
+            self.starts[runs] - chosen.starts
+        ), chosen
+
+    def sums(self, terms: _Array) -> _Array:
         """Over each run, along the last axis."""
         return terms if self.are_single else np.add.reduceat(terms, self.starts, axis=-1)
 
@@ -90,7 +104,7 @@ class Runs:
     def shares(self, weights: Floats) -> Floats:
         return weights / self.spread(self.sums(weights))
 
-    def spread(self, values: Floats) -> Floats:
+    def spread(self, values: _Array) -> _Array:
         """Each run's value for each of its items, along the last axis."""
         return values if self.are_single else values.repeat(self.sizes, axis=-1)
 

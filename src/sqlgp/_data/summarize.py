@@ -1,16 +1,17 @@
 """From raw rows to a Summary."""
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from sqlgp._core import rows
-from sqlgp._data import checks, frames
+from sqlgp._data import checks
 from sqlgp._data.covariates import covariate_table, require_finite_covariates
+from sqlgp._data.geometry import read_points
 from sqlgp._data.grid import Grid, check_resolution
-from sqlgp._data.pooling import number_labels, number_rows, sample_variance
+from sqlgp._data.labels import read_labels
+from sqlgp._data.pooling import number_rows, sample_variance
 from sqlgp._data.summary import Provenance, Summary, with_provenance
 from sqlgp._runtime.limits import LARGEST_NUMBER
 from sqlgp._runtime.threads import run_blocks
@@ -68,6 +69,7 @@ def summarize(
         raise ValueError("Pass either cell_size or groups, and not both.")
     checks.choice(statistic, "statistic", ("mean", "median"))
     min_count = checks.real(min_count, "min_count")
+    X, crs = read_points(X, "X")
     points = checks.as_float64(checks.matrix(X, "X", vector_is_column=True))
     n, dim = points.shape
     if n == 0:
@@ -85,7 +87,7 @@ def summarize(
         number, cells = _number_cells(points, grid, bounds)
         locations = grid.centres(cells)
     else:
-        labels, number = _number_groups(groups, n)
+        labels, number = read_labels(groups, "groups", n)
         locations = np.column_stack([_moments(number, x, len(labels))[1] for x in points.T])
 
     count, values, squares = _moments(number, observed, len(locations))
@@ -93,7 +95,7 @@ def summarize(
         values = _medians(number, observed, count.astype(np.int64))
     kept = count > 0
     variance = sample_variance(squares[kept], count[kept])
-    provenance, means = Provenance(checks.column_names(X), labels, statistic), None
+    provenance, means = Provenance(checks.column_names(X), labels, statistic, crs=crs), None
     if covariates is not None:
         table, names = covariate_table(covariates, n)
         require_finite_covariates(table := checks.as_float64(table), names)
@@ -160,33 +162,6 @@ def _number_cells(points: Floats, grid: Grid, bounds: Floats) -> tuple[Integers,
     for axis in reversed(range(len(shape))):
         places, cells[:, axis] = np.divmod(places, shape[axis])
     return number, first + cells
-
-
-def _number_groups(groups: Any, n: int) -> tuple[NDArray[Any], Integers]:
-    if isinstance(groups, list | tuple):
-        # numpy would turn a NaN among texts into "nan", and tuples into a matrix.
-        labels = np.fromiter(groups, dtype=object, count=len(groups))
-    else:
-        labels = frames.as_array(groups)
-    if labels.shape not in ((n,), (n, 1)):
-        raise ValueError(
-            f"groups must have one label for each of the {n} rows, but its shape is {labels.shape}."
-        )
-    try:
-        distinct, number = number_labels(labels.reshape(n))
-    except TypeError as error:
-        raise ValueError(f"groups must hold numbers, texts or tuples ({error}).") from error
-    if distinct.dtype == object:
-        parts = (label if isinstance(label, tuple) else (label,) for label in distinct)
-        absent = np.array([any(map(checks.is_missing, label)) for label in parts])
-    else:
-        absent = distinct != distinct
-    missing = absent[number]
-    if np.ma.isMaskedArray(groups):
-        missing |= np.ma.getmaskarray(groups).reshape(n)
-    if missing.any():
-        raise ValueError(f"groups is missing in row {np.argmax(missing)}. {checks.DROP_ROW}")
-    return distinct, number
 
 
 def _moments(number: Integers, y: Floats, size: int) -> tuple[Floats, Floats, Floats]:

@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sqlgp._data import checks
+from sqlgp._data.areas import Areas, covariates_of
 from sqlgp._data.bounds import own_bounds
 from sqlgp._data.covariates import own_covariates
+from sqlgp._data.geometry import Crs, read_points
 from sqlgp._data.grid import Grid
 from sqlgp._runtime.limits import SMALLEST_NUMBER
 from sqlgp._runtime.types import Flags, Floats
@@ -28,6 +30,7 @@ class Provenance(NamedTuple):
     has_all_rows: bool = True  # False once small groups have been dropped
     covariate_names: tuple[str, ...] | None = None
     has_mean_covariates: bool = False  # whether they are means over each group's raw rows
+    crs: Crs | None = None
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -36,8 +39,9 @@ class Summary:
 
     Parameters
     ----------
-    locations : array-like of shape (m, d) or (m,)
-        A representative point of each group. A data frame's column names are kept.
+    locations : array-like of shape (m, d) or (m,), GeoSeries of points, or Areas
+        A representative point of each group. A data frame's column names are kept. Areas become
+        the attribute `areas`, and `locations` is then their centroids.
     values : array-like of shape (m,)
         The statistic on the data's own scale: a mean, a rate (events / exposure), a proportion
         or a median.
@@ -68,11 +72,12 @@ class Summary:
     cell_size: float | Floats | None
     covariates: Floats | None = None
     bounds: tuple[Floats, Floats] | None = None
+    areas: Areas | None = None
     _provenance = Provenance()
 
     def __init__(
         self,
-        locations: ArrayLike,
+        locations: ArrayLike | Areas,
         values: ArrayLike,
         count: ArrayLike,
         variance: ArrayLike | None = None,
@@ -96,7 +101,7 @@ class Summary:
 
     def __repr__(self) -> str:
         dim = self.locations.shape[1]
-        parts = [f"{len(self)} {'group' if len(self) == 1 else 'groups'}"]
+        parts = [f"{len(self)} {'group' if self.areas is None else 'area'}{'s' * (len(self) != 1)}"]
         parts.append(f"{dim} {'axis' if dim == 1 else 'axes'}")
         parts.append(f"total count {self.count.sum():.10g}")
         if self.variance is not None:
@@ -113,7 +118,7 @@ class Summary:
     def merge(self, other: "Summary") -> "Summary":
         """The summary of the rows behind both tables.
 
-        Groups are matched by cell, by label if both tables came from
+        Groups are matched by cell or area, by label if both tables came from
         ``summarize(..., groups=...)``, and otherwise by location. The result has variances if
         both tables do. Covariates from `summarize` are averaged. Rows that differ in any other
         covariates stay separate rows, and so does each bounded row.
@@ -177,6 +182,15 @@ def _checked(
     names: tuple[str, str] = ("locations", "values"),
 ) -> dict[str, Any]:
     """Private copies of the fields of a valid summary."""
+    areas = locations if isinstance(locations, Areas) else None
+    if areas is None:
+        locations, crs = read_points(locations, names[0])
+        provenance = Provenance(checks.column_names(locations), crs=crs)
+    elif cell_size is None:
+        locations = areas._zoning.centroids[areas._index]
+        provenance = Provenance(areas._zoning.names, crs=areas._zoning.crs)
+    else:
+        raise ValueError("Areas have their own shapes; pass no cell_size with them.")
     points = checks.matrix(locations, names[0], vector_is_column=names[0] == "locations")
     points = np.array(points, dtype=np.float64, order="C")
     m, dim = points.shape
@@ -196,6 +210,9 @@ def _checked(
     covariate_names = None
     if covariates is not None:
         covariates, covariate_names = own_covariates(covariates, m, count == 0)
+    if areas is not None and areas._zoning.covariates is not None:
+        covariates = covariates_of(areas, covariates, count > 0)
+        covariate_names = areas._zoning.covariate_names
     if variance is not None:
         variance = checks.vector(variance, "variance", m, ignored=unread).copy()
         used = np.where(unread | ((count <= 1) & np.isnan(variance)), 0, variance)
@@ -214,5 +231,6 @@ def _checked(
         "cell_size": cell_size,
         "covariates": covariates,
         "bounds": bounds,
-        "_provenance": Provenance(checks.column_names(locations), covariate_names=covariate_names),
+        "areas": areas,
+        "_provenance": provenance._replace(covariate_names=covariate_names),
     }

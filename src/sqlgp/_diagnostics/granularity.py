@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqlgp._api.estimator import SummaryGP
+from sqlgp._covariance import axes_of
 from sqlgp._data import checks
 from sqlgp._diagnostics.kernel_bounds import beta_bound
 from sqlgp._model import Model
 from sqlgp._runtime.types import Floats
-from sqlgp._support import Metric, median_spacing, spatial_order
+from sqlgp._support import median_spacing, spatial_order
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,7 +21,7 @@ class Granularity:
     Attributes
     ----------
     n_groups : int
-        The groups that were fitted: rows of one cell count once, and rows of count 0 not at all.
+        The groups that were fitted: rows of one place count once, and rows of count 0 not at all.
     relative_radius : float
         How far a raw row can lie from its group's location, in length scales: the paper's alpha.
     beta_bound : float
@@ -64,8 +65,9 @@ def granularity(gp: SummaryGP, *, radius: float | None = None, threshold: float 
         A fitted model.
     radius : float, optional
         The furthest that a raw row lies from its group's location, in the units of the length
-        scale. By default it is the distance from a cell's centre to its corner. If the summary has
-        no `cell_size`, the side of a cell is taken to be the median distance between neighbours.
+        scale. By default it is the distance from a cell's centre to its corner, or from an area's
+        centroid to its farthest member. For points, the side of a cell is taken to be the median
+        distance between neighbours.
     threshold : float, default 5
         A group is small with fewer than this many events (Poisson), events or non-events
         (Bernoulli), or observations (other families). No Gaussian group is too small.
@@ -86,22 +88,23 @@ def granularity(gp: SummaryGP, *, radius: float | None = None, threshold: float 
     too small for plug-in  25.0% (fewer than 5 events)
     """
     model = fitted_model(gp)
-    places, scale = model.groups.places, np.asarray(gp.length_scale_)
-    if radius is not None:
-        if checks.real(radius, "radius") < 0:
-            raise ValueError(f"radius is a distance and must be 0 or more, not {radius}.")
-        alpha = float(radius / scale.min())
-    elif places.cell_size is not None:
-        alpha = _corner_distance(places.locations, places.cell_size, places.metric, scale)
-    else:
-        side = _spacing(places.positions / scale)
-        alpha = side * math.sqrt(gp.n_features_in_) / 2
+    places, axes = model.groups.places, axes_of(model.values)
+
+    def stretch(offsets: Floats) -> Floats:
+        return axes.turned(offsets) / axes.lengths
+
+    if radius is not None and checks.real(radius, "radius") < 0:
+        raise ValueError(f"radius is a distance and must be 0 or more, not {radius}.")
+    alpha = places.farthest(stretch) if radius is None else float(radius / axes.lengths.min())
+    estimated = alpha is None
+    if alpha is None:
+        alpha = _spacing(stretch(places.positions)) * math.sqrt(gp.n_features_in_) / 2
     share, rule = _small(model, checks.real(threshold, "threshold"))
     return Granularity(
         n_groups=len(places),
         relative_radius=alpha,
         beta_bound=beta_bound(alpha, model.settings.kernel.name),
-        estimated=radius is None and places.cell_size is None,
+        estimated=estimated,
         small_share=share,
         small_rule=rule,
     )
@@ -112,12 +115,6 @@ def fitted_model(gp: SummaryGP) -> Model:
     if not isinstance(gp, SummaryGP):
         raise ValueError(f"gp must be a fitted SummaryGP, not {type(gp).__name__}.")
     return gp._scorer().model
-
-
-def _corner_distance(centres: Floats, size: Floats, metric: Metric, scale: Floats) -> float:
-    """The furthest corner of any cell. On the sphere it is on the side nearer the equator."""
-    steps = (metric.embed(centres + way * size / 2) - metric.embed(centres) for way in (1, -1))
-    return max(float(np.linalg.norm(step / scale, axis=1).max()) for step in steps)
 
 
 def _spacing(positions: Floats) -> float:

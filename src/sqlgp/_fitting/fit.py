@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from sqlgp._fitting.members import optimize_with_members
 from sqlgp._fitting.noise import local_noise
-from sqlgp._fitting.strategy import optimize
 from sqlgp._likelihoods import Sites
 from sqlgp._model import Model, Problem, matching_mean, propagate
 from sqlgp._parameters import Values
@@ -59,7 +59,7 @@ def fit(problem: Problem, advance: Advance) -> Model:
             SqlgpWarning,
         )
     with np.errstate(under="ignore"):
-        sites, values, converged, solver = optimize(problem, advance)
+        problem, (sites, values, converged, solver) = optimize_with_members(problem, advance)
         if (level := _level_of_cells(problem, values)) is not None:
             problem = problem.with_mean(problem.mean._replace(level=level))
             sites, settled = propagate(problem, solver, sites, values, 1e-6, 200)

@@ -70,6 +70,12 @@ class BaseFamily:
     def inverse_link(self, f: Floats) -> Floats:
         return f
 
+    def steepness(self, f: Floats) -> Floats:
+        """The size of the inverse link's slope, roughly, and never 0."""
+        if self.is_linear:
+            return np.ones_like(f)
+        return np.abs(self.inverse_link(f + 1e-4) - self.inverse_link(f - 1e-4)) / 2e-4 + 1e-290
+
     def variance(self, y: Floats) -> Floats:
         """The latent variance that one observation leaves, at unit dispersion."""
         return np.ones_like(y)

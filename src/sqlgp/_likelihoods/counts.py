@@ -161,6 +161,9 @@ class Bernoulli(CountFamily):
     def inverse_link(self, f: Floats) -> Floats:
         return special.ndtr(f)
 
+    def steepness(self, f: Floats) -> Floats:
+        return super().steepness(-np.abs(f))
+
     def variance(self, y: Floats) -> Floats:
         return 2 * np.pi * np.exp(np.log(y) + np.log1p(-y) + self.link(y) ** 2)
 

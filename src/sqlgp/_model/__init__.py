@@ -1,16 +1,23 @@
 """The five parts joined: a `Problem` to fit, and the frozen `Model` that comes of it."""
 
+from sqlgp._model.averages import AreaQueries, Averages
 from sqlgp._model.groups import Groups, make_groups
-from sqlgp._model.mean import Mean
+from sqlgp._model.latent import Latent
+from sqlgp._model.mean import Mean, Tangent
 from sqlgp._model.model import Model, Queries, matching_mean
 from sqlgp._model.problem import Objective, Problem
 from sqlgp._model.propagation import Damping, propagate
 from sqlgp._model.settings import Settings
 from sqlgp._model.slopes import Slopes
+from sqlgp._support import Atlas
 
 __all__ = [
+    "AreaQueries",
+    "Atlas",
+    "Averages",
     "Damping",
     "Groups",
+    "Latent",
     "Mean",
     "Model",
     "Objective",
@@ -18,6 +25,7 @@ __all__ = [
     "Queries",
     "Settings",
     "Slopes",
+    "Tangent",
     "make_groups",
     "matching_mean",
     "propagate",

@@ -40,13 +40,15 @@ def in_solver_units(columns: Floats, amplitude: float) -> Floats:
 class Design:
     """The mean at each group."""
 
-    def __init__(self, mean: Mean, by_place: Runs, covariates: Floats | None) -> None:
+    def __init__(
+        self, mean: Mean, by_place: Runs, covariates: Floats | None, offsets: Floats
+    ) -> None:
         self._by_place, n = by_place, len(by_place.number)
         self.n_extra = n - len(by_place.starts)  # groups beyond one a place
         self._known: Floats | float = mean.level
         self._columns = [np.ones(n)] * (mean.first_slope - 1)
         if mean.slopes is not None and covariates is not None:
-            self._known = mean.level + mean.slopes.trend(covariates[:n])
+            self._known = mean.level + mean.slopes.trend(covariates[:n]) + offsets[:n]
             self._columns += list(mean.slopes.columns(covariates[:n]))
         self._last: tuple[Floats, Floats, Collapsed] | None = None
 

@@ -20,7 +20,7 @@ from sqlgp._likelihoods import Bounds
 from sqlgp._model.crowds import find_sites
 from sqlgp._runtime.limits import SMALLEST_NUMBER
 from sqlgp._runtime.types import Flags, Floats, Integers
-from sqlgp._support import Metric, Support, central_members, spatial_order, support_of
+from sqlgp._support import Metric, Nodes, Support, central_members, spatial_order, support_of
 
 _BLOCK = 1 << 15
 
@@ -68,17 +68,19 @@ def make_groups(
     anisotropic: bool,
     pool_points: bool,
     sites: Integers | None = None,
+    nodes: Nodes | None = None,
 ) -> Groups:
-    """Rows in one cell are pooled, and with `pool_points` so are those at one point.
+    """Rows in one cell or area are pooled, and with `pool_points` so are those at one point.
 
-    `sites` numbers the rows at points from 0 instead, by the place that each is to join.
+    `sites` numbers the rows at points from 0 instead, by the place that each is to join. `nodes`
+    are those of the areas of a saved model.
     """
     count, hidden = _informative_counts(summary), hidden_rows(summary)
     values = _with_stand_ins(summary, hidden)
     largest = np.abs(values[count > 0]).max()
     if 0 < largest < SMALLEST_NUMBER:
         raise ValueError(f"No value exceeds {largest:g} in size. Use smaller units.")
-    places, kinds = support_of(summary, metric), _kinds(summary, hidden)
+    places, kinds = support_of(summary, metric, anisotropic, nodes), _kinds(summary, hidden)
     rows, number = number_rows(places.keys())
     if len(rows) < len(places):  # order the rows of one place by their contents
         ties = count, values, *places.locations.T, count == 0

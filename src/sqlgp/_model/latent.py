@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,15 @@ class Field(NamedTuple):
     mean: Floats
     variance: Floats  # in units of the amplitude
     kriged: Floats  # (q, n) how much of each uncertain direction of the trend the field takes up
+
+
+class Sums(NamedTuple):
+    """n weighted sums of the field at some points, each with shares of some effects."""
+
+    points: Support
+    weights: Any  # sparse (n, points)
+    shares: Any  # sparse (n, effects)
+    effect_of: Indices  # the fitted group of each effect, or -1
 
 
 class Latent:
@@ -108,11 +117,30 @@ class Latent:
         return self.with_trend(self.field(points, True), covariates)
 
     def covariance(self, points: Support, covariates: Floats | None) -> Floats:
+        """Of some points."""
+        return self._less_what_is_known(self._covariance.joint(points), points, covariates, None)
+
+    def covariance_of_sums(self, sums: Sums, covariates: Floats | None) -> tuple[Floats, Floats]:
+        """With the prior variance of the field within each sum."""
+        prior = self._covariance.among_sums(sums.points, sums.weights)
+        within = self._amplitude * np.maximum(1 - prior.diagonal(), 0)
+        variances = np.append(self._covariance.effects, self._covariance.nugget)[sums.effect_of]
+        prior += (sums.shares.multiply(variances).tocsr() @ sums.shares.T).toarray()
+        return self._less_what_is_known(prior, sums.points, covariates, sums.weights), within
+
+    @property
+    def joint_points(self) -> int:
+        return self._posterior.joint_points
+
+    def _less_what_is_known(
+        self, prior: Floats, points: Support, covariates: Floats | None, weights: Any
+    ) -> Floats:
         with blas_threads():
-            matrix = self._posterior.explained_covariance(points)
-        np.subtract(self._covariance.among_points(points), matrix, out=matrix)
+            matrix = self._posterior.explained_covariance(points, weights)
+        np.subtract(prior, matrix, out=matrix)
         np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0))
-        loadings = self._at_centre[:, None] - self.field(points).kriged
+        kriged = self._posterior.means(points)[1:]
+        loadings = self._at_centre[:, None] - (kriged if weights is None else kriged @ weights.T)
         if covariates is not None:
             loadings += self._gains @ (covariates - self.centre).T
         for loading in loadings:

@@ -13,6 +13,17 @@ from sqlgp._solvers import Trend, with_least_jitter
 _UNCHANGED = np.ones((1, 1))
 
 
+class Tangent(NamedTuple):
+    """What its members' covariates add to each area's latent value, as linear in the slopes.
+
+    That is `covariates` @ slopes + `offsets`. Under a curved link it touches the true function,
+    and under the identity the covariates are the members' means.
+    """
+
+    covariates: Floats  # NaN for an area without members
+    offsets: Floats
+
+
 class Mean(NamedTuple):
     """A level with the prior N(`level`, `variance`), and any slopes; both are integrated out.
 
@@ -23,6 +34,7 @@ class Mean(NamedTuple):
     level: float
     variance: float = 0.0
     slopes: Slopes | None = None
+    tangent: Tangent | None = None
 
     @property
     def first_slope(self) -> int:

@@ -17,7 +17,7 @@ from sqlgp._model.shifts import Shifts
 from sqlgp._model.table import Table, on_data_scale
 from sqlgp._parameters import Values
 from sqlgp._runtime.threads import blas_threads
-from sqlgp._runtime.types import Floats, Indices
+from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._runtime.warnings import ConvergenceWarning, warn
 from sqlgp._solvers import Solver
 from sqlgp._support import Support
@@ -28,6 +28,7 @@ class Queries(NamedTuple):
 
     X: Floats
     covariates: Floats | None = None
+    zone: Integers | None = None  # the area of each, if that is given
 
 
 class Noise(Protocol):
@@ -75,11 +76,9 @@ class Model:
 
         is_curved = self.settings.refined and not self.family.is_linear
         has_cells = problem.support.is_extended
-        self._shifts = (
-            Shifts(latent, self.table, self.family, problem.support)
-            if is_curved and has_cells
-            else None
-        )
+        adds_up = (is_curved and has_cells) or problem.support.has_members
+        self._shifts = Shifts(latent, self.table, problem) if adds_up else None
+        self._latent_needs_variance = is_curved and has_cells
         self._mean_needs_variance = is_curved and not has_cells
         self._noise = noise
         self._stretch = self.family.stretch(float(latent.within.mean())) if self._shifts else 1.0
@@ -105,7 +104,9 @@ class Model:
         return level, slopes, gain * np.sqrt(latent.slopes.variance)
 
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self._latent.at(self._locate(self.summary.locations[:1]))).all())
+        return bool(
+            np.isfinite(self._latent.at(self._locate(self.problem.support.locations[:1]))).all()
+        )
 
     def log_marginal_likelihood(self, values: Values, with_gradient: bool) -> tuple[float, Values]:
         """The objective as reported and, if asked, its slopes by the log hyperparameters."""
@@ -131,12 +132,16 @@ class Model:
         return float(value), slopes
 
     @property
+    def gaussian(self) -> Latent:
+        return self._latent
+
+    @property
     def regions(self) -> Callable[[Floats], Indices] | None:
         return self._latent.regions
 
     def needs_variance(self, on_data_scale: bool) -> bool:
         """Whether even a mean does."""
-        return self._mean_needs_variance if on_data_scale else self._shifts is not None
+        return self._mean_needs_variance if on_data_scale else self._latent_needs_variance
 
     def prepare(self, with_variance: bool, with_count: bool) -> float:
         """Fill the caches that all blocks of a prediction share, before threads race for them.
@@ -168,7 +173,7 @@ class Model:
         excess = np.maximum(within - observed, 0) / np.maximum(within, 1e-300)
         return np.append(1 - seen * excess, 1)
 
-    def _variance_factor(self, points: Support, variance: Floats) -> Floats | float:
+    def variance_factor(self, points: Support, variance: Floats) -> Floats | float:
         """From the Gaussian posterior's variance at points in cells, to that of f."""
         if self._scales_cells:
             return self._kept_shares[points.member_of]
@@ -181,7 +186,7 @@ class Model:
     def _posterior_at(self, points: Support, covariates: Floats | None) -> Normal:
         field = self._latent.field(points, True)
         mean, variance = self._latent.with_trend(field, covariates)
-        variance *= self._variance_factor(points, variance)
+        variance *= self.variance_factor(points, variance)
         if self._shifts is not None:
             link = self._shifts.from_mean(points, field.mean, covariates)
             mean = self.family.centre(link, variance)
@@ -189,20 +194,20 @@ class Model:
 
     def latent(self, queries: Queries) -> Normal:
         """The posterior of f at each point."""
-        return self._posterior_at(self._locate(queries.X), queries.covariates)
+        return self._posterior_at(self._locate(queries.X, queries.zone), queries.covariates)
 
     def latent_mean(self, queries: Queries) -> Floats:
-        if self._shifts is not None:
-            return self.latent(queries).mean
-        return self._latent.mean(self._locate(queries.X), queries.covariates)
+        return self.latent(queries).mean if self._latent_needs_variance else self._link(queries)
+
+    def _link(self, queries: Queries) -> Floats:
+        link_at = self._latent.mean if self._shifts is None else self._shifts.link_at
+        return link_at(self._locate(queries.X, queries.zone), queries.covariates)
 
     def joint(self, queries: Queries) -> tuple[Floats, Floats]:
         """The latent mean and covariance of some points."""
-        if not len(queries.X):
-            return np.empty(0), np.empty((0, 0))
-        points = self._locate(queries.X)
+        points = self._locate(queries.X, queries.zone)
         matrix = self._latent.covariance(points, queries.covariates)
-        factor = np.sqrt(self._variance_factor(points, matrix.diagonal()))
+        factor = np.sqrt(self.variance_factor(points, matrix.diagonal()))
         if np.ndim(factor):
             matrix *= np.outer(factor, factor)
         return self.latent_mean(queries), matrix
@@ -211,20 +216,29 @@ class Model:
         """The prediction on the data's scale and, if asked, its standard deviation."""
         if with_std or self._mean_needs_variance:
             return on_data_scale(self.problem, self.latent(queries), with_std)
-        link_at = self._latent.mean if self._shifts is None else self._shifts.link_at
-        return (self.family.inverse_link(link_at(self._locate(queries.X), queries.covariates)),)
+        return (self.family.inverse_link(self._link(queries)),)
 
     def interval(self, queries: Queries, z: float, count: Floats | None) -> tuple[Floats, Floats]:
         """The quantiles at normal scores of z and -z: of g(f), or of the statistic of new rows."""
-        family, points = self.family, self._locate(queries.X)
-        mu, variance = self._posterior_at(points, queries.covariates)
-        if count is None:
+        points = self._locate(queries.X, queries.zone)
+        f = self._posterior_at(points, queries.covariates)
+        return self.quantiles(f, z, None if count is None else (count, *self.scatter_at(points)))
+
+    def scatter_at(self, points: Support) -> tuple[Floats, Floats]:
+        """The dispersion of each point's group, and the prior variance of f within that."""
+        ones = np.ones(len(points))
+        dispersion = self._noise.at(points) if self._noise else self._dispersion * ones
+        return dispersion, self._within[-1 if points.member_of is None else points.member_of] * ones
+
+    def quantiles(
+        self, f: Normal, z: float, new: tuple[Floats, Floats, Floats] | None
+    ) -> tuple[Floats, Floats]:
+        """As `interval`. `new` is the count of the new rows, and then as from `scatter_at`."""
+        family, (mu, variance) = self.family, f
+        if new is None:
             ends = [family.inverse_link(mu + end * np.sqrt(variance)) for end in (z, -z)]
         else:
-            dispersion = (
-                self._noise.at(points) if self._noise else np.full(len(mu), self._dispersion)
-            )
-            within = self._within[-1 if points.member_of is None else points.member_of]
+            count, dispersion, within = new
             noise = family.point_dispersion(dispersion, within, mu, self._discrete)
             ends = [
                 statistic_quantile(family, end, mu, variance, count, noise, self._discrete)

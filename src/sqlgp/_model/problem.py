@@ -22,12 +22,13 @@ from sqlgp._likelihoods import (
 )
 from sqlgp._model.design import Design, in_solver_units
 from sqlgp._model.groups import Groups, count_groups, crowded_sites, make_groups
-from sqlgp._model.mean import Mean
+from sqlgp._model.mean import Mean, Tangent
 from sqlgp._model.settings import Settings
 from sqlgp._model.slopes import doubts, slope_prior
 from sqlgp._parameters import Parameter, Prior, Scales, Values
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._solvers import Evaluation, Solver, System
+from sqlgp._support import Atlas, Nodes, Zones
 
 # The level's prior variance, in typical variances of a latent value. It is as good as flat, but
 # keeps a lone group's cavity finite, and under a log link also its mean.
@@ -60,8 +61,9 @@ class Problem:
         settings: Settings,
         values_name: str = "values",
         sites: Integers | None = None,
+        nodes: Nodes | None = None,
     ) -> None:
-        """`sites` is as for `make_groups`. By default, crowds of rows are looked for."""
+        """The last two are as for `make_groups`. By default, crowds of rows are looked for."""
         self.summary, self.settings = summary, settings
         family, metric = settings.family, settings.metric
         if not summary.count.any():
@@ -73,9 +75,11 @@ class Problem:
                 "anisotropic='rotated' is for two planar axes. Project longitudes and latitudes "
                 "first; with other numbers of axes, use anisotropic=True."
             )
+        if summary.areas is not None:
+            Atlas(summary.areas._zoning, metric).check("the locations")
         metric.check_names(summary._provenance.names or ())
 
-        self.groups = groups = _group(summary, settings, sites)
+        self.groups = groups = _group(summary, settings, sites, nodes)
         self.m = len(groups.places)
         self.solver_name = _solvers.resolve(settings.solver, self.m, settings.n_neighbors)
         self.support, self.empty = groups.places, groups.empty
@@ -103,6 +107,10 @@ class Problem:
         self.mean, self.latent_variance = _prior_of_mean(
             self.likelihood, groups, settings, learns_level
         )
+        if isinstance(self.support, Zones) and self.support.atlas.zoning.covariates is not None:
+            means = self.support.atlas.zoning.mean_covariates
+            assert means is not None
+            self.mean = self.mean._replace(tangent=Tangent(means, np.zeros(len(means))))
         if self.likelihood.dispersion is None and self.design.n_extra:
             self._read_dispersion_within_places()
         self.has_tails = settings.refined and "nugget" not in settings.held
@@ -118,12 +126,23 @@ class Problem:
     def with_mean(self, mean: Mean) -> Self:
         changed = copy.copy(self)
         changed.mean = mean
-        vars(changed).pop("design", None)
+        for name in "design", "terms":
+            vars(changed).pop(name, None)
         return changed
 
     @cached_property
     def design(self) -> Design:
-        return Design(self.mean, self.groups.by_place, self.groups.covariates)
+        return Design(self.mean, self.groups.by_place, *self.terms)
+
+    @cached_property
+    def terms(self) -> tuple[Floats | None, Floats]:
+        """The covariates that the slopes multiply in each group, and what is added to that."""
+        groups, tangent = self.groups, self.mean.tangent
+        if tangent is None or groups.covariates is None:
+            return groups.covariates, np.broadcast_to(0.0, len(groups.place_of))
+        zone = np.append(groups.places.keys(), groups.empty.keys()).astype(int)[groups.place_of]
+        own = tangent.covariates[zone]
+        return np.where(np.isnan(own), groups.covariates, own), tangent.offsets[zone]
 
     def _read_dispersion_within_places(self) -> None:
         """Roughly, to start from, if the places have enough groups to say."""
@@ -164,7 +183,7 @@ class Problem:
 
     def standing_in_for(self, other: "Problem") -> Self:
         """This problem with the mean of a finer one, and its priors."""
-        changed = self.with_mean(other.mean._replace(slopes=None))
+        changed = self.with_mean(other.mean._replace(slopes=None, tangent=None))
         changed.latent_variance = other.latent_variance
         changed._priors = {name: other._priors[name] for name in self._priors}
         return changed
@@ -276,14 +295,16 @@ def _prior_of_mean(
     return Mean(float(level), variance * learns_level, slopes), spread
 
 
-def _group(summary: Summary, settings: Settings, sites: Integers | None) -> Groups:
+def _group(
+    summary: Summary, settings: Settings, sites: Integers | None, nodes: Nodes | None
+) -> Groups:
     metric, finds_crowds = settings.metric, settings.refined and not settings.is_early
     pools = finds_crowds or summary.covariates is not None
     if len(summary) > 10_000:  # a refusal should not wait for the groups to be ordered
         _solvers.resolve(
             settings.solver, count_groups(summary, metric, pools), settings.n_neighbors
         )
-    groups = make_groups(summary, metric, settings.anisotropic, pools, sites)
+    groups = make_groups(summary, metric, settings.anisotropic, pools, sites, nodes)
     # A held length scale may be as short as a crowd is wide.
     if finds_crowds and sites is None and "length_scale" not in settings.held:
         sites = crowded_sites(groups, settings.anisotropic)

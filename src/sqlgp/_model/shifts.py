@@ -1,8 +1,11 @@
-"""Making the points of a cell add up to the cell, under a link that is not the identity.
+"""Making the points of a cell or an area add up to it.
 
 A cell's value is its mean of g(f), which is not g of its mean of f. So the posterior mean of f
 gives only the shape within a cell. One shift on the latent scale then makes g of it average to the
 value that the model has for the cell. Covariates move a point as they would move its whole cell.
+
+Areas need this even under the identity link, since their nodes are not their members. Below, they
+are cells too.
 """
 
 import zlib
@@ -11,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sqlgp._data.pooling import number_rows
-from sqlgp._likelihoods import BaseFamily
 from sqlgp._model.latent import Field, Latent
+from sqlgp._model.problem import Problem
 from sqlgp._model.table import Table
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Integers
@@ -35,9 +38,11 @@ class Shifts:
     It depends on the cell alone, so threads that race for one find the same number.
     """
 
-    def __init__(self, latent: Latent, table: Table, family: BaseFamily, groups: Support) -> None:
-        self._latent, self._table, self._family, self._groups = latent, table, family, groups
-        self._level, self._slope = latent.level[0], family.flattening(float(latent.within.mean()))
+    def __init__(self, latent: Latent, table: Table, problem: Problem) -> None:
+        self._latent, self._table, self._groups = latent, table, problem.support
+        self._family, self._tangent = problem.settings.family, problem.mean.tangent
+        self._level, self._within = latent.level[0], float(latent.within.mean())
+        self._slope = self._family.flattening(self._within)
         self._has_covariates = len(latent.centre) > 0
         self._known: _Records | None = None  # for the fitted groups, no slot, and each slot
 
@@ -83,10 +88,25 @@ class Shifts:
             known = self._known = self._blank(len(groups) + 1 + groups.n_slots)
         slot = np.where(member_of < 0, groups.slots(points) + (len(groups) + 1), member_of)
         added = self._added(known, slot, covariates)
-        if (new := np.flatnonzero(np.isnan(added))).size:
+        new = np.flatnonzero(np.isnan(added))
+        is_loose = (slot[new] == len(groups)) & groups.has_members
+        new, loose = new[~is_loose], new[is_loose]
+        if len(new):
             found = self._find(points.pick(new), slot[new], known)
             added[new] = self._added(*found, None if covariates is None else covariates[new])
-        return self._slope * (mean - self._level) + added
+        link = self._slope * (mean - self._level) + added
+        if len(loose):
+            link[loose] = self._alone(
+                points.pick(loose), None if covariates is None else covariates[loose]
+            )
+        return link
+
+    def _alone(self, points: Support, covariates: Floats | None) -> Floats:
+        """For points in no area: the link for an area of typical size that is like each."""
+        if self._family.is_linear:
+            return self._latent.mean(points, covariates)
+        mean, variance = self._latent.at(points, covariates)
+        return self._family.link_of_mean(mean, np.maximum(variance - self._within, 0))
 
     def _find(self, points: Support, slot: Integers, known: _Records) -> tuple[_Records, Integers]:
         """The records of the cells that hold these points, and each point's number among them."""
@@ -119,21 +139,37 @@ class Shifts:
     def _solve(self, cells: Support, group: Integers) -> _Records:
         latent, family, (values, typical) = self._latent, self._family, self._table.places
         target, others = values[group], np.flatnonzero(group < 0)
+        covariates, offsets = (None if typical is None else typical[group]), np.zeros(len(others))
         if len(others):
+            if covariates is not None:
+                covariates[others], offsets = self._terms_of(cells.take(others))
             elsewhere = latent.field(cells.take(others))
-            target[others] = family.mean(*latent.with_trend(elsewhere, None))
-        nodes, weights, runs, _ = cells.interior()
+            mean, variance = latent.with_trend(
+                elsewhere, None if covariates is None else covariates[others]
+            )
+            target[others] = family.mean(mean + offsets, variance)
+        nodes, weights, runs, of_members = cells.interior()
         points = Points(cells.metric, nodes, group[runs.number].astype(np.int32))
         f = self._slope * (latent.mean(points) - self._level)
-        records = self._blank(len(cells))
-        if typical is None:
-            return records._replace(shift=family.shift_to_average(f, weights, runs, target))
+        if covariates is None:
+            shift = family.shift_to_average(f, weights, runs, target)
+            return self._blank(len(cells))._replace(shift=shift)
         field = Field(*(part[..., group] for part in latent.fitted))
         for part, other in zip(field, elsewhere if len(others) else (), strict=False):
             part[..., others] = other
         squares = runs.sums(weights * (f - runs.spread(runs.sums(weights * f))) ** 2)
         gain = np.sqrt(family.stretch(squares) * np.ones(len(cells)))
-        usual = self._whole(field, np.where(group[:, None] < 0, latent.centre, typical[group]))
-        return _Records(
-            family.shift_to_average(f, weights, runs, target) - gain * usual, gain, field
-        )
+        if of_members is None:
+            whole = runs.spread(self._whole(field, covariates))
+        else:
+            of_members = np.where(np.isnan(of_members), covariates[runs.number], of_members)
+            whole = self._whole(field, of_members, runs.number)
+        shift = family.shift_to_average(f + runs.spread(gain) * whole, weights, runs, target)
+        return _Records(shift, gain, field)
+
+    def _terms_of(self, cells: Support) -> tuple[Floats, Floats]:
+        """As `Problem.terms`, for cells that were not fitted."""
+        if self._tangent is None:
+            return self._latent.centre, np.zeros(len(cells))
+        own, offsets = (part[cells.keys().ravel().astype(int)] for part in self._tangent)
+        return np.where(np.isnan(own), self._latent.centre, own), offsets

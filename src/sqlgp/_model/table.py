@@ -30,7 +30,7 @@ class Table:
     def _idle(self) -> Normal:
         """The latent value of each group that has no data."""
         latent, empty, n = self._latent, self._problem.empty, len(self._sites.s)
-        place, covariates = self._groups.place_of[n:], self._groups.covariates
+        place, (covariates, offsets) = self._groups.place_of[n:], self._problem.terms
         if not len(place):
             return Normal(np.empty(0), np.empty(0))
         parts = run_blocks(lambda a, b: latent.field(empty.take(slice(a, b))), len(empty), 512)
@@ -41,7 +41,8 @@ class Table:
         field = Field(*(np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)))
         if covariates is not None:
             covariates = np.where(np.isnan(covariates[n:]), latent.centre, covariates[n:])
-        return latent.with_trend(field, covariates, place)
+        mean, variance = latent.with_trend(field, covariates, place)
+        return Normal(mean + offsets[n:], variance)
 
     @cached_property
     def _smoothed(self) -> Sequence[Floats]:
@@ -73,7 +74,8 @@ class Table:
         """The value of each fitted place on the data's scale, and the covariates that it is for."""
         groups, values, family = self._groups, self._smoothed[0], self._problem.settings.family
         runs, count, latent = groups.by_place, groups.data.count, self._latent
-        covariates = None if groups.covariates is None else groups.covariates[: len(count)]
+        covariates = self._problem.terms[0]
+        covariates = None if covariates is None else covariates[: len(count)]
         if runs.are_single:
             return values, covariates
         typical = None

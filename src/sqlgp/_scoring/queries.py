@@ -6,21 +6,59 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqlgp._data import checks
+from sqlgp._data.areas import Areas, covariates_of
 from sqlgp._data.covariates import Names, covariate_table, require_finite_covariates
+from sqlgp._data.geometry import Crs, check_crs, common_crs, read_points
 from sqlgp._data.summary import Summary
-from sqlgp._model import Model, Queries
-from sqlgp._runtime.types import Floats
+from sqlgp._model import AreaQueries, Atlas, Averages, Model, Queries
+from sqlgp._runtime.types import Floats, Integers
 from sqlgp._scoring.blocks import Rows
 
 
+def ask(model: Model, X: Any, covariates: Any, area: Any) -> "Asked":
+    """What one call asks about."""
+    if not isinstance(X, Areas):
+        return Asked(model, X, covariates, area)
+    if area is not None:
+        raise ValueError("area= says which area each point is in; pass none with Areas as X.")
+    zoning, summary = X._zoning, model.summary
+    _check_crs(zoning.crs, model)
+    checks.require_same_columns(zoning.names, summary._provenance.names, "X")
+    _query_table(zoning.members[:0], summary)
+    atlas = Atlas(zoning, model.settings.metric)
+    atlas.check("X")
+    if zoning.covariates is not None:
+        _covariates(zoning.covariates[:1], 1, summary)
+        fitted = summary._provenance.covariate_names
+        checks.require_same_columns(zoning.covariate_names, fitted, "The members' covariates")
+    if zoning.covariates is None or covariates is not None:
+        covariates, names = _covariates(covariates, len(X), summary)
+        if covariates is not None:
+            require_finite_covariates(covariates := checks.as_float64(covariates), names)
+    covariates = covariates_of(X, covariates)
+    if not model.settings.refined:
+        return Asked(model, atlas.locations[X._index], covariates, None)
+    return AskedAreas(model, atlas, X._index, covariates)
+
+
 class Asked:
-    """The rows of one call, as matrices of any real dtype that blocks will convert."""
+    """Points, as matrices of any real dtype that blocks will convert."""
 
-    __slots__ = ("_covariates", "_model", "_names", "table")
+    __slots__ = ("_covariates", "_model", "_names", "_zone", "answerer", "table")
+    size = 1.0  # how many points each stands for
 
-    def __init__(self, model: Model, X: Any, covariates: Any) -> None:
+    def __init__(self, model: Model, X: Any, covariates: Any, area: Any) -> None:
+        if type(X) is not np.ndarray or X.ndim != 2:
+            X, crs = read_points(X, "X")
+            _check_crs(crs, model)
         self._model, self.table = model, _query_table(X, model.summary)
+        self.answerer: Any = model
         self._covariates, self._names = _covariates(covariates, len(self.table), model.summary)
+        self._zone = None
+        if area is not None:
+            if model.summary.areas is None:
+                raise ValueError("The model was not fitted on Areas, so it takes no area=.")
+            self._zone = model.summary.areas._zoning.find(area, "area", len(self.table))
 
     def __len__(self) -> int:
         return len(self.table)
@@ -31,12 +69,14 @@ class Asked:
         self._model.check_points(points, "X", first_row)
         return points
 
-    def queries(self, rows: Rows) -> Queries:
-        """The model itself refuses covariates that are not finite, as it reads them."""
-        covariates = self._covariates
-        if covariates is None:
-            return Queries(self.points(rows))
-        return Queries(self.points(rows), checks.as_float64(covariates[rows]))
+    def queries(self, rows: Rows) -> Any:
+        """For the `answerer`, which itself refuses covariates that are not finite."""
+        covariates, zone = self._covariates, self._zone
+        return Queries(
+            self.points(rows),
+            None if covariates is None else checks.as_float64(covariates[rows]),
+            None if zone is None else zone[rows],
+        )
 
     def check(self, block: int = 1 << 16) -> None:
         """Raise for the first bad row, by its place in the whole."""
@@ -45,6 +85,26 @@ class Asked:
             if self._covariates is not None:
                 covariates = checks.as_float64(self._covariates[rows])
                 require_finite_covariates(covariates, self._names, begin)
+
+
+class AskedAreas(Asked):
+    """Areas, whose centroids are the table."""
+
+    def __init__(
+        self, model: Model, atlas: Atlas, zone: Integers, covariates: Floats | None
+    ) -> None:
+        super().__init__(model, atlas.locations[zone], covariates, None)
+        self.answerer, self._zones = Averages(model, atlas), zone
+        self.size = float(atlas.zoning.sizes[zone].sum()) / max(len(zone), 1)
+
+    def queries(self, rows: Rows) -> AreaQueries:
+        return AreaQueries(self._zones[rows], super().queries(rows).covariates)
+
+
+def _check_crs(crs: Crs | None, model: Model) -> None:
+    if (fitted := model.summary._provenance.crs) is None:
+        check_crs(crs, model.settings.metric.is_flat, "X")
+    common_crs(crs, fitted, "X", "the fitted locations")
 
 
 def _covariates(data: Any, n: int, summary: Summary) -> tuple[NDArray[Any] | None, Names]:

@@ -1,5 +1,6 @@
 """Answering queries on a fitted model."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -7,14 +8,14 @@ import numpy as np
 from scipy import special
 
 from sqlgp._data import checks
-from sqlgp._model import Model, Queries
+from sqlgp._model import Model
 from sqlgp._runtime import limits
 from sqlgp._runtime.progress import progress
 from sqlgp._runtime.threads import blas_threads, limit_threads, run_blocks
 from sqlgp._runtime.types import Floats
 from sqlgp._scoring.blocks import SHORTEST_BLOCK, Rows, block_size, run_by_region
 from sqlgp._scoring.draws import generator, square_root
-from sqlgp._scoring.queries import Asked
+from sqlgp._scoring.queries import Asked, ask
 
 _Columns: TypeAlias = Sequence[Floats]
 _ALL = slice(None)
@@ -28,15 +29,15 @@ class Scorer:
     def __init__(self, model: Model, n_threads: int | None, verbose: bool) -> None:
         self.model, self.n_threads, self.verbose = model, n_threads, verbose
 
-    def ask(self, X: Any, covariates: Any) -> Asked:
-        return Asked(self.model, X, covariates)
+    def ask(self, X: Any, covariates: Any, area: Any) -> Asked:
+        return ask(self.model, X, covariates, area)
 
     def _map(
         self,
         asked: Asked,
         n_results: int,
         with_variance: bool,
-        answer: Callable[[Queries, Rows], _Columns],
+        answer: Callable[[Any, Rows], _Columns],
         with_count: bool = False,
     ) -> _Columns:
         """Join `answer(queries, rows)` over blocks of rows."""
@@ -46,6 +47,7 @@ class Scorer:
         if not cost:
             with limit_threads(self.n_threads), np.errstate(under="ignore"):
                 cost = self.model.prepare(with_variance, with_count)
+        cost *= asked.size
         try:
             if n <= max(SHORTEST_BLOCK / cost, 1) and not self.verbose:
                 try:
@@ -62,7 +64,7 @@ class Scorer:
         raise failure
 
     def _in_blocks(
-        self, asked: Asked, n_results: int, cost: float, answer: Callable[[Queries, Rows], _Columns]
+        self, asked: Asked, n_results: int, cost: float, answer: Callable[[Any, Rows], _Columns]
     ) -> _Columns:
         n, regions = len(asked), self.model.regions
         results = [np.empty(n) for _ in range(n_results)]
@@ -74,8 +76,9 @@ class Scorer:
                 result[rows] = part
 
         with limit_threads(self.n_threads), progress(self.verbose, "predict", "rows", n) as advance:
-            block = block_size(n, asked.table.shape[1], cost, self.model.problem.m)
-            if regions is None or n <= block:
+            dim = math.ceil(asked.table.shape[1] * asked.size)
+            block = block_size(n, dim, cost, self.model.problem.m)
+            if regions is None or n <= block or asked.size > 1:
                 run_blocks(lambda begin, end: score(slice(begin, end)), n, block, advance)
             else:
                 run_by_region(score, lambda rows: regions(asked.points(rows)), n, advance)
@@ -85,16 +88,19 @@ class Scorer:
         model = self.model
         with_variance = with_std or model.needs_variance(True)
         return self._map(
-            asked, 1 + with_std, with_variance, lambda some, rows: model.predict(some, with_std)
+            asked,
+            1 + with_std,
+            with_variance,
+            lambda some, rows: asked.answerer.predict(some, with_std),
         )
 
     def latent(self, asked: Asked, with_std: bool) -> _Columns:
         model = self.model
 
-        def answer(queries: Queries, rows: Rows) -> _Columns:
+        def answer(queries: Any, rows: Rows) -> _Columns:
             if not with_std:
-                return (model.latent_mean(queries),)
-            mu, variance = model.latent(queries)
+                return (asked.answerer.latent_mean(queries),)
+            mu, variance = asked.answerer.latent(queries)
             return mu, np.sqrt(variance)
 
         return self._map(asked, 1 + with_std, with_std or model.needs_variance(False), answer)
@@ -113,7 +119,6 @@ class Scorer:
             return self.model.table.residuals()
 
     def interval(self, asked: Asked, level: float, count: Any) -> _Columns:
-        model = self.model
         if not 0 < checks.real(level, "level") < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
         z = float(special.ndtri((1 - level) / 2))
@@ -121,8 +126,8 @@ class Scorer:
             count = checks.scalar_or_vector(count, "count", len(asked))
             checks.require(count > 0, count, "count", "it must be positive.")
 
-        def answer(queries: Queries, rows: Rows) -> _Columns:
-            return model.interval(queries, z, None if count is None else count[rows])
+        def answer(queries: Any, rows: Rows) -> _Columns:
+            return asked.answerer.interval(queries, z, None if count is None else count[rows])
 
         return self._map(asked, 2, True, answer, count is not None)
 
@@ -134,9 +139,11 @@ class Scorer:
             8 * len(asked) ** 2,
             "Use return_std=True or predict_interval, which take any number of rows.",
         )
+        if not len(asked):
+            return np.empty(0), np.empty((0, 0))
         asked.check()
         with limit_threads(self.n_threads), np.errstate(under="ignore"):
-            return self.model.joint(asked.queries(_ALL))
+            return asked.answerer.joint(asked.queries(_ALL))
 
     def sample(self, asked: Asked, n_samples: int, random_state: Any) -> Floats:
         n_samples = checks.positive_integer(n_samples, "n_samples")

@@ -7,7 +7,7 @@ the units of the data.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self, TypeVar
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -75,6 +75,7 @@ class Posterior(Protocol):
     solution: Floats  # (c, m) A^-1 times each of those columns
     jitter: float
     converged: bool
+    joint_points: int  # how many points' sums are best taken together, if only variances are wanted
 
     def prepare(self, with_variance: bool) -> float:
         """Make what all calls of `score` share. Returns roughly the nanoseconds a point takes."""
@@ -98,8 +99,14 @@ class Posterior(Protocol):
         Without the variance, only the first row of the former.
         """
 
-    def explained_covariance(self, targets: Support) -> Floats:
-        """K_*u A^-1 K_u*, by which the data reduce the joint covariance of the targets."""
+    def means(self, targets: Support) -> Floats:
+        """All c rows of the former, without the latter."""
+
+    def explained_covariance(self, targets: Support, sums: Any = None) -> Floats:
+        """K_*u A^-1 K_u*, by which the data reduce the joint covariance of the targets.
+
+        With a sparse matrix `sums`, that of its rows times the targets.
+        """
 
     def left_out(self) -> LeftOut: ...
 

@@ -141,6 +141,7 @@ class ExactPosterior:
 
     converged = True
     regions = None
+    joint_points = 512
 
     def __init__(
         self, system: System, inverse_factor: Floats, alpha: Floats, trend: Trend, jitter: float
@@ -179,9 +180,12 @@ class ExactPosterior:
             return self.covariance.weighted_sums(targets, self._alpha, self._packed)
         return self.covariance.weighted_sums(targets, self._first)
 
-    def explained_covariance(self, targets: Support) -> Floats:
+    def means(self, targets: Support) -> Floats:
+        return self.covariance.weighted_sums(targets, self._alpha)[0]
+
+    def explained_covariance(self, targets: Support, sums: Any = None) -> Floats:
         m, size = self._m, kernels.PANEL
-        K = self.covariance.cross(targets, np.arange(m, dtype=np.int32))
+        K = self.covariance.cross_of_sums(targets, sums, np.arange(m, dtype=np.int32))
         # Last panel first, so that each overwrites only columns that the rest do not read.
         for p in reversed(range(-(-m // size))):
             start, end = p * (p + 1) // 2 * size**2, min((p + 1) * size, m)

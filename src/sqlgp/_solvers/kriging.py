@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
@@ -32,6 +32,8 @@ class VecchiaPosterior:
     Without noise the two are the same, and `latent` is None. On one or two axes, the points of a
     small tile share the groups around its centre, which are a third more.
     """
+
+    joint_points = 1
 
     def __init__(
         self,
@@ -113,7 +115,11 @@ class VecchiaPosterior:
         return means, explained
 
     def _near(self, targets: Support) -> Indices:
-        holder, tiles = targets.member_of, self._tiles() if targets.shape == kernels.POINT else None
+        on_chart = (
+            targets.shape == kernels.POINT
+            and targets.metric.is_flat == self.covariance.groups.metric.is_flat
+        )
+        holder, tiles = targets.member_of, self._tiles() if on_chart else None
         if tiles is None:
             near = self._search.of_positions(targets.positions, self._k)
         else:
@@ -136,7 +142,11 @@ class VecchiaPosterior:
         noisy = found if self._latent is None else self._noisy.krige(targets, near, 0)
         return found["means"], noisy["explained"]
 
-    def explained_covariance(self, targets: Support) -> Floats:
+    def means(self, targets: Support) -> Floats:
+        observed = self._latent or self._noisy
+        return observed.krige(targets, self._near(targets), len(self.solution))["means"]
+
+    def explained_covariance(self, targets: Support, sums: Any = None) -> Floats:
         """W K + K' W' - W A W' for the kriging weights W, which leaves a valid covariance."""
         near = self._near(targets)
         n, covariance = len(near), self.covariance
@@ -152,12 +162,17 @@ class VecchiaPosterior:
         places = covariance.groups.take(groups)
         starts = np.arange(n + 1) * near.shape[1]
         W = scipy.sparse.csr_array((weights.ravel(), columns, starts), shape=(n, len(groups)))
+        if sums is not None:
+            W, n = sums @ W, sums.shape[0]
         half, step = np.zeros((n, n)), max((1 << 23) // max(len(groups), n), 1)
         for begin in range(0, len(groups), step):
             some = groups[begin : begin + step]
             A = covariance.cross(places, some)
             A[begin + np.arange(len(some)), np.arange(len(some))] += self._noisy.diagonal[some]
-            half += W[:, begin : begin + step] @ (covariance.cross(targets, some) - W @ A / 2).T
+            half += (
+                W[:, begin : begin + step]
+                @ (covariance.cross_of_sums(targets, sums, some) - W @ A / 2).T
+            )
         return half + half.T
 
     def left_out(self, around: Indices | None = None) -> LeftOut:

@@ -28,12 +28,12 @@ class Neighborhoods:
         return {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
 
     def left_out(self, system: System, trend: Trend) -> LeftOut:
-        covariance, columns = system.covariance, trend.rows @ system.columns
+        covariance, columns = system.covariance.rough, trend.rows @ system.columns
         found = self._krige(Observed(covariance, system.noise, columns), self._groups)
         variance = np.maximum(covariance.own_correlations - found["explained"], 0)
         return LeftOut(trend, found["means"], columns - found["means"], variance, None)
 
     def roughness(self, system: System, trend: Trend, groups: Indices) -> Floats:
         """For each of these groups, r' A^-1 r / k among its k neighbours; 1 is expected."""
-        observed = Observed(system.covariance, system.noise, trend.rows[:1] @ system.columns)
+        observed = Observed(system.covariance.rough, system.noise, trend.rows[:1] @ system.columns)
         return self._krige(observed, groups, "squares")["squares"] / self._near.shape[1]

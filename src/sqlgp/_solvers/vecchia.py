@@ -33,7 +33,7 @@ _LATENT_NOISE = 1e-5
 
 
 class Vecchia(Solver):
-    """With `most_terms`, Q is estimated from a sample of its terms, and only Q is available."""
+    """With `most_terms`, there is only an estimate of Q, from some of its terms and few nodes."""
 
     def __init__(
         self,
@@ -78,6 +78,7 @@ class Vecchia(Solver):
 
     def evaluate(self, system: System, directions: Floats | None) -> Evaluation:
         covariance, c = system.covariance, len(system.columns)
+        covariance = covariance if self._most_terms is None else covariance.rough
         n_slopes = 0 if directions is None else len(directions) + covariance.n_slopes
         shape = 1 + n_slopes, 1 + c * c  # see sq_local in kernels.h
 

@@ -3,40 +3,58 @@
 The same objects serve as the groups of a fit and as the targets of a prediction.
 """
 
+import numpy as np
+
 from sqlgp._core import kernels
 from sqlgp._data.grid import Grid
 from sqlgp._data.summary import Summary, cell_sizes
+from sqlgp._support.atlas import Atlas
 from sqlgp._support.axes import Axes, Scaling
 from sqlgp._support.boxes import Boxes
 from sqlgp._support.cells import Cells
 from sqlgp._support.chart import chart_of
 from sqlgp._support.metrics import METRICS, Metric
 from sqlgp._support.neighbors import Neighbors, central_members, median_spacing, spatial_order
+from sqlgp._support.nodes import MOST_NODES, Nodes, node_count, reduce
 from sqlgp._support.patches import Patches
 from sqlgp._support.points import Interior, Points, Support, by_feature, padded
+from sqlgp._support.zones import Reduction, Zones
 
 __all__ = [
     "METRICS",
+    "MOST_NODES",
+    "Atlas",
     "Axes",
     "Cells",
     "Interior",
     "Metric",
     "Neighbors",
+    "Nodes",
     "Points",
+    "Reduction",
     "Scaling",
     "Support",
+    "Zones",
     "by_feature",
     "central_members",
     "chart_of",
     "median_spacing",
     "padded",
+    "reduce",
     "spatial_order",
     "support_of",
 ]
 
 
-def support_of(summary: Summary, metric: Metric) -> Support:
-    """The place of each row of a summary."""
+def support_of(
+    summary: Summary, metric: Metric, per_axis: bool = False, nodes: Nodes | None = None
+) -> Support:
+    """The place of each row of a summary. The last two are as in `Atlas` and `Reduction`."""
+    if summary.areas is not None:
+        zoning, index = summary.areas._zoning, summary.areas._index
+        is_fitted = np.bincount(index, summary.count, len(zoning.labels)) > 0
+        k = node_count(max(int(is_fitted.sum()), 1)) if nodes is None else nodes.weights.shape[1]
+        return Zones(Reduction(Atlas(zoning, metric, per_axis, is_fitted), k, nodes), index)
     size = cell_sizes(summary)
     if size is None:
         return Points(metric, summary.locations)

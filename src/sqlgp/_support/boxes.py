@@ -7,6 +7,7 @@ import numpy as np
 from sqlgp._core import kernels
 from sqlgp._runtime.types import Floats
 from sqlgp._support.cells import Cells, shrink
+from sqlgp._support.nodes import Nodes
 from sqlgp._support.points import TablePlan, by_feature
 
 
@@ -21,6 +22,13 @@ class Boxes(Cells):
 
     def features_of(self, places: Self) -> Floats:
         return (places.keys() - self._first_cell) * self.grid.size
+
+    def nodes(self) -> Nodes:
+        nodes, weights = np.polynomial.legendre.leggauss(3)
+        choice = np.indices([3] * len(self.grid.size)).reshape(len(self.grid.size), -1).T
+        rule = nodes[choice] / 2 * self.grid.size, (weights[choice] / 2).prod(axis=1)
+        each = (np.broadcast_to(part, (len(self), *part.shape)) for part in rule)
+        return Nodes(self.grid.centres(self.keys()), *each)
 
     def box_sides(self, scale: Floats) -> tuple[float, ...]:
         return tuple((self.grid.size * scale).tolist())

@@ -1,6 +1,7 @@
 """Cells of one regular grid."""
 
 import math
+from collections.abc import Callable
 from functools import cache, cached_property
 from typing import Self
 
@@ -43,7 +44,7 @@ class Cells(Support):
     def _first_cell(self) -> Integers:
         return self.keys().min(axis=0)
 
-    def locate(self, X: Floats) -> Points:
+    def locate(self, X: Floats, zone: Integers | None = None) -> Points:
         member_of = self._index.find(self.metric.onto_grid(X, self.grid))
         unclaimed = self.metric.on_many_cells(X)
         if unclaimed is not None:
@@ -101,6 +102,15 @@ class Cells(Support):
     @property
     def reach(self) -> Floats:
         return self.metric.cell_sides(self.grid.size)
+
+    def farthest(self, stretch: Callable[[Floats], Floats]) -> float:
+        """A corner. On the sphere it is on the side nearer the equator."""
+        embed, half = self.metric.embed, self.grid.size / 2
+        across = np.append(-1, np.ones(len(half) - 1))
+        corners = (embed(self.locations + way * half) for way in (1, -1, across, -across))
+        return max(
+            float(np.linalg.norm(stretch(x - self.positions), axis=1).max()) for x in corners
+        )
 
     def _table_budget(self) -> int:
         """Tabulate all offsets, unless the grid is vast or so sparse that pairs are fewer."""

@@ -25,6 +25,10 @@ class Metric:
     def embed(self, X: Floats) -> Floats:
         return X
 
+    def location_of(self, positions: Floats) -> Floats:
+        """The locations that are nearest to these positions."""
+        return positions
+
     def onto_grid(self, X: Floats, grid: Grid) -> Floats:
         """The same places, in the coordinates that the grid uses for them."""
         return X
@@ -83,6 +87,10 @@ class LonLat(Metric):
         lon, lat = np.radians(X[:, 0]), np.radians(np.clip(X[:, 1], -90, 90))
         ring = EARTH_RADIUS * np.cos(lat)
         return np.column_stack([ring * np.cos(lon), ring * np.sin(lon), EARTH_RADIUS * np.sin(lat)])
+
+    def location_of(self, positions: Floats) -> Floats:
+        x, y, z = positions.T
+        return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
 
     def onto_grid(self, X: Floats, grid: Grid) -> Floats:
         west, (lon, lat) = grid.origin[0], X.T

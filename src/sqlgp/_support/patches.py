@@ -7,6 +7,7 @@ import numpy as np
 from sqlgp._core import kernels
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._support.cells import TABLE_ENTRIES, Cells, shrink
+from sqlgp._support.nodes import Nodes
 from sqlgp._support.points import TablePlan, padded
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -20,6 +21,12 @@ class Patches(Cells):
 
     def features_of(self, places: Self) -> Floats:
         return self._features_at(places.keys() - self._first_cell)
+
+    def nodes(self) -> Nodes:
+        weighted = self.features_of(self)[:, :-2].reshape(len(self), -1, 4)
+        positions, weights = weighted[..., :3], weighted[..., 3]
+        centres = np.einsum("nk,nkd->nd", weights, positions)
+        return Nodes(self.origin + centres, positions - centres[:, None], weights)
 
     def _features_at(self, offsets: Integers) -> Floats:
         centres = self.grid.centres(self._first_cell + offsets)

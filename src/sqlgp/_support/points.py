@@ -1,6 +1,7 @@
 """What every support can say, with the answers of the simplest: points."""
 
 import copy
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from sqlgp._data.pooling import Runs
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._support.axes import Scaling
 from sqlgp._support.metrics import Metric
+from sqlgp._support.nodes import Nodes
 
 
 def padded(m: int) -> int:
@@ -53,12 +55,15 @@ class Support:
     ----------
     locations : (n, d) representative points, in the user's coordinates.
     member_of : (n,) for targets, the fitted group whose effect each one shares, or -1.
+    zone : (n,) for points that areas have located, the area of each, fitted or not, or -1.
     cell_size : (d,) the sides of each place in the user's coordinates, if all are alike.
     """
 
     shape = kernels.POINT
     is_extended = False  # whether a place holds other points than its location
+    has_members = False  # whether it is some given points, so that other points may be in none
     member_of: Indices | None = None
+    zone: Integers | None = None
     cell_size: Floats | None = None
 
     def __init__(self, metric: Metric, locations: Floats) -> None:
@@ -75,13 +80,14 @@ class Support:
     def take(self, rows: Integers | Indices | slice) -> Self:
         """Some of these places, as targets that share no effect."""
         taken = copy.copy(self)
-        taken.locations, taken.member_of = self.locations[rows], None
+        taken.locations, taken.member_of, taken.zone = self.locations[rows], None, None
         return taken
 
-    def pick(self, rows: Integers) -> Self:
+    def pick(self, rows: Integers | slice) -> Self:
         """Some of these targets, each still with the group that holds it."""
         picked = self.take(rows)
         picked.member_of = None if self.member_of is None else self.member_of[rows]
+        picked.zone = None if self.zone is None else self.zone[rows]
         return picked
 
     def centres(self) -> "Points":
@@ -94,8 +100,8 @@ class Support:
 
     # The rest is asked of the groups of a fit, which are distinct and in spatial order.
 
-    def locate(self, X: Floats) -> "Points":
-        """Query points, each with the group that holds it."""
+    def locate(self, X: Floats, zone: Integers | None = None) -> "Points":
+        """Query points, each with the group that holds it. Areas may be told which that is."""
         return Points(self.metric, X)
 
     def effect_labels(self, points: "Support") -> Integers:
@@ -110,6 +116,18 @@ class Support:
     def features_of(self, places: Self) -> Floats:
         """(n, width) the features of these groups or others of their kind, before any scaling."""
         return places.positions - self.origin
+
+    def nodes(self) -> Nodes | None:
+        """Those over which each place is an average, if it has several."""
+        return None
+
+    def rough(self) -> Self:
+        """These places with fewer nodes, if that saves work."""
+        return self
+
+    def farthest(self, stretch: Callable[[Floats], Floats]) -> float | None:
+        """How far a point of a place can be from its location once space is stretched, if known."""
+        return None
 
     def scaled(self, features: Floats, scaling: Scaling) -> Floats:
         """(n, width) features of places of this kind, once space is scaled."""

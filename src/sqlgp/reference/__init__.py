@@ -9,6 +9,7 @@ covariance, with its amplitude and any nugget included, and the prior mean has a
 subtracted from ``s`` and ``y``.
 """
 
+from sqlgp.reference._areas import area_nodes
 from sqlgp.reference._cells import (
     cell_effect,
     expectation_propagation,
@@ -50,6 +51,7 @@ __all__ = [
     "E",
     "L",
     "Q",
+    "area_nodes",
     "asymptotic_posterior",
     "cell_effect",
     "complete_posterior",

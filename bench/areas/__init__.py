@@ -1,0 +1,1 @@
+"""Irregular areas: python -m bench.areas"""

@@ -1,0 +1,4 @@
+from bench.areas.sections import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,81 @@
+"""A motor tariff: from a table summed by postcode and rating class to a price for each policy.
+
+Writes insurance.csv, with the expected cost of a year's cover, and insurance.png, the effect of
+where one lives. Without arguments it makes up a portfolio. Needs pandas.
+"""
+
+import argparse
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+import sqlgp
+
+PLACE = ["lon", "lat"]
+
+
+def simulate() -> pd.DataFrame:
+    """Policies whose claims are more frequent near one city."""
+    rng, n = np.random.default_rng(0), 100_000
+    postcodes = pd.DataFrame(rng.uniform((3, 50), (6, 51.5), (300, 2)), columns=PLACE)
+    rows = postcodes.sample(n, replace=True, random_state=0, ignore_index=True).assign(
+        age=rng.integers(18, 80, n), bonus_malus=rng.poisson(3, n), diesel=rng.integers(2, size=n)
+    )
+    city = np.exp(-((rows.lon - 4.4) ** 2) / 0.2 - (rows.lat - 50.8) ** 2 / 0.08)
+    claims = rng.poisson(
+        0.08 * np.exp(0.6 * city + 0.5 * (rows.age <= 25) + 0.08 * rows.bonus_malus)
+    )
+    return rows.assign(exposure=1.0, claims=claims, amount=rng.gamma(claims, 1200))
+
+
+def rating_factors(policies: pd.DataFrame) -> pd.DataFrame:
+    """A 0/1 column for every class but the first of each factor."""
+    bands = pd.DataFrame(
+        {
+            "age": pd.cut(policies.age, [0, 25, 35, 55, 120]),
+            "bonus_malus": pd.cut(policies.bonus_malus, [-1, 0, 4, 9, 99]),
+        }
+    )
+    return pd.get_dummies(bands, drop_first=True).assign(diesel=policies.diesel)
+
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("policies", nargs="?", help="a CSV file like belgium_mtpl_policies.csv")
+parser.add_argument("postcodes", nargs="?", help="one with the columns postcode, lon and lat")
+args = parser.parse_args()
+if args.policies is None:
+    policies = simulate()
+elif args.postcodes is None:
+    parser.error("policies need their postcodes")
+else:
+    places = pd.read_csv(args.postcodes, usecols=["postcode", *PLACE])
+    policies = pd.read_csv(args.policies).merge(places, how="left")
+
+# All that the models see is this table.
+factors = rating_factors(policies)
+rows = policies[[*PLACE, "exposure", "claims", "amount"]].join(factors)
+table = rows.groupby([*PLACE, *factors], as_index=False).sum()
+where, classes = table[PLACE], table[list(factors)]
+
+frequency = sqlgp.SummaryGP(family="poisson", metric="lonlat")
+frequency.fit(where, table.claims / table.exposure, count=table.exposure, covariates=classes)
+severity = sqlgp.SummaryGP(family="gamma", metric="lonlat")  # a row without claims has count 0
+severity.fit(where, table.amount / table.claims, count=table.claims, covariates=classes)
+
+claims, size = (gp.predict(policies[PLACE], covariates=factors) for gp in (frequency, severity))
+policies.assign(price=claims * size).to_csv("insurance.csv", index=False)
+
+print(f"{len(policies):,} policies in {len(table):,} rows")
+relativities = {
+    name: np.exp(frequency.coef_ + z * frequency.coef_std_)
+    for name, z in (("frequency times", 0), ("from", -1.96), ("to", 1.96))
+}
+print(pd.DataFrame(relativities, index=factors.columns).round(2))
+print(f"premiums over claims paid: {claims * size @ policies.exposure / policies.amount.sum():.3f}")
+
+figure, ax = plt.subplots(figsize=(7.5, 5), layout="constrained")
+sqlgp.plot.mean(frequency, ax, cmap="YlOrRd").set_title("Claims a year, for the average policy")
+ax.plot(*where.drop_duplicates().to_numpy().T, ".", color="0.3", markersize=1.5)
+figure.savefig("insurance.png")
+print("wrote insurance.csv and insurance.png")

@@ -1,0 +1,103 @@
+"""A set of labelled areas, each some weighted points."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqlgp._data.geometry import Crs
+from sqlgp._data.labels import read_labels
+from sqlgp._data.outlines import Outlines
+from sqlgp._data.pooling import Runs
+from sqlgp._runtime.types import Flags, Floats, Integers
+
+
+class UnknownLabelError(KeyError, ValueError):
+    """No area has this label."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def plain(labels: NDArray[Any]) -> list[Any]:
+    """Labels as Python's own objects, but dates as they are, since those would lose their unit."""
+    return list(labels) if labels.dtype.kind in "Mm" else labels.tolist()
+
+
+@dataclass(frozen=True, eq=False)
+class Zoning:
+    """Immutable apart from caches. Members are sorted by area, and each area has some."""
+
+    labels: NDArray[Any]
+    sizes: Integers  # how many members each area has
+    members: Floats
+    weights: Floats  # which add up to 1 in each area
+    is_uniform: Flags  # whether an area's members only stand for its polygon, on a plane
+    covariates: Floats | None = None  # NaN in a uniform area
+    covariate_names: tuple[str, ...] | None = None
+    names: tuple[str, ...] | None = None  # of the axes
+    outlines: Outlines | None = None
+    crs: Crs | None = None
+    on_sphere: "Zoning | None" = None  # what they mean as degrees, if that differs and is open
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def runs(self) -> Runs:
+        return Runs.of_sizes(self.sizes)
+
+    @cached_property
+    def _digest(self) -> bytes:
+        digest = hashlib.sha256(self.sizes.tobytes())
+        for array in self.members, self.weights:
+            digest.update(np.ascontiguousarray(array).data)
+        return digest.digest()
+
+    def has_the_areas_of(self, other: "Zoning") -> bool:
+        """Whether they have the same members, in the same order."""
+        same_size = self.members.shape == other.members.shape
+        return self is other or (same_size and self._digest == other._digest)
+
+    @cached_property
+    def _numbers(self) -> dict[Any, int]:
+        return {label: at for at, label in enumerate(plain(self.labels))}
+
+    def find(self, labels: Any, name: str, n: int | None = None) -> Integers:
+        """The number of the area of each label."""
+        distinct, number = read_labels(labels, name, n)
+        found = np.array([self._numbers.get(x, -1) for x in plain(distinct)], dtype=np.int64)
+        if (found < 0).any():
+            row, others = int(np.argmax(found[number] < 0)), int(np.sum(found < 0)) - 1
+            raise UnknownLabelError(
+                f"No area has the label {plain(distinct)[number[row]]!r}, in row {row} of {name}"
+                f"{f', nor {others:,} more of them' * (others > 0)}. The areas have labels such "
+                f"as {plain(self.labels[:1])[0]!r}. Read codes as text, to keep their zeros."
+            )
+        return found[number]
+
+    def means(self, columns: Floats, weights: Floats | None = None) -> Floats:
+        """(areas, k) of (members, k). An offset costs no digits."""
+        runs, weights = self.runs, self.weights if weights is None else weights
+        firsts = columns[runs.starts]
+        return firsts + np.column_stack(
+            [
+                runs.sums(weights * (x - runs.spread(first)))
+                for x, first in zip(columns.T, firsts.T, strict=True)
+            ]
+        )
+
+    @cached_property
+    def centroids(self) -> Floats:
+        """In the plane, except that a geographic system's longitudes have no seam."""
+        if not (self.crs and self.crs.is_geographic):
+            return self.means(self.members)
+        east = self.members[:, :1] - self.members[self.runs.starts, :1][self.runs.number]
+        return self.means(self.members - np.round(east / 360) * [360, 0])
+
+    @cached_property
+    def mean_covariates(self) -> Floats | None:
+        return None if self.covariates is None else self.means(self.covariates)

@@ -1,0 +1,171 @@
+"""Laying a table's region out on a matplotlib Axes."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection, PathCollection
+from matplotlib.image import AxesImage
+from matplotlib.path import Path
+
+from sqlgp._data import checks
+from sqlgp._data.pooling import Runs
+from sqlgp._data.summary import Provenance
+from sqlgp._runtime.types import Floats, Integers
+from sqlgp._support import Atlas, Support, Zones
+
+_MOST_ELONGATED = 10  # beyond this the two axes are probably in different units
+
+
+def axes_for(ax: Axes | None) -> Axes:
+    if ax is None:
+        # Only now, so that a caller with a Figure of its own never starts a GUI backend.
+        from matplotlib import pyplot
+
+        return pyplot.subplots(layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise ValueError(f"ax must be one matplotlib Axes, or None, not {type(ax).__name__}.")
+    return ax
+
+
+def dot_areas(count: Floats) -> Floats:
+    """Areas in points squared. They grow with the count, and shrink as the picture fills up."""
+    largest = np.clip(15_000 / len(count), 1, 50)
+    return largest * (0.25 + 0.75 * np.sqrt(count / count.max()))
+
+
+def _turns(longitudes: Floats) -> Floats:
+    """What to add to each, so that the map is cut where they leave the widest gap."""
+    east = np.sort(longitudes % 360)
+    start = east[(np.argmax(np.diff(east, append=east[0] + 360)) + 1) % len(east)]
+    turns = -360 * np.floor((longitudes - start + 1e-9) / 360)
+    return turns - np.quantile(turns, 0.5, method="lower")
+
+
+class Shapes:
+    """Some areas of an atlas: a path for each if they have outlines, or else their members."""
+
+    def __init__(self, atlas: Atlas, zones: Integers, order: slice) -> None:
+        self._order, outlines, on_sphere = order, atlas.zoning.outlines, not atlas.metric.is_flat
+        self._ring: Integers | None = None
+        if outlines is None:
+            self.points, _, self._runs, _ = atlas.interior(zones)
+            self.points[:, 0] += _turns(self.points[:, 0]) if on_sphere else 0
+            return
+        part = outlines.part[outlines.ring]
+        rows, self._runs = Runs(outlines.area[part]).items_of(zones)
+        self.points, self._ring = outlines.vertices[rows], outlines.ring[rows]
+        if on_sphere:
+            parts, number = np.unique(part[rows], return_inverse=True)
+            self.points[:, 0] += _turns(outlines.boxes()[parts, ::2].mean(axis=1))[number]
+
+    @property
+    def have_outlines(self) -> bool:
+        return self._ring is not None
+
+    def path(self) -> Path:
+        """Of them all."""
+        assert self._ring is not None
+        starts = np.union1d(np.flatnonzero(np.diff(self._ring, prepend=-1)), self._runs.starts)
+        codes = np.full(len(self.points), Path.LINETO)
+        codes[starts], codes[starts - 1] = Path.MOVETO, Path.CLOSEPOLY
+        return Path(self.points[:, self._order], codes)
+
+    def draw(self, ax: Axes, values: Floats) -> Collection:
+        if not self.have_outlines:
+            x, y = self.points[:, self._order].T
+            return ax.scatter(
+                x, y, dot_areas(np.ones(len(x))), self._runs.spread(values), linewidths=0
+            )
+        whole = self.path()
+        parts = (
+            np.split(np.asarray(x), self._runs.starts[1:]) for x in (whole.vertices, whole.codes)
+        )
+        # An edge of the face's own colour closes the seams, and keeps slivers in sight.
+        shapes = PathCollection(
+            list(map(Path, *parts)), array=values, edgecolors="face", linewidths=0.3
+        )
+        ax.add_collection(shapes)
+        return shapes
+
+
+class View:
+    """The region that some places cover."""
+
+    def __init__(
+        self, places: list[Support], provenance: Provenance, ax: Axes | None, transpose: bool
+    ) -> None:
+        first, locations = places[0], np.concatenate([each.locations for each in places])
+        self.dim = locations.shape[1]
+        if self.dim > 2:
+            raise ValueError(
+                f"The locations have {self.dim} axes, but only one or two can be drawn. Draw "
+                "predictions on a slice of your own."
+            )
+        self.order = slice(None, None, -1 if transpose else 1)
+        self.on_sphere = not first.metric.is_flat
+        unnamed = ("longitude", "latitude") if self.on_sphere else ("axis 0", "axis 1")[: self.dim]
+        self.names = (provenance.names or unnamed)[self.order]
+        self.shapes: Shapes | None = None
+        if isinstance(first, Zones):
+            zones = np.concatenate([each.keys().ravel() for each in places]).astype(np.int64)
+            self.shapes = Shapes(first.atlas, zones, self.order)
+            locations = self.shapes.points
+        span = np.ptp(locations, axis=0)
+        share = 0.01 if self.shapes and self.shapes.have_outlines else 0.05
+        margin = share * np.where(span > 0, span, span.max() or 1)
+        margin = margin if first.cell_size is None else first.cell_size / 2
+        self.limits = np.column_stack(
+            [locations.min(axis=0) - margin, locations.max(axis=0) + margin]
+        )
+        if self.on_sphere:
+            self.limits[1] = self.limits[1].clip(-90, 90)
+        self._places, self.ax = first, axes_for(ax)
+
+    def mesh(self, resolution: int) -> Floats:
+        """The centres of the pixels, one a row, with the last axis changing fastest."""
+        n = checks.positive_integer(resolution, "resolution")
+        ticks = [low + (np.arange(n) + 0.5) / n * (high - low) for low, high in self.limits]
+        return np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, self.dim)
+
+    def image(self, X: Floats, values: Floats) -> AxesImage:
+        """Draw one value for each row of the `mesh` X, within any areas."""
+        outline = self.shapes.path() if self.shapes and self.shapes.have_outlines else None
+        if self.shapes and outline is None:
+            values = np.where(self._places.slots(self._places.locate(X)) < 0, np.nan, values)
+        pixels = values.reshape(math.isqrt(len(values)), -1).transpose((1, 0)[self.order])
+        extent = tuple(self.limits[self.order].ravel())
+        image = self.ax.imshow(pixels, extent=extent, origin="lower", interpolation="nearest")
+        if outline is not None:
+            image.set_clip_path(outline, self.ax.transData)
+            inside = values[self._places.slots(self._places.locate(X)) >= 0]
+            if len(inside):
+                image.set_clim(inside.min(), inside.max())
+        return image
+
+    def _name_axes(self, across: str, up: str) -> None:
+        self.ax.set_xlabel(across, parse_math=False)
+        self.ax.set_ylabel(up, parse_math=False)
+
+    def finish_curve(self, label: str) -> Axes:
+        self._name_axes(self.names[0], label)
+        return self.ax
+
+    def finish_map(
+        self, artist: Collection | AxesImage, label: str, colorbar: bool, style: dict[str, Any]
+    ) -> Axes:
+        ax, (xlim, ylim) = self.ax, self.limits[self.order]
+        artist.set(**style)
+        ax.set(xlim=xlim, ylim=ylim)
+        self._name_axes(*self.names)
+        # A degree of longitude shrinks towards the poles.
+        unit = np.array([np.cos(np.radians(self.limits[1].mean())) if self.on_sphere else 1, 1])
+        sides = np.ptp(self.limits, axis=1) * unit
+        across, up = unit[self.order]
+        ax.set_aspect(up / across if sides.max() <= _MOST_ELONGATED * sides.min() else "auto")
+        if colorbar:
+            # An inset follows the height of the map, whatever its aspect.
+            bar = ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+            bar.set_label(label, parse_math=False)
+        return ax

@@ -1,0 +1,77 @@
+"""Fitting the slopes of covariates that vary within areas, under a link that is not the identity.
+
+An area's latent value, the link of its members' mean of g(f), is then not linear in the slopes. So
+it is replaced by its tangent at the fitted slopes, as in the Gauss-Newton method.
+"""
+
+import numpy as np
+
+from sqlgp._fitting.strategy import Optimum, optimize
+from sqlgp._model import Damping, Latent, Problem, Tangent
+from sqlgp._runtime.progress import Advance
+from sqlgp._runtime.types import Floats
+from sqlgp._support import Points, Zones
+
+_TOLERANCE = 1e-3  # standard deviations of an area's latent value
+_REFIT = 0.3  # the same, beyond which the hyperparameters are learned again
+_MOST_STEPS, _MOST_FITS = 100, 4
+
+
+def tangent_at(problem: Problem, slopes: Floats, centre: Floats, field: Floats) -> Tangent:
+    """`field` is each area's latent value at the covariates `centre`."""
+    assert isinstance(problem.support, Zones)
+    zoning, family = problem.support.atlas.zoning, problem.settings.family
+    assert zoning.covariates is not None
+    runs, weights, x = zoning.runs, zoning.weights, np.nan_to_num(zoning.covariates - centre)
+    f = np.clip(runs.spread(field) + x @ slopes, -300, 300)
+    link = family.finite_link(runs.sums(weights * family.inverse_link(f)))
+    pull = weights * family.steepness(f) / runs.spread(family.steepness(link))
+    effective = runs.sums(pull * x.T).T
+    offsets = np.where(zoning.is_uniform, 0, link - field - effective @ slopes)
+    return Tangent(np.where(zoning.is_uniform[:, None], np.nan, centre + effective), offsets)
+
+
+def _settle(problem: Problem, optimum: Optimum) -> tuple[Problem, Optimum, float]:
+    """Move the tangent and the sites together. Also says how far the areas moved in all."""
+    sites, values, converged, solver = optimum
+    places, damping, share, last, total = problem.support, Damping(), 1.0, np.inf, 0.0
+    assert isinstance(places, Zones)
+    for _ in range(_MOST_STEPS):
+        latent, old = Latent(problem, sites, values, solver), problem.mean.tangent
+        assert old is not None
+        field = np.zeros(len(places.atlas))
+        others = np.setdiff1d(np.arange(len(field)), places.index)
+        field[places.index] = latent.fitted.mean
+        if len(others):
+            field[others] = latent.field(Points(places.metric, places.atlas.locations[others])).mean
+        slopes, error = latent.slopes, 0.0
+        new = tangent_at(problem, slopes.mean, latent.centre, field)
+        turned = np.nan_to_num(new.covariates - old.covariates)
+        moved = np.abs(turned @ slopes.mean + new.offsets - old.offsets)
+        moved += np.abs(turned) @ np.sqrt(slopes.variance) / 10
+        deviations = np.sqrt(latent.cavities().variance[problem.groups.by_place.starts])
+        change = float(np.max(moved[places.index] / deviations))
+        if problem.likelihood.is_iterative:
+            sweep = problem.likelihood.sweep(sites, latent.cavities(), values["dispersion"])
+            sites, error = damping.take(sweep), sweep.error
+        share, last, total = (
+            share / 2 if change > last else min(1.2 * share, 1),
+            change,
+            max(total, change),
+        )
+        mixed = Tangent(*(a + share * (b - a) for a, b in zip(old, new, strict=True)))
+        problem = problem.with_mean(problem.mean._replace(tangent=mixed))
+        if max(change, error) < _TOLERANCE:
+            return problem, Optimum(sites, values, converged, solver), total
+    return problem, Optimum(sites, values, False, solver), 0.0
+
+
+def optimize_with_members(problem: Problem, advance: Advance) -> tuple[Problem, Optimum]:
+    """As `optimize`, with the problem that has the final tangent."""
+    if problem.mean.tangent is None or problem.settings.family.is_linear:
+        return problem, optimize(problem, advance)
+    for _ in range(_MOST_FITS):
+        problem, optimum, moved = _settle(problem, optimize(problem, advance))
+        if moved < _REFIT:
+            break
+    return problem, optimum

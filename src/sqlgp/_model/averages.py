@@ -1,0 +1,126 @@
+"""The posterior of averages over areas, with the methods that a `Model` has for points."""
+
+import itertools
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sqlgp._data.pooling import Runs
+from sqlgp._likelihoods import Normal
+from sqlgp._model.model import Model, Queries
+from sqlgp._model.pieces import Cutter, Members, Pieces
+from sqlgp._runtime.threads import blas_threads
+from sqlgp._runtime.types import Floats, Integers
+from sqlgp._support import Atlas, Zones
+
+
+class AreaQueries(NamedTuple):
+    """n areas of an atlas, with covariates for those whose members have none."""
+
+    zone: Integers
+    covariates: Floats | None
+
+
+class _Mean(NamedTuple):
+    members: Members
+    covariates: Floats | None  # of each member
+    values: Floats  # the prediction at each member
+    mean: Floats  # of each area
+
+
+class Averages:
+    """An area's prediction is the weighted mean of its members', and its variance its pieces'."""
+
+    def __init__(self, model: Model, atlas: Atlas) -> None:
+        self._model, self._atlas, self._family = model, atlas, model.family
+        self._places = places = model.problem.support
+        self._are_fitted = isinstance(places, Zones) and places.atlas.zoning.has_the_areas_of(
+            atlas.zoning
+        )
+
+    @cached_property
+    def _cutter(self) -> Cutter:
+        return Cutter(self._places, self._model.settings.anisotropic)
+
+    def _mean(self, queries: AreaQueries) -> _Mean:
+        X, weights, runs, covariates = self._atlas.interior(queries.zone)
+        if queries.covariates is not None:
+            given = queries.covariates[runs.number]
+            covariates = (
+                given if covariates is None else np.where(np.isnan(covariates), given, covariates)
+            )
+        points = self._places.locate(X, queries.zone[runs.number] if self._are_fitted else None)
+        (values,) = self._model.predict(Queries(X, covariates, points.zone), False)
+        is_uniform = self._atlas.zoning.is_uniform[queries.zone]
+        members = Members(points, weights, runs, queries.zone, is_uniform)
+        return _Mean(members, covariates, values, runs.sums(weights * values))
+
+    def _cut(self, found: _Mean) -> tuple[Pieces, Floats | None]:
+        """The pieces, and the covariates that the slopes' uncertainty acts through."""
+        members, family = found.members, self._family
+        tilt = family.steepness(family.finite_link(np.maximum(found.values, family.least)))
+        covariates = None
+        if found.covariates is not None:
+            covariates = members.runs.means(found.covariates.T, members.weights * tilt + 1e-300).T
+        return self._cutter.cut(members, tilt), covariates
+
+    def _factor(self, members: Members, variance: Floats, within: Floats) -> Floats:
+        """That of the members' variances, as far as the area is smaller than a fitted place."""
+        runs, typical = members.runs, self._model.gaussian.within.mean()
+        of_members = self._model.variance_factor(members.points, runs.spread(variance))
+        smallness = 1 - np.minimum(within / max(typical, 1e-300), 1)
+        return 1 + (runs.sums(members.weights * of_members) - 1) * smallness
+
+    def _centred(self, found: _Mean, variance: Floats) -> Floats:
+        family = self._family
+        return family.centre(family.finite_link(np.maximum(found.mean, family.least)), variance)
+
+    def _posterior(self, found: _Mean) -> tuple[Normal, Floats]:
+        """With the prior variance of the field within each area."""
+        (pieces, covariates), gaussian = self._cut(found), self._model.gaussian
+        sizes = pieces.runs.sums(np.count_nonzero(pieces.nodes.weights, axis=1))
+        edges = Runs((np.cumsum(sizes) - 1) // gaussian.joint_points).edges.tolist()
+        variance, within = np.empty((2, len(sizes)))
+        with blas_threads(1):
+            for begin, end in itertools.pairwise(edges):
+                some = None if covariates is None else covariates[begin:end]
+                matrix, within[begin:end] = gaussian.covariance_of_sums(
+                    pieces.sums(begin, end), some
+                )
+                variance[begin:end] = matrix.diagonal()
+        variance *= self._factor(found.members, variance, within)
+        return Normal(self._centred(found, variance), variance), within
+
+    def latent(self, queries: AreaQueries) -> Normal:
+        return self._posterior(self._mean(queries))[0]
+
+    def latent_mean(self, queries: AreaQueries) -> Floats:
+        return self._mean(queries).mean if self._family.is_linear else self.latent(queries).mean
+
+    def predict(self, queries: AreaQueries, with_std: bool) -> Sequence[Floats]:
+        found = self._mean(queries)
+        if not with_std:
+            return (found.mean,)
+        return found.mean, self._family.std(*self._posterior(found)[0])
+
+    def joint(self, queries: AreaQueries) -> tuple[Floats, Floats]:
+        found = self._mean(queries)
+        pieces, covariates = self._cut(found)
+        sums = pieces.sums(0, len(found.mean))
+        matrix, within = self._model.gaussian.covariance_of_sums(sums, covariates)
+        factor = np.sqrt(self._factor(found.members, matrix.diagonal(), within))
+        matrix *= np.outer(factor, factor)
+        return self._centred(found, matrix.diagonal()), matrix
+
+    def interval(
+        self, queries: AreaQueries, z: float, count: Floats | None
+    ) -> tuple[Floats, Floats]:
+        found = self._mean(queries)
+        (f, within), (points, weights, runs, *_) = self._posterior(found), found.members
+        if count is None:
+            return self._model.quantiles(f, z, None)
+        # New rows lie all over the area, so its own variation stays in their noise.
+        dispersion, of_places = (runs.sums(weights * x) for x in self._model.scatter_at(points))
+        return self._model.quantiles(f, z, (count, dispersion, np.maximum(of_places - within, 0)))

@@ -1,0 +1,121 @@
+"""A zoning under a metric: its members' weights, its nodes, and which area a point is in."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sqlgp._data.outlines import Finder
+from sqlgp._data.zoning import Zoning
+from sqlgp._runtime.threads import Once
+from sqlgp._runtime.types import Flags, Floats, Integers
+from sqlgp._support.metrics import Metric
+from sqlgp._support.nodes import Nodes, reduce
+from sqlgp._support.points import Interior
+
+_WELL_OUTSIDE = 2.0  # from the nearest member, in root mean square radii of its area
+
+
+class Atlas:
+    """Immutable apart from caches."""
+
+    def __init__(
+        self, zoning: Zoning, metric: Metric, per_axis: bool = False, is_fitted: Flags | None = None
+    ) -> None:
+        """With `per_axis`, the axes may have different units."""
+        self.zoning = zoning if metric.is_flat else zoning.on_sphere or zoning
+        self.metric, self._per_axis, self._is_fitted = metric, per_axis, is_fitted
+        self._finder = Once[Callable[[Floats], Integers]]()
+
+    def __len__(self) -> int:
+        return len(self.zoning.labels)
+
+    def check(self, name: str) -> None:
+        """Raise unless the members are valid locations."""
+        try:
+            self.metric.check(self.zoning.members, name)
+        except ValueError:
+            for label, members in zip(
+                self.zoning.labels.tolist(),
+                np.split(self.zoning.members, self.zoning.runs.starts[1:]),
+                strict=True,
+            ):
+                self.metric.check(members, f"The area {label!r} of {name}")
+
+    @cached_property
+    def weights(self) -> Floats:
+        zoning, runs = self.zoning, self.zoning.runs
+        if self.metric.is_flat or not zoning.is_uniform.any():
+            return zoning.weights
+        sizes = np.where(zoning.is_uniform[runs.number], self.metric.area(zoning.members), 1)
+        return runs.shares(zoning.weights * sizes)
+
+    @cached_property
+    def unit(self) -> Floats:
+        """Of each axis of the positions."""
+        if not self._per_axis:
+            return np.ones(self.metric.embed(self.zoning.members[:1]).shape[1])
+        spans = np.ptp(self.zoning.members, axis=0)
+        return np.where(spans > 0, spans, 1)
+
+    @cached_property
+    def _centres(self) -> Floats:
+        return self.zoning.means(self.metric.embed(self.zoning.members), self.weights)
+
+    @cached_property
+    def locations(self) -> Floats:
+        """Each area's weighted centroid."""
+        return self.metric.location_of(self._centres)
+
+    def nodes(self, k: int) -> Nodes:
+        positions, runs = self.metric.embed(self.zoning.members), self.zoning.runs
+        # The compiled core takes a group of one node for a point, whose effect nothing shares.
+        k = max(min(k, int(runs.sizes.max())), 2)
+        return reduce(positions, self.weights, runs, k, self.unit)
+
+    def interior(self, zones: Integers) -> Interior:
+        (rows, runs), covariates = self.zoning.runs.items_of(zones), self.zoning.covariates
+        covariates = None if covariates is None else covariates[rows]
+        return Interior(self.zoning.members[rows], self.weights[rows], runs, covariates)
+
+    def farthest(self, stretch: Callable[[Floats], Floats]) -> Floats:
+        """How far each area's members lie from its centroid at most, once space is stretched."""
+        runs, embed = self.zoning.runs, self.metric.embed
+        offsets = stretch(embed(self.zoning.members) - embed(self.locations)[runs.number])
+        return np.maximum.reduceat(np.linalg.norm(offsets, axis=1), runs.starts)
+
+    def find(self, X: Floats) -> Integers:
+        """The area of each point, or -1."""
+        return self._finder(
+            self._by_members if self.zoning.outlines is None else self._by_outlines
+        )(X)
+
+    def _by_outlines(self) -> Callable[[Floats], Integers]:
+        """Where polygons overlap, one with data wins, and then the smaller."""
+        outlines = self.zoning.outlines
+        assert outlines is not None
+        sizes = np.bincount(outlines.area, outlines.part_sizes()).astype(np.float32)
+        order = np.lexsort([sizes] if self._is_fitted is None else [sizes, ~self._is_fitted])
+        return Finder(outlines, order, not self.metric.is_flat).first
+
+    def _by_members(self) -> Callable[[Floats], Integers]:
+        from scipy.spatial import KDTree
+
+        runs, first = self.zoning.runs, self._centres[0]
+
+        def scaled(X: Floats) -> Floats:
+            return (self.metric.embed(X) - first) / self.unit
+
+        positions = scaled(self.zoning.members)
+        offsets = positions - runs.means(positions.T, np.ones(len(positions))).T[runs.number]
+        radii = np.sqrt(runs.sums(np.sum(offsets**2, axis=1)) / runs.sizes)
+        reach = _WELL_OUTSIDE * radii + 1e-12 * np.abs(positions).max()
+        tree: Any = KDTree(positions, balanced_tree=False, compact_nodes=False)
+        area, bound = np.append(runs.number, 0), 1.001 * reach.max() + 1e-150
+
+        def find(X: Floats) -> Integers:
+            distance, nearest = tree.query(scaled(X), distance_upper_bound=bound)
+            return np.where(distance <= reach[area[nearest]], area[nearest], -1)
+
+        return find
