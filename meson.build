@@ -7,7 +7,7 @@ project(
 )
 
 if meson.get_compiler('c').get_id() == 'msvc'
-  error('The kernels use GNU vector extensions: build with GCC (MinGW-w64) or Clang.')
+  error('The kernels use GNU vector extensions: build with Clang.')
 endif
 if host_machine.endian() != 'little'
   error('sqlgp needs a little-endian machine.')

@@ -36,7 +36,7 @@ def by_pyinterpolate(zones: Any, tracts: Any) -> Array:
 
     with warnings.catch_warnings(), contextlib.redirect_stderr(io.StringIO()):
         warnings.simplefilter("ignore")
-        table = zones.assign(rate=100 * zones["share"], zone=np.arange(len(zones)))
+        table = zones[["geometry"]].assign(rate=100 * zones["share"], zone=np.arange(len(zones)))
         blocks = pi.Blocks(
             table.reset_index(drop=True), value_column_name="rate", index_column_name="zone"
         )

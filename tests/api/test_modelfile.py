@@ -1,6 +1,7 @@
 import copy
 import datetime
 import hashlib
+import itertools
 import json
 import os
 import pickle
@@ -461,6 +462,75 @@ def test_save_follows_the_umask_then_keeps_permissions_and_links(fitted, path):
     assert link.is_symlink()
     assert stat.S_IMODE(path.stat().st_mode) == 0o604
     assert sqlgp.load(path).family == "poisson"
+
+
+@pytest.mark.skipif(os.name != "posix" or os.geteuid(), reason="only a superuser gives files away")
+def test_save_keeps_the_owner_and_the_group_or_says_that_it_cannot(fitted, path, monkeypatch):
+    path.write_bytes(sample())
+    os.chown(path, 1234, 5678)
+    fitted["poisson_cells"].save(path)
+    assert (path.stat().st_uid, path.stat().st_gid) == (1234, 5678)
+
+    def as_a_member_of_the_group(name, user, group, chown=os.chown):
+        if user != -1:
+            raise PermissionError
+        chown(name, user, group)
+
+    monkeypatch.setattr(os, "chown", as_a_member_of_the_group)
+    with pytest.warns(sqlgp.SqlgpWarning, match=r"owner and group \(1234, 5678\)"):
+        fitted["gaussian_cells"].save(path)
+    assert (path.stat().st_uid, path.stat().st_gid) == (0, 5678)
+
+
+def test_save_waits_for_a_reader_as_it_must_on_windows(fitted, path, monkeypatch):
+    refusals, replace = [PermissionError(), PermissionError()], os.replace
+
+    def while_open(*paths):
+        if refusals:
+            refusals[-1].winerror = 5
+            raise refusals.pop()
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", while_open)
+    fitted["poisson_cells"].save(path)
+    assert not refusals
+    assert sqlgp.load(path).family == "poisson"
+
+
+@pytest.mark.parametrize("ending", ["new/", "new/."])
+def test_save_refuses_the_name_of_a_folder(fitted, tmp_path, ending):
+    with pytest.raises(ValueError, match="names a folder"):
+        fitted["gaussian_cells"].save(f"{tmp_path}/{ending}")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.filterwarnings("ignore::sqlgp.SqlgpWarning")
+@pytest.mark.parametrize(
+    "name", ["poisson_members", "gaussian_polygons", "poisson_covariates", "gaussian_bounds"]
+)
+def test_corruption_of_the_arrays_gives_an_error_or_a_working_model(path, rng, name):
+    data, refusals = sample(name, 2), 0
+    size = struct.unpack_from("<Q", data, 16)[0]
+    header, whole = json.loads(data[32 : 32 + size]), np.frombuffer(data[32 + size : -32], "<f8")
+    ends = len(whole) - np.cumsum(
+        [0, *(np.prod(x, dtype=int) for x in reversed(header["arrays"].values()))]
+    )
+    for end, begin in itertools.pairwise(ends):
+        for number in rng.choice(ODD_NUMBERS, 4, replace=False):
+            numbers = whole.copy()
+            numbers[rng.integers(begin, end)] = number
+            path.unlink(missing_ok=True)
+            path.write_bytes(pack(header, numbers, 2))
+            try:
+                gp = sqlgp.load(path)
+            except ValueError:
+                refusals += 1
+                continue
+            table = gp.summary_
+            assert np.isfinite(
+                gp.predict_latent(table.locations, covariates=table.covariates)
+            ).all()
+    assert refusals or name == "gaussian_bounds"  # most of which are never read
 
 
 def test_save_says_what_is_wrong_with_its_target_or_its_model(fitted, tmp_path):

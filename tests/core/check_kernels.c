@@ -471,6 +471,31 @@ static void check_tree(int m, int dim)
     release();
 }
 
+static void check_trend(const sq_kernels *run)
+{
+    enum { P = 5, Q = 3 };
+    double *x = randoms(QUERIES * P, -1, 1), *kriged = randoms(Q * QUERIES, -1, 1);
+    double *mean = NEW(double, QUERIES), *variance = NEW(double, QUERIES);
+    sq_trend t = {QUERIES, P, Q, x, {P, 1}, randoms(P, -1, 1), randoms(P, -1, 1), randoms(Q, -1, 1),
+                  randoms(Q * P, -1, 1), kriged, {1, QUERIES}, NULL, 2.5, 1};
+
+    expect("status of the trend", run->add_trend(&t, mean, variance), SQ_OK, 0);
+    EACH(i, QUERIES) {
+        double added = 0, squares = 0;
+        EACH(j, P) added += t.slopes[j] * (x[i * P + j] - t.centre[j]);
+        EACH(a, Q) {
+            double loading = t.at_centre[a] - kriged[a * QUERIES + i];
+            EACH(j, P) loading += t.gains[a * P + j] * (x[i * P + j] - t.centre[j]);
+            squares += loading * loading;
+        }
+        expect("trend", mean[i], added, TIGHT);
+        expect("variance of the trend", variance[i], t.unit * squares, TIGHT);
+    }
+    x[QUERIES * P - 1] = NAN;
+    expect("status with a NaN", run->add_trend(&t, mean, NULL), SQ_OUT_OF_RANGE, 0);
+    release();
+}
+
 int main(void)
 {
     for (int set = SQ_BASELINE; set <= SQ_AVX512; set++) {
@@ -480,6 +505,7 @@ int main(void)
         printf("instruction set %d\n", set);
         snprintf(context, sizeof context, "set %d", set);
         check_decay(run);
+        check_trend(run);
         EACH(kernel, run->n_kernels) EACH(support, 3) for (int dim = 1; dim <= MOST_DIM; dim++) {
             /* 261 groups span more than one run of vectors, and more than one block of panels. */
             int m = support == SQ_POINT && dim == 2 ? 261 : 43, slopes = (kernel + dim) % 2 ? dim : 1;

@@ -101,7 +101,7 @@ def test_a_uniform_area_has_its_polygons_centroid_and_holds_its_points(rng, name
     assert_allclose(areas._zoning.centroids - offset, centroid, atol=0.01 * np.max(high - low))
     assert shapely.dwithin(valid, shapely.points(areas._zoning.members), 1e-9).all()
     X = rng.uniform(low, high, (2000, 2))
-    assert_array_equal(np.equal(find(areas, X), 0), shapely.contains_xy(valid, *X.T))
+    assert_array_equal(np.equal(find(areas, X), 0), shapely.intersects_xy(valid, *X.T))
 
 
 def test_overlapping_parts_of_one_area_count_once():

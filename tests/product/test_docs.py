@@ -16,7 +16,7 @@ import sqlgp
 from tests.tables import make_table
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 
 
@@ -91,11 +91,12 @@ def test_the_reference_names_every_public_name_argument_and_attribute():
     fitted = sqlgp.SummaryGP().fit(**make_table())
     names = set(sqlgp.__all__)
     callables = [getattr(sqlgp, name) for name in names if not name.endswith("Warning")]
-    for instance in (fitted, fitted.summary_):
+    for instance in (fitted, fitted.summary_, sqlgp.Areas.from_points([0], [0])):
         public = [name for name in dir(instance) if not name.startswith("_")]
         names.update(public)
         callables += filter(inspect.ismethod, (getattr(instance, name) for name in public))
     for function in callables:
         names.update(inspect.signature(function).parameters)
+    names -= {"arguments", "keywords"}  # of Areas itself, which only refuses them
     code = " ".join(re.findall(r"`([^`\n]+)`", prose(ROOT / "docs" / "api.md")))
     assert not names - set(re.findall(r"\w+", code))

@@ -18,7 +18,16 @@ def run(script, **environment):
 
 
 def test_public_names_are_the_promised_ones():
-    names = {*WARNINGS, "Family", "Summary", "SummaryGP", "load", "show_config", "summarize"}
+    names = {
+        *WARNINGS,
+        "Areas",
+        "Family",
+        "Summary",
+        "SummaryGP",
+        "load",
+        "show_config",
+        "summarize",
+    }
     assert set(sqlgp.__all__) == names
     assert {name for name in dir(sqlgp) if name[0] != "_"} - set(ON_FIRST_USE) == names
     assert all(issubclass(getattr(sqlgp, name), sqlgp.SqlgpWarning) for name in WARNINGS)
@@ -43,7 +52,7 @@ def test_core_work_imports_no_extra_and_a_missing_extra_is_named():
     )
     loaded = set(result.stdout.split())
     assert "sqlgp" in loaded, result.stderr
-    assert not loaded & {"dask", "matplotlib", "pandas", "polars", "sklearn", "tqdm"}
+    assert not loaded & {"dask", "matplotlib", "pandas", "polars", "shapely", "sklearn", "tqdm"}
     assert not loaded & {f"sqlgp.{name}" for name in ON_FIRST_USE}
     assert "pip install 'sqlgp[dask]'" in result.stderr
 

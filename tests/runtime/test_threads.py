@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -18,9 +19,9 @@ from threadpoolctl import threadpool_limits
 from sqlgp import SummaryGP, summarize
 from sqlgp._covariance import Covariance
 from sqlgp._model import Model, Problem
+from sqlgp._runtime import blas, threads
+from sqlgp._runtime.blas import blas_libraries, blas_threads
 from sqlgp._runtime.threads import (
-    blas_libraries,
-    blas_threads,
     limit_threads,
     run_blocks,
     thread_count,
@@ -275,6 +276,92 @@ def test_overlapping_limits_on_blas_are_undone_in_any_order():
             for i in order:
                 limits[i].__exit__(None, None, None)
             assert blas_counts() == before
+
+
+def in_thread(function, *arguments):
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def test_a_fit_that_starts_under_another_threads_limit_does_not_keep_it():
+    before = blas_counts()
+    with ThreadPoolExecutor(1) as fitter:
+        hold = blas_threads(2)
+        with threadpool_limits(1, "blas"):
+            fitter.submit(hold.__enter__).result()
+        with blas_threads(1):
+            assert set(blas_counts()) <= {1}
+        fitter.submit(hold.__exit__, None, None, None).result()
+    assert blas_counts() == before
+
+
+def test_a_fit_leaves_other_threads_free_to_limit_blas():
+    def limited():
+        with threadpool_limits(1, "blas"):
+            return set(blas_counts())
+
+    SummaryGP(n_threads=1).fit(**make_table())
+    assert in_thread(limited) <= {1}
+
+
+class SharedBlas:
+    num_threads = 8
+
+    def set_num_threads(self, count):
+        self.num_threads = count
+
+
+class BlasOfEachThread(threading.local, SharedBlas):
+    """As MKL, or OpenBLAS under OpenMP."""
+
+
+@pytest.fixture(params=[SharedBlas, BlasOfEachThread])
+def library(request, monkeypatch):
+    library = request.param()
+    monkeypatch.setattr(blas, "blas_libraries", lambda: [library])
+    monkeypatch.setattr(blas, "_holds", blas._Holds())
+    return library
+
+
+@pytest.mark.parametrize("limits", [(1, 1), (1, 3), (3, 1)])
+@pytest.mark.parametrize("first_out", [0, 1])
+def test_overlapping_fits_keep_their_limits_and_leave_none(library, limits, first_out):
+    def counts():
+        return [pool.submit(lambda: library.num_threads).result() for pool in pools]
+
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        pools, holds = (one, other), list(map(blas_threads, limits))
+        for pool, hold in zip(pools, holds, strict=True):
+            pool.submit(hold.__enter__).result()
+        assert (np.array(counts()) <= limits).all()
+        pools[first_out].submit(holds[first_out].__exit__, None, None, None).result()
+        assert counts()[1 - first_out] == limits[1 - first_out]
+        pools[1 - first_out].submit(holds[1 - first_out].__exit__, None, None, None).result()
+        assert counts() == [8, 8]
+
+
+def test_a_count_that_other_code_sets_during_a_fit_stands(library):
+    with blas_threads(2):
+        library.set_num_threads(5)
+    assert library.num_threads == 5
+
+
+def test_when_no_thread_can_start_a_prediction_finishes_and_keeps_nothing(monkeypatch):
+    def refuse(thread):
+        raise RuntimeError("can't start new thread")
+
+    gp = SummaryGP(n_threads=2, **HELD).fit(**make_table())
+    expected = gp.predict(MANY, return_std=True)
+    threads._new_pool()
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    for _ in range(3):
+        X = MANY.copy()
+        found = gp.predict(X, return_std=True)
+        assert_array_equal(found, expected)
+        references = [weakref.ref(array) for array in (X, *found)]
+        del X, found
+        assert not any(reference() is not None for reference in references)
+    assert threads._pool._work_queue.empty()
 
 
 ON_BASELINE = """

@@ -6,7 +6,8 @@ import numpy as np
 import scipy
 
 from sqlgp._core import kernels
-from sqlgp._runtime.threads import blas_libraries, thread_count
+from sqlgp._runtime.blas import blas_libraries
+from sqlgp._runtime.threads import thread_count
 
 
 def version() -> str:

@@ -111,11 +111,16 @@ class Regressor:
 
     def get_metadata_routing(self) -> Any:
         """What scikit-learn's metadata routing passes on; by default, the summary's columns."""
-        from sklearn.utils.metadata_routing import MetadataRequest
-
         if hasattr(self, "_metadata_request"):
             return copy.deepcopy(self._metadata_request)
-        request = MetadataRequest(owner=type(self).__name__)
+        return self._get_default_requests()
+
+    @classmethod
+    def _get_default_requests(cls) -> Any:
+        """Under this name, since the scorers of scikit-learn 1.6 and 1.7 ask for no other."""
+        from sklearn.utils.metadata_routing import MetadataRequest
+
+        request = MetadataRequest(owner=cls.__name__)
         for name in ("count", "variance", "cell_size", "covariates", "bounds"):
             request.fit.add_request(param=name, alias=True)
         request.score.add_request(param="count", alias=True)

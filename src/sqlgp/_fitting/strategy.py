@@ -28,8 +28,8 @@ from sqlgp._fitting.starts import measure_scales, search_space
 from sqlgp._likelihoods import Sites
 from sqlgp._model import Damping, Problem, propagate
 from sqlgp._parameters import Values
+from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.progress import Advance
-from sqlgp._runtime.threads import blas_threads
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._solvers import Solver
 

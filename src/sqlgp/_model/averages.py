@@ -11,7 +11,7 @@ from sqlgp._data.pooling import Runs
 from sqlgp._likelihoods import Normal
 from sqlgp._model.model import Model, Queries
 from sqlgp._model.pieces import Cutter, Members, Pieces
-from sqlgp._runtime.threads import blas_threads
+from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._support import Atlas, Zones
 

@@ -11,8 +11,8 @@ from sqlgp._core import kernels, rows
 from sqlgp._likelihoods import Normal, Sites
 from sqlgp._model.problem import Problem
 from sqlgp._parameters import Values
+from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.limits import LARGEST_NUMBER
-from sqlgp._runtime.threads import blas_threads
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._solvers import LeftOut, Solver
 from sqlgp._support import Support

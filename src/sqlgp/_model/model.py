@@ -16,7 +16,7 @@ from sqlgp._model.propagation import propagate
 from sqlgp._model.shifts import Shifts
 from sqlgp._model.table import Table, on_data_scale
 from sqlgp._parameters import Values
-from sqlgp._runtime.threads import blas_threads
+from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._runtime.warnings import ConvergenceWarning, warn
 from sqlgp._solvers import Solver
@@ -42,8 +42,8 @@ class Noise(Protocol):
 
 def matching_mean(family: BaseFamily, mean: float, variance: float, other_variance: float) -> float:
     """The mean at which a normal f of the other variance gives g(f) the same expectation."""
-    expected = family.mean(np.array([mean]), np.array([variance]))
-    return float(family.centre(family.finite_link(expected), np.array([other_variance]))[0])
+    link = family.link_of_mean(np.array([mean]), np.array([variance]))
+    return float(family.centre(link, np.array([other_variance]))[0])
 
 
 class Model:

@@ -5,7 +5,7 @@ import numpy as np
 from sqlgp._likelihoods import Sites, Sweep
 from sqlgp._model.problem import Problem
 from sqlgp._parameters import Values
-from sqlgp._runtime.threads import blas_threads
+from sqlgp._runtime.blas import blas_threads
 from sqlgp._solvers import Solver
 
 

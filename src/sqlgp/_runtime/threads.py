@@ -1,19 +1,16 @@
-"""Threads: a pool for the GIL-free kernels, and a limit on BLAS's own pool.
+"""A pool of threads for the GIL-free kernels.
 
 The pool is Python's rather than OpenMP's, which hangs in a forked child and complicates wheels.
 A call into the package states its number of threads once, with `limit_threads`.
 """
 
-import functools
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, Generic, TypeVar
-
-from threadpoolctl import ThreadpoolController
 
 from sqlgp._runtime.progress import Advance, silent
 
@@ -89,11 +86,12 @@ def run_blocks(
             _requested.reset(tokens[0])
             _stopped.reset(tokens[1])
 
-    helpers = []
+    job, helpers = [take_blocks], list[Future[None]]()
     try:
-        with suppress(RuntimeError):  # the pool takes no work once the interpreter is exiting
-            for _ in range(min(thread_count(), len(starts)) - 1):
-                helpers.append(_shared.pool.submit(take_blocks))
+        for _ in range(min(thread_count(), len(starts)) - 1):
+            helpers.append(Future())
+            if not _offer(job, helpers[-1]):
+                break
         take_blocks()
     except BaseException:
         if outer is None:
@@ -105,6 +103,7 @@ def run_blocks(
             if not helper.cancel():
                 with suppress(_AbandonedError):
                     helper.result()
+        job.clear()  # an offer may wait in the queue for long, and should keep no array alive
     return [results[begin] for begin in starts]
 
 
@@ -128,57 +127,35 @@ class Once(Generic[T]):
         return self.known  # type: ignore[return-value]
 
 
-@functools.cache
-def blas_libraries() -> list[Any]:
-    """Controllers of the loaded BLAS libraries; numpy and scipy may each bring their own."""
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+def _new_pool() -> None:
+    global _pool
+    _pool = ThreadPoolExecutor(max(os.cpu_count() or 1, 16), thread_name_prefix="sqlgp")
 
 
-@contextmanager
-def blas_threads(most: int | None = None) -> Iterator[None]:
-    """Hold BLAS to `most` threads, or `thread_count`. Overlapping callers get the lowest limit."""
-    limit, shared = most or thread_count(), _shared
-    with shared.lock:
-        if not shared.limits:
-            shared.original = [library.num_threads for library in blas_libraries()]
-        shared.limits.append(limit)
+def _run(job: list[Callable[[], None]], outcome: Future[None]) -> None:
+    if outcome.set_running_or_notify_cancel():
+        try:
+            outcome.set_result(job[0]())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+
+def _offer(job: list[Callable[[], None]], outcome: Future[None]) -> bool:
+    """Let a thread of the pool do the job, unless `outcome` is cancelled first."""
+    pool = _pool
     try:
-        shared.apply()
-        yield
-    finally:
-        shared.apply(without=limit)
+        pool.submit(_run, job, outcome)
+    except RuntimeError:
+        # No thread could start, or the interpreter is exiting. The offer is in the queue all the
+        # same, where nothing might ever take it.
+        if pool is _pool:
+            _new_pool()
+        pool.shutdown(wait=False, cancel_futures=True)
+        return False
+    return True
 
 
-class _Shared:
-    """What the threads of one process share."""
-
-    def __init__(self) -> None:
-        self.pool = ThreadPoolExecutor(max(os.cpu_count() or 1, 16), thread_name_prefix="sqlgp")
-        self.lock = threading.Lock()
-        self.limits: list[int] = []
-        self.original: list[int] = []
-
-    def apply(self, without: int | None = None) -> None:
-        with self.lock:
-            if without is not None:
-                self.limits.remove(without)
-            for library, original in zip(blas_libraries(), self.original, strict=True):
-                wanted = min([original, *self.limits])
-                if library.num_threads != wanted:
-                    # Recent threadpoolctl obeys only the first thread that ever sets OpenBLAS,
-                    # and ignores the rest. Here the lock orders them, and any may be the last out.
-                    getattr(library, "_real_set_num_threads", library.set_num_threads)(wanted)
-
-
-def _start_afresh() -> None:
-    """A forked child has none of its parent's threads, so none of their locks or limits."""
-    global _shared
-    parent, _shared = _shared, _Shared()
-    if parent.limits:
-        _shared.original = parent.original
-        _shared.apply()
-
-
-_shared = _Shared()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_start_afresh)
+_pool: ThreadPoolExecutor
+_new_pool()
+if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads
+    os.register_at_fork(after_in_child=_new_pool)

@@ -10,8 +10,9 @@ from scipy import special
 from sqlgp._data import checks
 from sqlgp._model import Model
 from sqlgp._runtime import limits
+from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.progress import progress
-from sqlgp._runtime.threads import blas_threads, limit_threads, run_blocks
+from sqlgp._runtime.threads import limit_threads, run_blocks
 from sqlgp._runtime.types import Floats
 from sqlgp._scoring.blocks import SHORTEST_BLOCK, Rows, block_size, run_by_region
 from sqlgp._scoring.draws import generator, square_root
