@@ -70,6 +70,7 @@ def test_an_area_whose_weights_are_all_0_gets_equal_ones():
         (lambda: Areas.from_points([0, 1], ["a", None]), "labels is missing in row 1"),
         (lambda: Areas.from_points([0, np.nan], [1, 2]), "X is missing .* row 1"),
         (lambda: Areas.from_points([], []), "no rows"),
+        (lambda: Areas.from_polygons(SQUARES)[np.arange(6) > 2], "For a mask"),
         (lambda: Areas.from_polygons(SQUARES, [[1.5, 0.5]], [-1]), "-1 in row 0, in area 2"),
         (lambda: Areas.from_polygons(SQUARES, weights=[1] * 6), "pass points too"),
         (lambda: Areas.from_polygons([SQUARES[0], Polygon()]), "area 1 is empty"),

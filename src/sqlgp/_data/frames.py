@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 
 def _wrapped(data: Any) -> Any:
-    """A narwhals frame or series, or None."""
+    """A narwhals frame or series, or None if numpy needs no help."""
     if isinstance(data, np.ndarray | np.generic | list | tuple | float | int | range):
         return None
     import narwhals.stable.v2 as nw
@@ -23,8 +23,10 @@ def _wrapped(data: Any) -> Any:
         elif isinstance(data, arrow.RecordBatch):
             data = arrow.Table.from_batches([data])
     if (pandas := sys.modules.get("pandas")) is not None:
-        if isinstance(data, pandas.DataFrame) and not data.columns.is_unique:
-            data = data.set_axis(range(data.shape[1]), axis=1)
+        if isinstance(data, pandas.DataFrame):
+            if all(dtype == np.float64 for dtype in data.dtypes):  # which numpy views as it is
+                return None
+            data = data if data.columns.is_unique else data.set_axis(range(data.shape[1]), axis=1)
         elif isinstance(data, pandas.Categorical | pandas.CategoricalIndex):
             data = pandas.Series(data)
     wrapped = nw.from_native(data, eager_only=True, allow_series=True, pass_through=True)
@@ -68,9 +70,6 @@ def as_array(data: Any) -> NDArray[Any]:
         return _column(wrapped)
     if not wrapped.columns:
         return np.empty(wrapped.shape)
-    native = wrapped.to_native()
-    if wrapped.implementation.is_pandas() and all(kind == np.float64 for kind in native.dtypes):
-        return np.asarray(native)
     columns = [_column(wrapped.get_column(name)) for name in wrapped.columns]
     are_numbers = all(column.dtype.kind in "fiubc" for column in columns)
     return np.array(columns if are_numbers else [x.astype(object) for x in columns]).T

@@ -69,6 +69,8 @@ class Zoning:
     def find(self, labels: Any, name: str, n: int | None = None) -> Integers:
         """The number of the area of each label."""
         distinct, number = read_labels(labels, name, n)
+        if any(isinstance(x, bool | np.bool_) for x in distinct[:2]) and len(self.labels) > 2:
+            raise ValueError(f"{name} cannot be True and False. For a mask, pass labels[mask].")
         found = np.array([self._numbers.get(x, -1) for x in plain(distinct)], dtype=np.int64)
         if (found < 0).any():
             row, others = int(np.argmax(found[number] < 0)), int(np.sum(found < 0)) - 1

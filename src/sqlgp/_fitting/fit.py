@@ -5,7 +5,7 @@ import numpy as np
 from sqlgp._fitting.members import optimize_with_members
 from sqlgp._fitting.noise import local_noise
 from sqlgp._likelihoods import Sites
-from sqlgp._model import Model, Problem, matching_mean, propagate
+from sqlgp._model import Model, Problem, doubts_about, matching_mean, propagate
 from sqlgp._parameters import Values
 from sqlgp._runtime.progress import Advance
 from sqlgp._runtime.warnings import (
@@ -49,7 +49,9 @@ def fit(problem: Problem, advance: Advance) -> Model:
             "event, which biases small counts. method='refined' uses them as they are.",
             BoundaryWarning,
         )
-    for doubt in problem.doubts():
+    for doubt in doubts_about(
+        problem.groups, problem.settings, problem.summary._provenance.covariate_names
+    ):
         warn(doubt, SqlgpWarning)
     locations = problem.summary.locations[problem.summary.count > 0]
     if (ratio := problem.covariance.elongation(locations)) > _MOST_ELONGATED:

@@ -9,6 +9,7 @@ from sqlgp._model.problem import Objective, Problem
 from sqlgp._model.propagation import Damping, propagate
 from sqlgp._model.settings import Settings
 from sqlgp._model.slopes import Slopes
+from sqlgp._model.suitability import doubts_about
 from sqlgp._support import Atlas
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "Settings",
     "Slopes",
     "Tangent",
+    "doubts_about",
     "make_groups",
     "matching_mean",
     "propagate",

@@ -9,33 +9,23 @@ import numpy as np
 
 from sqlgp import _solvers
 from sqlgp._covariance import CovarianceModel, axes_of
-from sqlgp._data.pooling import Pooled
-from sqlgp._data.summary import Summary, cell_sizes, hidden_rows
+from sqlgp._data.summary import Summary
 from sqlgp._likelihoods import (
-    Bounds,
-    Likelihood,
     Normal,
     Sites,
-    check_bounds,
     published_likelihood,
     refined_likelihood,
 )
 from sqlgp._model.design import Design, in_solver_units
 from sqlgp._model.groups import Groups, count_groups, crowded_sites, make_groups
 from sqlgp._model.mean import Mean, Tangent
+from sqlgp._model.mean_prior import prior_of_mean
 from sqlgp._model.settings import Settings
-from sqlgp._model.slopes import doubts, slope_prior
+from sqlgp._model.suitability import check_table
 from sqlgp._parameters import Parameter, Prior, Scales, Values
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._solvers import Evaluation, Solver, System
-from sqlgp._support import Atlas, Nodes, Zones
-
-# The level's prior variance, in typical variances of a latent value. It is as good as flat, but
-# keeps a lone group's cavity finite, and under a log link also its mean.
-_VAGUE, _VAGUE_WITHOUT_UNITS = 1e4, 1e2
-# That of a slope, for one unit of its column, on a scale without units: a factor of 12 either way.
-# A class without events has little else to go by, and a vaguer prior would inflate its mean.
-_SLOPE_WITHOUT_UNITS = 2.5**2
+from sqlgp._support import Nodes, Zones
 
 
 class Objective(NamedTuple):
@@ -65,20 +55,7 @@ class Problem:
     ) -> None:
         """The last two are as for `make_groups`. By default, crowds of rows are looked for."""
         self.summary, self.settings = summary, settings
-        family, metric = settings.family, settings.metric
-        if not summary.count.any():
-            raise ValueError("count is 0 in every row, so there is nothing to fit.")
-        _check_values(summary, settings, values_name)
-        metric.check_groups(summary.locations, cell_sizes(summary), settings.anisotropic)
-        if settings.is_rotated and not (metric.is_flat and summary.locations.shape[1] == 2):
-            raise ValueError(
-                "anisotropic='rotated' is for two planar axes. Project longitudes and latitudes "
-                "first; with other numbers of axes, use anisotropic=True."
-            )
-        if summary.areas is not None:
-            Atlas(summary.areas._zoning, metric).check("the locations")
-        metric.check_names(summary._provenance.names or ())
-
+        check_table(summary, settings, values_name)
         self.groups = groups = _group(summary, settings, sites, nodes)
         self.m = len(groups.places)
         self.solver_name = _solvers.resolve(settings.solver, self.m, settings.n_neighbors)
@@ -95,7 +72,7 @@ class Problem:
                 f"the locations, which span {extent.max():g}. Check its units."
             )
 
-        table = family, groups.data, groups.scatter, settings.held.get("dispersion")
+        table = settings.family, groups.data, groups.scatter, settings.held.get("dispersion")
         has_slopes = groups.covariates is not None
         learns_level = (settings.refined or has_slopes) and settings.prior_mean is None
         if settings.refined:
@@ -104,7 +81,7 @@ class Problem:
             )
         else:
             self.likelihood = published_likelihood(*table)
-        self.mean, self.latent_variance = _prior_of_mean(
+        self.mean, self.latent_variance = prior_of_mean(
             self.likelihood, groups, settings, learns_level
         )
         if isinstance(self.support, Zones) and self.support.atlas.zoning.covariates is not None:
@@ -167,19 +144,6 @@ class Problem:
         within = None if within is None else within / dispersion
         trend = self.mean.trend(columns / total @ columns.T, 1.0, within)
         return Sites(self.mean.level + trend.rows[0] @ columns, v, sites.outlying)
-
-    def doubts(self) -> list[str]:
-        """A warning for each thing that the table cannot say of the slopes."""
-        groups, names = self.groups, self.summary._provenance.covariate_names
-        if groups.covariates is None:
-            return []
-        outcomes = self.settings.family.outcomes(groups.data)
-        if (bounds := groups.bounds) is not None:  # a range has an outcome if both its ends do
-            ends = [self.settings.family.outcomes(Pooled(end, end, None)) for end in bounds[1:3]]
-            for name, has in outcomes.items():
-                has[bounds.rows] = ends[0][name] & ends[1][name]
-        covariates = groups.covariates[: len(groups.data.values)]
-        return doubts(covariates, self.settings.prior_mean is None, outcomes, names)
 
     def standing_in_for(self, other: "Problem") -> Self:
         """This problem with the mean of a finer one, and its priors."""
@@ -257,42 +221,6 @@ class Problem:
             if with_gradient:
                 gradient[name] += slope
         return Objective(value, gradient, system, evaluation, sites)
-
-
-def _check_values(summary: Summary, settings: Settings, name: str) -> None:
-    hidden = hidden_rows(summary)
-    if summary.bounds is not None and not settings.refined:
-        raise ValueError("method='sql' takes no bounds. Use method='refined', the default.")
-    if not (unused := (summary.count == 0) | hidden).all():
-        settings.family.check(summary.values, unused, name)
-    if summary.bounds is not None:
-        low, high = (end[hidden] for end in summary.bounds)
-        bounds = Bounds(np.flatnonzero(hidden), low, high)
-        check_bounds(settings.family, Pooled(summary.values, summary.count, None), bounds)
-
-
-def _prior_of_mean(
-    likelihood: Likelihood, groups: Groups, settings: Settings, learns_level: bool
-) -> tuple[Mean, float]:
-    """With a typical variance of f about that mean."""
-    level = settings.prior_mean
-    level = settings.family.default_prior_mean(likelihood.data) if level is None else level
-    natural = settings.family.natural_variance(level)
-    spread = natural or likelihood.spread(level)
-    variance = spread * (_VAGUE_WITHOUT_UNITS if natural else _VAGUE)
-    if groups.covariates is None:
-        return Mean(level, variance * learns_level), spread
-    s, weights = likelihood.plug_in.s, likelihood.weights
-    table = groups.covariates[: len(s)], weights, learns_level
-    if natural:
-        slopes = slope_prior(*table, _SLOPE_WITHOUT_UNITS, None)
-        return Mean(level, variance * learns_level, slopes), spread
-    level += learns_level * np.average(s - level, weights=weights)
-    slopes = slope_prior(*table, variance, s - level)
-    if (dof := len(s) - slopes.basis.shape[1] - learns_level) > 0:
-        left = likelihood.spread(level, slopes.trend(table[0])) * len(s) / dof
-        spread = max(left, 1e-20 * spread)
-    return Mean(float(level), variance * learns_level, slopes), spread
 
 
 def _group(

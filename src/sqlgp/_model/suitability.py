@@ -1,0 +1,53 @@
+"""Whether a table suits the settings, and what it cannot say of its slopes."""
+
+import numpy as np
+
+from sqlgp._data.pooling import Pooled
+from sqlgp._data.summary import Summary, cell_sizes, hidden_rows
+from sqlgp._likelihoods import Bounds, check_bounds
+from sqlgp._model.groups import Groups
+from sqlgp._model.settings import Settings
+from sqlgp._model.slopes import doubts
+from sqlgp._support import Atlas
+
+
+def check_table(summary: Summary, settings: Settings, values_name: str) -> None:
+    """Raise unless a model with these settings can be fitted on it."""
+    metric = settings.metric
+    if not summary.count.any():
+        raise ValueError("count is 0 in every row, so there is nothing to fit.")
+    _check_values(summary, settings, values_name)
+    metric.check_groups(summary.locations, cell_sizes(summary), settings.anisotropic)
+    if settings.is_rotated and not (metric.is_flat and summary.locations.shape[1] == 2):
+        raise ValueError(
+            "anisotropic='rotated' is for two planar axes. Project longitudes and latitudes "
+            "first; with other numbers of axes, use anisotropic=True."
+        )
+    if summary.areas is not None:
+        Atlas(summary.areas._zoning, metric).check("the locations")
+    metric.check_names(summary._provenance.names or ())
+
+
+def _check_values(summary: Summary, settings: Settings, name: str) -> None:
+    hidden = hidden_rows(summary)
+    if summary.bounds is not None and not settings.refined:
+        raise ValueError("method='sql' takes no bounds. Use method='refined', the default.")
+    if not (unused := (summary.count == 0) | hidden).all():
+        settings.family.check(summary.values, unused, name)
+    if summary.bounds is not None:
+        low, high = (end[hidden] for end in summary.bounds)
+        bounds = Bounds(np.flatnonzero(hidden), low, high)
+        check_bounds(settings.family, Pooled(summary.values, summary.count, None), bounds)
+
+
+def doubts_about(groups: Groups, settings: Settings, names: tuple[str, ...] | None) -> list[str]:
+    """A warning for each thing that the groups cannot say of the slopes."""
+    if groups.covariates is None:
+        return []
+    outcomes = settings.family.outcomes(groups.data)
+    if (bounds := groups.bounds) is not None:  # a range has an outcome if both its ends do
+        ends = [settings.family.outcomes(Pooled(end, end, None)) for end in bounds[1:3]]
+        for name, has in outcomes.items():
+            has[bounds.rows] = ends[0][name] & ends[1][name]
+    covariates = groups.covariates[: len(groups.data.values)]
+    return doubts(covariates, settings.prior_mean is None, outcomes, names)
