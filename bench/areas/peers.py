@@ -12,7 +12,7 @@ import numpy as np
 
 from bench.data import Array
 
-_PIXEL = 200  # metres; a typical tract is two across
+_PIXEL = 250  # metres; a typical tract is about two across
 _NEIGHBORS = 8
 
 
@@ -30,16 +30,18 @@ def by_tobler(zones: Any, tracts: Any) -> Array:
 
 
 def by_pyinterpolate(zones: Any, tracts: Any) -> Array:
-    """Area-to-point Poisson kriging, with a deconvolved variogram."""
+    """Area-to-point Poisson kriging, shifted so that each zone keeps its own share.
+
+    The library kriges a zone from its neighbours alone, and without the shift it loses badly to
+    lookup. Deconvolving the variogram took several times as long and did no better.
+    """
     import pyinterpolate as pi
     from scipy.spatial import KDTree
 
-    with warnings.catch_warnings(), contextlib.redirect_stderr(io.StringIO()):
+    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
         warnings.simplefilter("ignore")
-        table = zones[["geometry"]].assign(rate=100 * zones["share"], zone=np.arange(len(zones)))
-        blocks = pi.Blocks(
-            table.reset_index(drop=True), value_column_name="rate", index_column_name="zone"
-        )
+        table = zones[["geometry", "share"]].reset_index(drop=True).reset_index(names="zone")
+        blocks = pi.Blocks(table, value_column_name="share", index_column_name="zone")
         support = pi.PointSupport(
             blocks,
             tracts[["people", "geometry"]],
@@ -47,20 +49,25 @@ def by_pyinterpolate(zones: Any, tracts: Any) -> Array:
             points_geometry_column="geometry",
             verbose=False,
         )
-        variogram = pi.Deconvolution(verbose=False)
-        variogram.fit_transform(blocks, support, step_size=2500, max_range=20_000, max_iters=5)
+        reach = np.ptp(tracts.get_coordinates().to_numpy(), axis=0).max() / 2
+        observed = pi.ExperimentalVariogram(
+            ds=blocks.representative_points_array(), step_size=reach / 8, max_range=reach
+        )
+        variogram = pi.TheoreticalVariogram()
+        variogram.autofit(experimental_variogram=observed, models_group="exponential", nugget=0)
         found = pi.smooth_blocks(
-            variogram.final_theoretical_model,
+            variogram,
             support,
             _NEIGHBORS,
             raise_when_negative_prediction=False,
             raise_when_negative_error=False,
             verbose=False,
         )
-    # Its result is the rate times the point's share of the block's people.
+    # Its result is the rate times the point's share of the zone's people.
     row = KDTree(tracts.get_coordinates()).query(found.get_coordinates())[1]
-    people = tracts["people"].to_numpy(float)[row]
-    totals = found.assign(people=people).groupby("id")["people"].transform("sum")
+    found["people"] = tracts["people"].to_numpy(float)[row]
+    totals = found.groupby("id")[["people", "reg.est"]].transform("sum")
+    shift = table["share"].to_numpy()[found["id"].astype(int)] - totals["reg.est"]
     shares = np.full(len(tracts), np.nan)
-    shares[row] = found["reg.est"] * totals / people / 100
+    shares[row] = found["reg.est"] * totals["people"] / found["people"] + shift
     return shares

@@ -5,6 +5,8 @@
 #ifndef SQ_TILTED_H
 #define SQ_TILTED_H
 
+#include <stddef.h>
+
 #include "densities.h"
 
 enum { SQ_SIDE_NODES = 24 };

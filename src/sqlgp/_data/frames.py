@@ -34,7 +34,7 @@ def _wrapped(data: Any) -> Any:
 
 
 def _kind(dtype: Any) -> str:
-    if dtype.is_numeric() or dtype.is_boolean():
+    if dtype.is_numeric() or type(dtype).__name__ == "Boolean":
         return "number"
     if dtype.is_temporal():
         return "time"
