@@ -104,7 +104,7 @@ def files(rows, tmp_path):
     """The rows as CSV and as Parquet files, whose index starts again in each."""
     dd.from_pandas(rows, npartitions=6).to_csv(tmp_path / "*.csv", index=False)
     dd.from_pandas(rows, npartitions=12).to_parquet(tmp_path / "parquet", write_index=False)
-    csv = dd.read_csv(tmp_path / "*.csv")
+    csv = dd.read_csv(tmp_path / "*.csv", float_precision="round_trip")
     return csv, dd.read_parquet(tmp_path / "parquet")
 
 

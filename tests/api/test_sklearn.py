@@ -7,7 +7,7 @@ import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone, is_regressor
 from sklearn.exceptions import NotFittedError
-from sklearn.metrics import r2_score
+from sklearn.metrics import make_scorer, r2_score
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -105,7 +105,19 @@ def test_grid_search_compares_kernels_and_refits(table):
 
 def test_routing_sends_count_to_fit_and_score_by_default(table, routing):
     X, y, count = table
-    scores = cross_val_score(make_pipeline(SummaryGP()), X, y, cv=FOLDS, params={"count": count})
+    scores = cross_val_score(SummaryGP(), X, y, cv=FOLDS, params={"count": count})
+    assert_allclose(scores, fold_scores(table, weighted=True))
+
+
+@pytest.mark.parametrize("by", ["the step", "a scorer"])
+def test_routing_weights_the_score_of_a_pipeline(table, routing, by):
+    (X, y, count), scoring = table, None
+    if by == "a scorer":
+        scoring = make_scorer(r2_score).set_score_request(sample_weight="count")
+    elif sklearn.__version__.startswith(("1.6.", "1.7.")):
+        pytest.skip("before 1.8, the default scorer does not ask a pipeline's steps")
+    pipeline, params = make_pipeline(SummaryGP()), {"count": count}
+    scores = cross_val_score(pipeline, X, y, cv=FOLDS, scoring=scoring, params=params)
     assert_allclose(scores, fold_scores(table, weighted=True))
 
 
