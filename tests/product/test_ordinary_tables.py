@@ -334,3 +334,8 @@ def test_a_slice_of_the_sweep_meets_its_targets(kind):
     if not met and (kind.family, kind.rows, kind.tails) == ("gamma", "few", "effects"):
         pytest.xfail("one or two large rows may be wild, so their group is shrunk")
     assert met
+
+
+def test_a_fit_converges_where_newtons_steps_would_cycle_between_two_places():
+    kind = sweep.Kind("gamma", "cells", "exact", "weak", "few", "rows")
+    assert sweep.outcome(kind, [1]).failures == 0

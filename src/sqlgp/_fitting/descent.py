@@ -102,7 +102,7 @@ def descend(
 ) -> tuple[Point, float]:
     """The best point found, and its largest slope that no bound blocks.
 
-    Stops at the first point for which `give_up` is true.
+    Stops at the first point for which `give_up` is true, unless it is worse than the start.
     """
     T, seen = whitening.T, [loss(start, True)]
     if give_up is not None and give_up(seen[0]):
@@ -114,7 +114,7 @@ def descend(
     def whitened(z: Floats) -> tuple[float, Floats]:
         if len(seen) > 1 or z.any():
             seen.append(loss(start + T @ z, True))
-            if give_up is not None and give_up(seen[-1]):
+            if give_up is not None and seen[-1].loss < seen[0].loss and give_up(seen[-1]):
                 raise StopIteration
         return scale * seen[-1].loss, scale * seen[-1].slope @ T
 

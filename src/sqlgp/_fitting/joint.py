@@ -76,7 +76,7 @@ def solve_jointly(
             # Extrapolation seeks any level place, and here would climb to one.
             weights, move = np.arange(len(history)) == len(history) - 1, history[-1].x - x
         # A long move is cut short, sites included: the linear picture holds only nearby.
-        if move @ last_move < 0 and np.abs(move).max() > radius:  # it overshot
+        if move @ last_move < 0 and (np.abs(move).max() > radius or len(history) == 1):  # overshot
             radius /= 2
         share, last_move = radius / max(np.abs(move).max(), radius), move
         mixed = sum(weight * step.sites for weight, step in zip(weights, history, strict=True))
