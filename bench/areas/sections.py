@@ -60,19 +60,23 @@ def tract_error(key: str, family: str, kind: str) -> float:
     return error(found, tracts["share"], tracts["people"])
 
 
-def block_errors(output: str) -> tuple[float, float, float]:
-    """Of lookup, of uniform polygons and of members."""
+def block_errors(output: str) -> list[float]:
+    """Of lookup, of uniform polygons, of members, and of members with their incomes."""
     (train, test), axes = tables.blocks(), ["Longitude", "Latitude"]
     counties = train.groupby("fips")[output].agg(["mean", "count", "var"])
     found = [counties["mean"][test["fips"]]]
-    for areas in (
-        sqlgp.Areas.from_polygons(tables.boundaries("california_counties", "fips")),
-        sqlgp.Areas.from_points(train[axes], train["fips"]),
+    for areas, incomes in (
+        (sqlgp.Areas.from_polygons(tables.boundaries("california_counties", "fips")), None),
+        (sqlgp.Areas.from_points(train[axes], train["fips"]), None),
+        (
+            sqlgp.Areas.from_points(train[axes], train["fips"], None, train["MedInc"]),
+            test["MedInc"],
+        ),
     ):
         summary = sqlgp.Summary(areas[counties.index], *(counties[name] for name in counties))
-        found.append(sqlgp.SummaryGP(metric="lonlat").fit(summary).predict(test[axes]))
-    lookup, uniform, members = (error(each, test[output]) for each in found)
-    return lookup, uniform, members
+        gp = sqlgp.SummaryGP(metric="lonlat").fit(summary)
+        found.append(gp.predict(test[axes], covariates=incomes))
+    return [error(each, test[output]) for each in found]
 
 
 def accuracy(sizes: Sizes) -> str:
@@ -89,9 +93,9 @@ def accuracy(sizes: Sizes) -> str:
             )
             rows.append([*baseline, uniform, *plain.judge(members), *with_covariates.judge(full)])
     for output, target in CALIFORNIA.items():
-        lookup, uniform, members = block_errors(output)
+        lookup, uniform, members, full = block_errors(output)
         rows.append(
-            [f"{output}, counties to blocks", lookup, uniform, *target.judge(members), *[""] * 3]
+            [f"{output}, counties to blocks", lookup, uniform, *target.judge(members), full, "", ""]
         )
     return table(
         ["", "Lookup", "Uniform", "Members", "Target", "", "Covariates", "Target", ""], rows

@@ -63,8 +63,11 @@ def test_an_area_whose_weights_are_all_0_gets_equal_ones():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: Areas.from_points([0, 1], ["01001", "01003"])[[1001]], "label 1001.*'01001'"),
-        (lambda: Areas.from_points([0, 1], [1001, 1003])[["01001"]], "label '01001'.* 1001"),
+        (lambda: Areas.from_points([0, 1], ["01001", "01003"])[[1001]], "1001.*'01001'.*zfill.5"),
+        (lambda: Areas.from_points([0, 1], ["01001", "01003"])[["1003"]], "'01003'.*zfill.5"),
+        (lambda: Areas.from_points([0, 1], ["01001", "01003"])[["01002"]], "Drop the rows"),
+        (lambda: Areas.from_polygons(SQUARES)[["01001"]], "row numbers.*set_index"),
+        (lambda: Areas.from_points([0, 1], [1001, 1003])[["01001"]], "'01001'.* 1001.*astype.int"),
         (lambda: Areas.from_points([0, 1], ["a", "b"], [1, -2]), "-2 in row 1, in area 'b'"),
         (lambda: Areas.from_points([0, 1], ["a", "b"], [1, None]), "nan in row 1, in area 'b'"),
         (lambda: Areas.from_points([0, 1], ["a", None]), "labels is missing in row 1"),

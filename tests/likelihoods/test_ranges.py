@@ -215,3 +215,16 @@ def test_bounds_are_read_only_where_a_value_is_missing():
     assert gp.fit(X, [0.23, None, 0.4], count=10, bounds=(0.11, 0.19)).converged_
     with pytest.raises(ValueError, match="'sql' takes no bounds"):
         gp.set_params(method="sql").fit(X, [0.2, None, 0.4], count=10, bounds=(0.1, 0.9))
+
+
+@pytest.mark.parametrize("low", [0, 1])
+def test_bounds_left_as_numbers_of_events_give_a_warning(rng, low):
+    X, count = rng.uniform(0, 5, (40, 2)), rng.integers(500, 5000, 40)
+    events = rng.poisson(0.005 * count)
+    rates = np.where(events < 10, np.nan, events / count)
+    gp = sqlgp.SummaryGP(family="poisson")
+    with pytest.warns(sqlgp.SqlgpWarning, match="reach 9.*divide them by count"):
+        gp.fit(X, rates, count=count, bounds=(low, 9))
+    # Any warning is an error here: a limit on the rate itself, and a top code, are both sound.
+    gp.fit(X, 1000 * rates, count=count / 1000, bounds=(low, 9))
+    gp.fit(X, rates, count=count, bounds=(0.01, np.inf))

@@ -25,6 +25,7 @@ def covariate_table(data: Any, n: int) -> tuple[NDArray[Any], Names]:
     if len(table) != n:
         raise ValueError(
             f"covariates needs a row for each of the {n} rows, but its shape is {table.shape}."
+            + " One row must be two-dimensional too, as from frame.iloc[[0]]." * (n == 1)
         )
     return table, names
 

@@ -74,12 +74,26 @@ class Zoning:
         found = np.array([self._numbers.get(x, -1) for x in plain(distinct)], dtype=np.int64)
         if (found < 0).any():
             row, others = int(np.argmax(found[number] < 0)), int(np.sum(found < 0)) - 1
+            label = plain(distinct)[number[row]]
             raise UnknownLabelError(
-                f"No area has the label {plain(distinct)[number[row]]!r}, in row {row} of {name}"
+                f"No area has the label {label!r}, in row {row} of {name}"
                 f"{f', nor {others:,} more of them' * (others > 0)}. The areas have labels such "
-                f"as {plain(self.labels[:1])[0]!r}. Read codes as text, to keep their zeros."
+                f"as {plain(self.labels[:1])[0]!r}. {self._remedy(label)}"
             )
         return found[number]
+
+    def _remedy(self, unknown: Any) -> str:
+        labels, code = plain(self.labels), str(unknown).lstrip("0")
+        if self.outlines is not None and labels == list(range(len(labels))):
+            return "Those are row numbers; to label polygons by a column, use set_index first."
+        for label in (label for label in labels if str(label).lstrip("0") == code):
+            made = (
+                f".astype(str).str.zfill({len(label)})"
+                if isinstance(label, str)
+                else ".astype(int)"
+            )
+            return f"One is {label!r}, so convert the codes, as with {made}."
+        return "Drop the rows that have no area."
 
     def means(self, columns: Floats, weights: Floats | None = None) -> Floats:
         """(areas, k) of (members, k). An offset costs no digits."""

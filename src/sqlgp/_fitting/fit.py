@@ -49,9 +49,7 @@ def fit(problem: Problem, advance: Advance) -> Model:
             "event, which biases small counts. method='refined' uses them as they are.",
             BoundaryWarning,
         )
-    for doubt in doubts_about(
-        problem.groups, problem.settings, problem.summary._provenance.covariate_names
-    ):
+    for doubt in doubts_about(problem.summary, problem.groups, problem.settings):
         warn(doubt, SqlgpWarning)
     locations = problem.summary.locations[problem.summary.count > 0]
     if (ratio := problem.covariance.elongation(locations)) > _MOST_ELONGATED:

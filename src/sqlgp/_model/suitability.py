@@ -1,7 +1,8 @@
-"""Whether a table suits the settings, and what it cannot say of its slopes."""
+"""Whether a table suits the settings, and what is doubtful about it."""
 
 import numpy as np
 
+from sqlgp._data.covariates import Names
 from sqlgp._data.pooling import Pooled
 from sqlgp._data.summary import Summary, cell_sizes, hidden_rows
 from sqlgp._likelihoods import Bounds, check_bounds
@@ -40,7 +41,28 @@ def _check_values(summary: Summary, settings: Settings, name: str) -> None:
         check_bounds(settings.family, Pooled(summary.values, summary.count, None), bounds)
 
 
-def doubts_about(groups: Groups, settings: Settings, names: tuple[str, ...] | None) -> list[str]:
+def doubts_about(summary: Summary, groups: Groups, settings: Settings) -> list[str]:
+    """The text of each warning that a fit should give."""
+    names = summary._provenance.covariate_names
+    return _doubts_about_bounds(summary, settings) + _doubts_about_slopes(groups, settings, names)
+
+
+def _doubts_about_bounds(summary: Summary, settings: Settings) -> list[str]:
+    """Rates bounded by one whole number, far above all that are known, were meant as events."""
+    hidden = hidden_rows(summary)
+    known = summary.values[~hidden & (summary.count > 0)]
+    if summary.bounds is None or settings.family.name != "poisson" or not known.any():
+        return []
+    high = np.unique(summary.bounds[1][hidden])
+    if len(high) != 1 or not high[0].is_integer() or high[0] <= 2 * known.max():
+        return []
+    return [
+        f"The bounds reach {high[0]:g}, but no known rate exceeds {known.max():.3g}. If they are "
+        "numbers of events, divide them by count."
+    ]
+
+
+def _doubts_about_slopes(groups: Groups, settings: Settings, names: Names) -> list[str]:
     """A warning for each thing that the groups cannot say of the slopes."""
     if groups.covariates is None:
         return []
