@@ -60,8 +60,11 @@ where, classes = table[PLACE], table[list(factors)]
 
 frequency = sqlgp.SummaryGP(family="poisson", metric="lonlat")
 frequency.fit(where, table.claims / table.exposure, count=table.exposure, covariates=classes)
-severity = sqlgp.SummaryGP(family="gamma", metric="lonlat")  # a row without claims has count 0
-severity.fit(where, table.amount / table.claims, count=table.claims, covariates=classes)
+# Claims have heavier tails than the gamma's. With Pearson's dispersion, one large claim is no hill.
+sizes = table.amount / table.claims  # missing in a row without claims, whose count is 0
+pearson = (table.claims * (sizes * table.claims.sum() / table.amount.sum() - 1) ** 2).mean()
+severity = sqlgp.SummaryGP(family="gamma", metric="lonlat", dispersion=pearson)
+severity.fit(where, sizes, count=table.claims, covariates=classes)
 
 claims, size = (gp.predict(policies[PLACE], covariates=factors) for gp in (frequency, severity))
 policies.assign(price=claims * size).to_csv("insurance.csv", index=False)
@@ -71,7 +74,7 @@ relativities = {
     name: np.exp(frequency.coef_ + z * frequency.coef_std_)
     for name, z in (("frequency times", 0), ("from", -1.96), ("to", 1.96))
 }
-print(pd.DataFrame(relativities, index=factors.columns).round(2))
+print(pd.DataFrame(relativities, index=frequency.covariate_names_in_).round(2))
 print(f"premiums over claims paid: {claims * size @ policies.exposure / policies.amount.sum():.3f}")
 
 figure, ax = plt.subplots(figsize=(7.5, 5), layout="constrained")

@@ -471,3 +471,18 @@ def test_show_config_reports_the_installation(capsys, instruction_set):
     text = capsys.readouterr().out
     for part in (sqlgp.__version__, f"instruction set: {instruction_set}", "BLAS: ", "threads: "):
         assert part in text
+
+
+def test_events_given_in_place_of_rates_are_warned_of(rng):
+    X, people = rng.uniform(0, 5, (40, 2)), np.round(10 ** rng.uniform(3, 5, 40))
+    events, gp = rng.poisson(0.005 * people), sqlgp.SummaryGP(family="poisson")
+    with pytest.warns(sqlgp.SqlgpWarning, match="all whole and grow with count"):
+        gp.fit(X, events, count=people)
+    # Any warning is an error here: rounded rates per 1,000 are sound, and so are plain counts.
+    gp.fit(X, np.round(1000 * events / people), count=people / 1000)
+    gp.fit(X, events)
+
+
+def test_a_family_in_the_kernels_place_is_pointed_out():
+    with pytest.raises(ValueError, match="family="):
+        sqlgp.SummaryGP("poisson").fit([[0], [1]], [1, 2])

@@ -275,7 +275,7 @@ def test_missing_and_unexpected_covariates_are_errors(claims):
             getattr(plain, method)(X, covariates=frame)
         for given, message in [
             (None, r"fitted with covariates \(\['age', 'b'\]\)"),
-            (frame[["b", "age"]], "covariates has columns"),
+            (frame[["b", "age"]], "covariates has columns.*get_dummies"),
             (np.ones((300, 3)), "3 columns"),
             (frame[:5], "each of the 300 rows"),
             (frame.assign(age=frame.age.mask(frame.index == 8)), "'age' of cov.* missing .*row 8"),
@@ -340,3 +340,13 @@ def test_a_model_is_saved_pickled_and_scored_with_its_covariates(rng, tmp_path, 
         assert copy.score(summary) == gp.score(
             X, summary.values, count=summary.count, covariates=asked
         )
+
+
+def test_the_names_of_the_covariates_are_those_of_the_last_fit_and_are_saved(rng, tmp_path):
+    X, y = rng.uniform(0, 5, (10, 2)).repeat(4, axis=0), rng.normal(size=40)
+    frame = pd.DataFrame(rng.normal(size=(40, 2)), columns=["power", "age"])
+    gp = sqlgp.SummaryGP().fit(X, y, covariates=frame)
+    gp.save(tmp_path / "model")
+    assert sqlgp.load(tmp_path / "model").covariate_names_in_.tolist() == ["power", "age"]
+    assert "40 groups at 10 places" in repr(gp)
+    assert not hasattr(gp.fit(X, y, covariates=frame.to_numpy()), "covariate_names_in_")

@@ -8,7 +8,7 @@ import numpy as np
 
 from sqlgp._covariance import KERNELS
 from sqlgp._data import checks
-from sqlgp._likelihoods import BaseFamily, get_family
+from sqlgp._likelihoods import FAMILIES, BaseFamily, get_family
 from sqlgp._model import Settings
 from sqlgp._runtime.limits import LARGEST_NUMBER
 from sqlgp._solvers import SOLVERS
@@ -64,9 +64,10 @@ def check_arguments(arguments: Mapping[str, Any], dim: int) -> Settings:
         if given[name] is not None:
             held[name] = _variance(given[name], name, zero_allowed=name == "nugget")
     family = get_family(given["family"])
+    hint = " (pass a family as family=)" * (str(given["kernel"]) in FAMILIES)
     return Settings(
         arguments=given,
-        kernel=KERNELS[checks.choice(given["kernel"], "kernel", KERNELS)],
+        kernel=KERNELS[checks.choice(given["kernel"], "kernel", KERNELS, hint)],
         family=family,
         metric=METRICS[checks.choice(given["metric"], "metric", METRICS)],
         refined=checks.choice(given["method"], "method", ("refined", "sql")) == "refined",

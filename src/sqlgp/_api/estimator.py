@@ -76,8 +76,8 @@ class SummaryGP(Regressor):
     summary_ : Summary
         The table that the model was fitted on.
     n_features_in_ : int
-    feature_names_in_ : ndarray of str
-        Present if the locations had column names.
+    feature_names_in_, covariate_names_in_ : ndarray of str
+        Present if the locations, or the covariates, had column names.
 
     Examples
     --------
@@ -167,9 +167,12 @@ class SummaryGP(Regressor):
         self.coef_, self.coef_std_ = (part.copy() for part in slopes)
         self.converged_, self.solver_ = model.converged, model.solver_name
         self.summary_, self.n_features_in_ = model.summary, model.summary.locations.shape[1]
-        vars(self).pop("feature_names_in_", None)
+        for stale in "feature_names_in_", "covariate_names_in_":
+            vars(self).pop(stale, None)
         if names := model.summary._provenance.names:
             self.feature_names_in_ = np.array(names, dtype=object)
+        if names := model.summary._provenance.covariate_names:
+            self.covariate_names_in_ = np.array(names, dtype=object)
         self._model = model
         return self
 
@@ -304,8 +307,9 @@ class SummaryGP(Regressor):
         lengths = ", ".join(f"{length:.4g}" for length in np.atleast_1d(self.length_scale_))
         if self._model.settings.is_rotated:
             lengths += f" at {self.angle_:.3g} degrees"
+        places = f" at {self._model.problem.m} places" * (self.summary_.covariates is not None)
         return (
-            f"{super().__repr__()} fitted on {len(self.summary_)} groups: "
+            f"{super().__repr__()} fitted on {len(self.summary_)} groups{places}: "
             f"amplitude {self.amplitude_:.4g}, length_scale {lengths}, nugget {self.nugget_:.4g}, "
             f"dispersion {self.dispersion_:.4g}{'' if self.converged_ else ' (not converged)'}"
         )

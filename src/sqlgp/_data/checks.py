@@ -32,12 +32,12 @@ def column_names(table: object) -> tuple[str, ...] | None:
 
 
 def require_same_columns(
-    names: tuple[str, ...] | None, fitted: tuple[str, ...] | None, name: str
+    names: tuple[str, ...] | None, fitted: tuple[str, ...] | None, name: str, hint: str = ""
 ) -> None:
     if names is not None and fitted is not None and names != fitted:
         raise ValueError(
             f"{name} has columns {list(names)}, but the model was fitted on {list(fitted)}. "
-            "The feature names should match those that were passed during fit, in order."
+            f"The feature names should match those that were passed during fit, in order.{hint}"
         )
 
 
@@ -103,8 +103,7 @@ def _parse_each(array: NDArray[Any], data: object, name: str, ignored: Flags | N
                 raise TypeError(f"{name} holds {item!r} in {place}: {error}.") from error
             raise ValueError(
                 f"{name} holds {str(item)!r} in {place}, which is not a number. Remove thousands "
-                "separators; if the entry is suppressed, make it NaN and pass bounds, or drop the "
-                "row."
+                "separators; if the entry is suppressed, make it NaN and pass bounds."
             ) from error
     return parsed
 

@@ -16,8 +16,8 @@ from sqlgp._runtime.limits import SMALLEST_NUMBER
 from sqlgp._runtime.types import Flags, Floats
 
 _SUPPRESSED = (
-    "If it is suppressed, pass its bounds; if nothing is known of it, drop the row or set its "
-    "count to 0. Do not write 0 for it."
+    "If it is suppressed, pass its bounds on the scale of the values, as in (1 / count, 9 / count) "
+    "for a rate of 1 to 9 events. If nothing is known of it, set its count to 0. Do not write 0."
 )
 
 

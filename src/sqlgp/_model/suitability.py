@@ -44,14 +44,31 @@ def _check_values(summary: Summary, settings: Settings, name: str) -> None:
 def doubts_about(summary: Summary, groups: Groups, settings: Settings) -> list[str]:
     """The text of each warning that a fit should give."""
     names = summary._provenance.covariate_names
-    return _doubts_about_bounds(summary, settings) + _doubts_about_slopes(groups, settings, names)
+    found = _doubts_about_slopes(groups, settings, names)
+    if settings.family.name == "poisson":
+        found += _doubts_about_totals(summary) + _doubts_about_bounds(summary)
+    return found
 
 
-def _doubts_about_bounds(summary: Summary, settings: Settings) -> list[str]:
+def _doubts_about_totals(summary: Summary) -> list[str]:
+    """Rates are seldom all whole, and do not grow with their counts as numbers of events do."""
+    known = ~hidden_rows(summary) & (summary.count > 0)
+    values, count = summary.values[known], summary.count[known]
+    if len(values) < 20 or (values % 1).any() or not np.ptp(values) * np.ptp(np.log(count)):
+        return []
+    if np.corrcoef(np.log1p(values), np.log(count))[0, 1] < 0.5:
+        return []
+    return [
+        "The values are all whole and grow with count. If they are numbers of events, divide them "
+        "by count."
+    ]
+
+
+def _doubts_about_bounds(summary: Summary) -> list[str]:
     """Rates bounded by one whole number, far above all that are known, were meant as events."""
     hidden = hidden_rows(summary)
     known = summary.values[~hidden & (summary.count > 0)]
-    if summary.bounds is None or settings.family.name != "poisson" or not known.any():
+    if summary.bounds is None or not known.any():
         return []
     high = np.unique(summary.bounds[1][hidden])
     if len(high) != 1 or not high[0].is_integer() or high[0] <= 2 * known.max():

@@ -14,6 +14,10 @@ from sqlgp._model import AreaQueries, Atlas, Averages, Model, Queries
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._scoring.blocks import Rows
 
+_DUMMIES = (
+    " Before pandas.get_dummies, give each factor all of its categories, in the fitted order."
+)
+
 
 def ask(model: Model, X: Any, covariates: Any, area: Any) -> "Asked":
     """What one call asks about."""
@@ -119,7 +123,7 @@ def _covariates(data: Any, n: int, summary: Summary) -> tuple[NDArray[Any] | Non
     if not n and not len(data):
         return np.empty((0, p)), None
     table, names = covariate_table(data, n)
-    checks.require_same_columns(names, fitted_names, "covariates")
+    checks.require_same_columns(names, fitted_names, "covariates", _DUMMIES)
     if table.shape[1] != p:
         raise ValueError(
             f"covariates has {table.shape[1]} columns, but the model was fitted with {p}."
@@ -132,8 +136,9 @@ def _query_table(X: Any, summary: Summary) -> NDArray[Any]:
     if type(X) is np.ndarray and X.ndim == 2 and X.shape[1] == dim and X.dtype.kind == "f":
         return X
     if isinstance(X, Summary):
+        where = "locations" if X.areas is None else "areas"
         raise ValueError(
-            "X is a Summary. Pass its locations, or call predict_groups for the fitted table."
+            f"X is a Summary. Pass its {where}, or call predict_groups for the fitted table."
         )
     checks.require_same_columns(checks.column_names(X), summary._provenance.names, "X")
     table = checks.numeric(X, "X")
