@@ -12,6 +12,7 @@ pytest.importorskip("matplotlib")
 import matplotlib
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from scipy import stats
 
 from sqlgp import Areas, Summary, SummaryGP, plot
 from sqlgp.reference import gram
@@ -245,3 +246,40 @@ def test_dollars_in_a_column_name_are_not_mathematics(ax, names):
     frame = pd.DataFrame(CENTRES[:, : len(names)], columns=names)
     FigureCanvasAgg(plot.summaries(Summary(frame, TABLE.values, 1), ax).figure).draw()
     assert ax.get_xlabel() == names[0]
+
+
+@pytest.mark.parametrize(
+    ("family", "n"), [("poisson", 0.1), ("poisson", 1e6), ("bernoulli", 1), ("gamma", 0.3)]
+)
+def test_residuals_from_the_model_are_normal_however_skewed_the_values(ax, rng, family, n):
+    X = rng.uniform(0, 40, (800, 2))
+    f = np.linalg.cholesky(gram(X, X, "laplacian", 3.0)) @ rng.normal(size=len(X))
+    y, bounds = rng.poisson(n * np.exp(f)) / n, None
+    if family == "bernoulli":
+        y = 1.0 * (rng.normal(size=len(f)) < f)
+    elif family == "gamma":
+        y, bounds = rng.gamma(n, np.exp(f) / n), (0, 0.01)
+        y[y < 0.01] = np.nan
+    held = {"amplitude": 1, "length_scale": 3, "nugget": 0, "prior_mean": 0, "dispersion": 1}
+    gp = SummaryGP(family=family, **held).fit(X, y, count=n, bounds=bounds)
+    scores = np.asarray(plot.residuals(gp, ax).collections[0].get_offsets()[:, 1])
+    assert stats.kstest(scores, "norm").statistic < 0.06
+    assert np.abs(scores).max() < 4.5
+
+
+def test_a_map_takes_the_usual_keywords_and_shows_what_they_cut_off(ax, surface):
+    (image,) = plot.mean(surface, ax, vmax=float(TABLE.values.mean()), label="per $").images
+    assert image.get_clim()[1] == TABLE.values.mean()
+    assert (image.colorbar.extend, image.colorbar.ax.get_ylabel()) == ("max", "per $")
+
+
+@pytest.mark.parametrize("kind", ["cells", "points", "areas"])
+def test_a_suppressed_place_is_grey(ax, kind):
+    X = np.array([[0, 0], [1, 0], [1, 1]])
+    where = Areas.from_polygons(shapely.box(*(X - 0.5).T, *(X + 0.5).T)) if kind == "areas" else X
+    size = 1 if kind == "cells" else None
+    plot.summaries(Summary(where, [1, np.nan, 3], 1, None, size, bounds=(0, 1)), ax)
+    canvas = FigureCanvasAgg(ax.figure)
+    canvas.draw()
+    column, row = ax.transData.transform(X[1]).astype(int)
+    assert np.asarray(canvas.buffer_rgba())[::-1][row, column].tolist() == [204, 204, 204, 255]

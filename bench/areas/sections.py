@@ -1,8 +1,10 @@
 """Measure fits on irregular areas, and print each figure beside its target."""
 
+import tempfile
 import warnings
 from collections.abc import Sequence
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -181,14 +183,32 @@ def counties(sizes: Sizes) -> str:
         return gp.fit(where, rows["deaths"] / rows["population"], count=rows["population"])
 
     points = timed(lambda: fit(rows[_AXES]), sizes.budget)[0]
-    areas = timed(lambda: fit(sqlgp.Areas.from_polygons(polygons)[rows["fips"]]), sizes.budget)[0]
+    areas, gp = timed(lambda: fit(sqlgp.Areas.from_polygons(polygons)[rows["fips"]]), sizes.budget)
     row = [
         f"{len(rows):,} US counties",
         duration(points),
         duration(areas),
         *COUNTIES.judge(areas / points),
     ]
-    return table(["", "Centroids", "From polygons", *_JUDGED], [row])
+    fits = table(["", "Centroids", "From polygons", *_JUDGED], [row])
+    return f"{fits}\n\n{table(['Then, in turn', 'Time'], _uses(gp))}"
+
+
+def _uses(gp: sqlgp.SummaryGP) -> list[list[str]]:
+    """The time of each thing that is done with a model of areas."""
+    rng, (centres, areas) = np.random.default_rng(0), (gp.summary_.locations, gp.summary_.areas)
+    X = rng.choice(centres, 1_000_000) + rng.normal(0, 0.1, (1_000_000, 2))
+    with tempfile.TemporaryDirectory() as folder:
+        gp.save(path := Path(folder, "model"))
+        uses = {
+            "load": lambda: sqlgp.load(path),
+            "predict_groups with std": lambda: gp.predict_groups(True),
+            "a million points with std": lambda: gp.predict(X, True),
+            "the same again": lambda: gp.predict(X, True),
+            "every area with std": lambda: gp.predict(areas, True),
+            "1,000 draws of every area": lambda: gp.sample(areas, 1000),
+        }
+        return [[name, duration(once(Job(use))[0])] for name, use in uses.items()]
 
 
 def _fit_many(m: int, solver: str) -> tuple[float, float]:

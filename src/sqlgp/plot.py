@@ -39,8 +39,8 @@ def summaries(
     """Draw the value of each group, in one or two dimensions.
 
     Cells of a two-dimensional grid are drawn as cells, areas as in `choropleth`, and other groups
-    as dots that grow with the count. Rows of one place are pooled, and rows of count 0 or without
-    a value are left out.
+    as dots that grow with the count. Rows of one place are pooled, and rows of count 0 are left
+    out. On a map, a place without a value is grey.
 
     Parameters
     ----------
@@ -53,8 +53,8 @@ def summaries(
     colorbar : bool, default True
         In two dimensions, add a colour bar.
     **style
-        Properties of the matplotlib artist, such as `color` in one dimension, or `cmap` and
-        `clim` in two.
+        Properties of the matplotlib artist, such as `color` in one dimension, or `cmap`, `norm`,
+        `clim`, `vmin` and `vmax` in two, where `label` names the colour bar.
 
     Returns
     -------
@@ -79,7 +79,9 @@ def summaries(
     if view.shapes:
         shapes = view.shapes.draw(ax, np.append(values, np.full(len(groups.empty), np.nan)))
     elif groups.places.cell_size is None:
-        shapes = ax.scatter(places[:, 0], places[:, 1], areas, values, linewidths=0)
+        shapes = ax.scatter(
+            places[:, 0], places[:, 1], areas, values, linewidths=0, plotnonfinite=True
+        )
     else:
         outlines = places[:, None] + _CORNERS * groups.places.cell_size[view.order]
         # Antialiasing would leave pale seams between the cells.
@@ -105,7 +107,7 @@ def choropleth(
     areas : Areas
         On two axes. With a geographic CRS, the map has no seam at the date line.
     values : array-like of shape (len(areas),)
-        An area whose value is missing stays blank.
+        An area whose value is missing is grey.
     label : str, default "value"
         Of the colour bar.
     ax, transpose, colorbar, **style
@@ -230,8 +232,9 @@ def residuals(gp: SummaryGP, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw each group's leave-one-out residual against its leave-one-out prediction.
 
     The residual is on the latent scale, in standard deviations of the prediction and the group's
-    sampling noise together. If the model is right, about 95% of the dots lie between the dashed
-    lines, with no trend. Dots grow with the count. It works in any dimension.
+    sampling noise together. For rates, proportions and gamma means under "refined" it is the normal
+    quantile of the value, with ties broken at random. If the model is right, about 95% of the dots
+    lie between the dashed lines, with no trend. Dots grow with the count. Any dimension will do.
 
     Parameters
     ----------

@@ -65,7 +65,10 @@ def test_an_area_whose_weights_are_all_0_gets_equal_ones():
     [
         (lambda: Areas.from_points([0, 1], ["01001", "01003"])[[1001]], "1001.*'01001'.*zfill.5"),
         (lambda: Areas.from_points([0, 1], ["01001", "01003"])[["1003"]], "'01003'.*zfill.5"),
-        (lambda: Areas.from_points([0, 1], ["01001", "01003"])[["01002"]], "Drop the rows"),
+        (
+            lambda: Areas.from_points([0, 1], ["01001", "01003"])[["7", "8"]],
+            "unknown: '7', '8'.*drop the",
+        ),
         (lambda: Areas.from_polygons(SQUARES)[["01001"]], "row numbers.*set_index"),
         (lambda: Areas.from_points([0, 1], [1001, 1003])[["01001"]], "'01001'.* 1001.*astype.int"),
         (lambda: Areas.from_points([0, 1], ["a", "b"], [1, -2]), "-2 in row 1, in area 'b'"),

@@ -43,7 +43,7 @@ def test_the_references_probability_is_that_of_simulated_groups(rng, family, end
 def test_the_quadrature_matches_a_fine_grid(family, ends, n, mean, variance):
     one = np.ones(1)
     bounds = Bounds(np.zeros(1, dtype=int), ends[0] * one, ends[1] * one)
-    ranges = Ranges(get_family(family), Pooled(0.5 * one, n * one, None), bounds)
+    ranges = Ranges(get_family(family), Pooled(0.5 * one, n * one, None), bounds, True)
     found = ranges.tilted(Normal(mean * one, variance * one), 1.0, False, False)
     f, step = np.linspace(mean - 9 * variance**0.5, mean + 9 * variance**0.5, 12_001, retstep=True)
     with np.errstate(under="ignore"):
@@ -63,7 +63,7 @@ def test_the_quadrature_matches_a_fine_grid(family, ends, n, mean, variance):
 def test_a_cliff_far_from_its_cavity_gives_a_truncated_normal():
     one = np.ones(1)
     bounds = Bounds(np.zeros(1, dtype=int), 30 * one, INF * one)
-    ranges = Ranges(get_family("gaussian"), Pooled(30 * one, 1e14 * one, None), bounds)
+    ranges = Ranges(get_family("gaussian"), Pooled(30 * one, 1e14 * one, None), bounds, True)
     found = ranges.tilted(Normal(0 * one, one), 1.0, False, False)
     assert_close(found.mean[0], stats.truncnorm.mean(30, INF), 1e-8)
     assert_close(found.variance[0], stats.truncnorm.var(30, INF), 1e-4)
@@ -192,6 +192,7 @@ def test_suppressed_age_bands_in_cells_are_fitted_saved_and_merged(rng, tmp_path
         ("poisson", (np.nan, 0.1), "row 1 .*missing there too"),
         ("poisson", (INF, INF), "row 1 .*hold no number"),
         ("poisson", (0.11, 0.19), "row 1 hold no whole number"),
+        ("poisson", (1e-7, 9e-7), "row 1 hold no whole number"),
         ("poisson", (-2, -1), "row 1 are negative"),
         ("bernoulli", (2, 9), "row 1 hold no proportion"),
         ("gamma", (-1, 0), "row 1 hold no positive mean"),

@@ -318,3 +318,14 @@ def test_points_of_an_area_that_has_no_data_share_an_effect(rng):
     gp = held_gp(prior_mean=0, length_scale=1e-3).fit(areas[[0]], [1.0])
     K = gp.predict_latent(np.c_[[50, 51, 90, 70, 70.5]], return_cov=True)[1]
     assert_close(K - 1.7 * np.eye(5), 0.2 * (np.c_[[0, 0, 1, 2, 3]] == [0, 0, 1, 2, 3]))
+
+
+def test_swapped_names_are_refused_though_polygons_have_none_to_compare():
+    areas = Areas.from_polygons(shapely.box([0, 1, 2], 50, [1, 2, 3], 51))
+    gp = sqlgp.SummaryGP(metric="lonlat").fit(areas, [1, 2, 4], count=5)
+    frame = pd.DataFrame({"latitude": [50.5], "longitude": [1.5]})
+    for X in frame, [frame.iloc[0]], Areas.from_points(frame, ["a"]):
+        with pytest.raises(ValueError, match="look swapped"):
+            gp.predict(X)
+    with pytest.raises(ValueError, match="without area="):
+        gp.predict(frame[["longitude", "latitude"]], area=[7])

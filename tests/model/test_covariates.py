@@ -350,3 +350,41 @@ def test_the_names_of_the_covariates_are_those_of_the_last_fit_and_are_saved(rng
     assert sqlgp.load(tmp_path / "model").covariate_names_in_.tolist() == ["power", "age"]
     assert "40 groups at 10 places" in repr(gp)
     assert not hasattr(gp.fit(X, y, covariates=frame.to_numpy()), "covariate_names_in_")
+
+
+def gamma_rows(rng, noise, m=60, n=900):
+    """Means of a few rows each, by class, in a field that is flat."""
+    at, count = rng.integers(m, size=n), 1 + rng.poisson(0.7, n)
+    covariates = np.column_stack([rng.normal(size=n) + count, 1e6 + 1e-3 * (rng.random(n) < 0.3)])
+    means = np.bincount(np.arange(n).repeat(count), noise(count.sum())) / count
+    return rng.uniform(0, 9, (m, 2))[at], means * np.exp(0.3 * covariates[:, 0]), count, covariates
+
+
+def test_the_gamma_dispersion_within_places_is_the_references(rng):
+    X, y, count, covariates = gamma_rows(rng, lambda n: rng.lognormal(size=n))
+    gp = sqlgp.SummaryGP(family="gamma").fit(X, y, count=count, covariates=covariates)
+    centred = (covariates - covariates.mean(axis=0)) / covariates.std(axis=0)
+    assert_close(
+        gp.dispersion_, reference.dispersion_within_places(y, count, centred, X[:, 0]), 1e-6
+    )
+
+
+@pytest.mark.parametrize("dispersion", [0.05, 2])
+def test_the_references_dispersion_is_unbiased_even_at_three_groups_a_place(rng, dispersion):
+    count, place = rng.integers(1, 4, (40, 150)), np.arange(150) // 3
+    x = rng.normal(size=(40, 150, 1))
+    y = rng.gamma(count / dispersion, dispersion / count) * np.exp(x[..., 0] + place / 20)
+    found = [
+        reference.dispersion_within_places(*each, place) for each in zip(y, count, x, strict=True)
+    ]
+    assert np.mean(found) == pytest.approx(dispersion, rel=0.08)
+
+
+def test_heavy_tailed_claims_get_honest_slopes(rng):
+    """Their squared coefficient of variation is 3.2; the gamma likelihood would make it 1.3."""
+    scores = []
+    for _ in range(40):
+        X, y, count, covariates = gamma_rows(rng, lambda n: rng.lognormal(0, 1.2, n))
+        gp = sqlgp.SummaryGP(family="gamma").fit(X, y, count=count, covariates=covariates)
+        scores.append((gp.coef_ - (0.3, 0)) / gp.coef_std_)
+    assert 0.75 < np.sqrt(np.mean(np.square(scores))) < 1.25

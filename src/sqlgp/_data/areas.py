@@ -156,8 +156,9 @@ class Areas:
         return self._of, (self._zoning, self._index)
 
     def __repr__(self) -> str:
-        zoning, kind = self._zoning, "areas" if self._zoning.outlines is None else "polygons"
+        zoning, kind = self._zoning, "area" if self._zoning.outlines is None else "polygon"
         n = int(zoning.sizes[self._index] @ ~zoning.is_uniform[self._index])
+        kind += "s" * (len(self) != 1)
         return f"Areas({len(self):,} {kind}, {f'{n:,} members' if n else 'uniform'})"
 
 

@@ -23,7 +23,9 @@ class _DatesError(TypeError, ValueError):
 
 
 def column_names(table: object) -> tuple[str, ...] | None:
-    """The column names of a data frame, if they are all text."""
+    """The column names of a data frame, or of a list of its rows, if they are all text."""
+    if isinstance(table, list) and table and hasattr(table[0], "iloc") and table[0].ndim == 1:
+        table = table[0].to_frame().T
     is_arrow = hasattr(type(table), "column_names")  # whose `columns` are the data
     columns = getattr(table, "column_names" if is_arrow else "columns", None)
     if columns is None or not all(isinstance(name, str) for name in columns):
@@ -146,7 +148,7 @@ def matrix(data: Any, name: str, *, vector_is_column: bool) -> NDArray[Any]:
         raise ValueError(
             f"{name} must be a 2D array with one row a point, but its shape is {array.shape}. "
             f"Reshape your data: {name}.reshape(-1, 1) for one axis, {name}.reshape(1, -1) for "
-            "one point."
+            "one point, or frame.iloc[[0]] for one row of a frame."
         )
     if array.shape[1] == 0:
         raise ValueError(

@@ -11,6 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 
+def _plain_dtype(data: Any) -> np.dtype[Any] | None:
+    """The common type of a pandas frame whose columns are all numpy's real numbers."""
+    pandas = sys.modules.get("pandas")
+    if pandas is None or not isinstance(data, pandas.DataFrame):
+        return None
+    dtypes = set(data.dtypes.array)
+    are_plain = all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in dtypes)
+    return np.result_type(*dtypes) if dtypes and are_plain else None
+
+
 def _wrapped(data: Any) -> Any:
     """A narwhals frame or series, or None if numpy needs no help."""
     if isinstance(data, np.ndarray | np.generic | list | tuple | float | int | range):
@@ -24,7 +34,7 @@ def _wrapped(data: Any) -> Any:
             data = arrow.Table.from_batches([data])
     if (pandas := sys.modules.get("pandas")) is not None:
         if isinstance(data, pandas.DataFrame):
-            if all(dtype == np.float64 for dtype in data.dtypes):  # which numpy views as it is
+            if _plain_dtype(data) is not None:
                 return None
             data = data if data.columns.is_unique else data.set_axis(range(data.shape[1]), axis=1)
         elif isinstance(data, pandas.Categorical | pandas.CategoricalIndex):
@@ -64,7 +74,7 @@ def _column(series: Any) -> NDArray[Any]:
 def as_array(data: Any) -> NDArray[Any]:
     """Like `numpy.asarray`, with NaN, NaT or None for each null, and uncopied if possible."""
     if (wrapped := _wrapped(data)) is None:
-        array = np.asarray(data)
+        array = np.asarray(data, _plain_dtype(data))
         return array.astype(object) if array.dtype.kind == "T" else array
     if not hasattr(wrapped, "schema"):
         return _column(wrapped)

@@ -73,12 +73,15 @@ class Zoning:
             raise ValueError(f"{name} cannot be True and False. For a mask, pass labels[mask].")
         found = np.array([self._numbers.get(x, -1) for x in plain(distinct)], dtype=np.int64)
         if (found < 0).any():
-            row, others = int(np.argmax(found[number] < 0)), int(np.sum(found < 0)) - 1
+            row, unknown = int(np.argmax(found[number] < 0)), plain(distinct[found < 0])
             label = plain(distinct)[number[row]]
+            listed = ", ".join(map(repr, unknown[:5])) + ", ..." * (len(unknown) > 5)
             raise UnknownLabelError(
-                f"No area has the label {label!r}, in row {row} of {name}"
-                f"{f', nor {others:,} more of them' * (others > 0)}. The areas have labels such "
-                f"as {plain(self.labels[:1])[0]!r}. {self._remedy(label)}"
+                f"No area has the label {label!r}, in row {row} of {name}. "
+                + f"{len(unknown):,} are unknown: {listed}. " * (len(unknown) > 1)
+                + f"The areas have labels such as {plain(self.labels[:1])[0]!r}. "
+                + self._remedy(label)
+                + " Or score them without area=, so that their locations decide." * (name == "area")
             )
         return found[number]
 
@@ -93,7 +96,7 @@ class Zoning:
                 else ".astype(int)"
             )
             return f"One is {label!r}, so convert the codes, as with {made}."
-        return "Drop the rows that have no area."
+        return "See whether the codes have changed; if not, drop the rows that have no area."
 
     def means(self, columns: Floats, weights: Floats | None = None) -> Floats:
         """(areas, k) of (members, k). An offset costs no digits."""

@@ -75,9 +75,8 @@ class Shapes:
     def draw(self, ax: Axes, values: Floats) -> Collection:
         if not self.have_outlines:
             x, y = self.points[:, self._order].T
-            return ax.scatter(
-                x, y, dot_areas(np.ones(len(x))), self._runs.spread(values), linewidths=0
-            )
+            areas, colours = dot_areas(np.ones(len(x))), self._runs.spread(values)
+            return ax.scatter(x, y, areas, colours, linewidths=0, plotnonfinite=True)
         whole = self.path()
         parts = (
             np.split(np.asarray(x), self._runs.starts[1:]) for x in (whole.vertices, whole.codes)
@@ -156,7 +155,12 @@ class View:
         self, artist: Collection | AxesImage, label: str, colorbar: bool, style: dict[str, Any]
     ) -> Axes:
         ax, (xlim, ylim) = self.ax, self.limits[self.order]
+        style = dict(style)
+        limits = [style.pop(end, None) for end in ("vmin", "vmax")]
         artist.set(**style)
+        artist.set_clim(*limits)
+        if isinstance(artist, Collection) and not artist.get_cmap().get_bad()[3]:
+            artist.set_cmap(artist.get_cmap().with_extremes(bad="0.8"))
         ax.set(xlim=xlim, ylim=ylim)
         self._name_axes(*self.names)
         # A degree of longitude shrinks towards the poles.
@@ -166,6 +170,18 @@ class View:
         ax.set_aspect(up / across if sides.max() <= _MOST_ELONGATED * sides.min() else "auto")
         if colorbar:
             # An inset follows the height of the map, whatever its aspect.
-            bar = ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
-            bar.set_label(label, parse_math=False)
+            inset = ax.inset_axes((1.03, 0, 0.04, 1))
+            bar = ax.figure.colorbar(artist, cax=inset, extend=_overflow(artist))
+            bar.set_label(style.get("label", label), parse_math=False)
         return ax
+
+
+def _overflow(artist: Collection | AxesImage) -> str:
+    """The ends of the colour bar that some values lie beyond."""
+    values: Floats = np.ma.compressed(np.ma.array(artist.get_array()))
+    low, high = artist.get_clim()
+    under, over = (
+        low is not None and (values < low).any(),
+        high is not None and (values > high).any(),
+    )
+    return ("neither", "min", "max", "both")[int(under) + 2 * int(over)]

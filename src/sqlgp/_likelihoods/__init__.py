@@ -11,6 +11,7 @@ from sqlgp._likelihoods.counts import Bernoulli, Poisson
 from sqlgp._likelihoods.custom import Custom, Family
 from sqlgp._likelihoods.dispersion import pooled_within, robust_within, within_medians
 from sqlgp._likelihoods.ep import Propagated
+from sqlgp._likelihoods.pearson import pearson_within_places
 from sqlgp._likelihoods.plug_in import Likelihood
 from sqlgp._likelihoods.ranges import Bounds, check_bounds, events_are_whole
 from sqlgp._likelihoods.sites import Cavities, Normal, Sites, Sweep
@@ -31,6 +32,7 @@ __all__ = [
     "events_are_whole",
     "get_family",
     "outlying_variance",
+    "pearson_within_places",
     "published_likelihood",
     "refined_likelihood",
 ]

@@ -23,7 +23,8 @@ def _events(low: Floats, high: Floats, count: Floats, are_whole: bool) -> Floats
     fewest, most = np.maximum(low, 0) * count, np.maximum(high, 0) * count
     if not are_whole:
         return np.array([fewest, most])
-    return np.array([np.ceil(fewest * (1 - 1e-12) - 1e-5), np.floor(most * (1 + 1e-12) + 1e-5)])
+    fewest = np.maximum(np.ceil(fewest * (1 - 1e-12) - 1e-5), fewest > 0)
+    return np.array([fewest, np.floor(most * (1 + 1e-12) + 1e-5)])
 
 
 class CountFamily(ExactFamily):

@@ -7,13 +7,14 @@ fixed point, the gradient of the marginal likelihood by the kernel's parameters 
 import math
 
 import numpy as np
+from scipy import special
 
 from sqlgp._core import quadrature
 from sqlgp._data.pooling import Pooled, Runs
 from sqlgp._likelihoods.base import BaseFamily, ExactFamily
 from sqlgp._likelihoods.dispersion import Within
 from sqlgp._likelihoods.plug_in import Likelihood, normal_misfit
-from sqlgp._likelihoods.ranges import Bounds, Ranges
+from sqlgp._likelihoods.ranges import Bounds, Ranges, events_are_whole
 from sqlgp._likelihoods.sites import Cavities, Matched, Normal, Sites, Sweep, Tilted
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Flags, Floats
@@ -66,10 +67,12 @@ class Propagated(Likelihood):
         super().__init__(family, data, dispersion, within, log_counts)
         self.n_moved, self._exact = 0, family if isinstance(family, ExactFamily) else None
         self._has_linear_tail = bool(self._exact and not self._exact.has_boundary)
-        self._ranges = None if bounds is None else Ranges(family, self.data, bounds)
         self._is_bounded = np.zeros(len(data.values), dtype=bool)
         self._is_bounded[[] if bounds is None else bounds.rows] = True
         self._seen = slice(None) if bounds is None else np.flatnonzero(~self._is_bounded)
+        self._bounds = bounds
+        self._are_whole = events_are_whole(data.values[self._seen], self.data.count[self._seen])
+        self._ranges = bounds and Ranges(family, self.data, bounds, self._are_whole)
         # The sites that get `Sites.noise`.
         self._is_rigid = np.zeros(len(data.values), dtype=bool)
         if bounds is not None:
@@ -261,3 +264,29 @@ class Propagated(Likelihood):
         tilted.mean[gaussian] = self.family.mean(*moments)
         tilted.variance[gaussian] = self.family.std(*moments) ** 2
         return Normal(tilted.mean, tilted.variance)
+
+    def residuals(self, sites: Sites, cavity: Normal, dispersion: float) -> Floats:
+        """The normal quantile of each value under its cavity, which is normal for few events too.
+
+        A value that has a probability of its own, as a range does, is placed in that at random.
+        """
+        if not self._exact:
+            return super().residuals(sites, cavity, dispersion)
+        low, high = np.array([self.data.values] * 2)
+        if self._bounds:
+            low[self._bounds.rows], high[self._bounds.rows] = self._bounds.low, self._bounds.high
+        rows, far = np.arange(len(low)), np.full(len(low), np.inf)
+        under, over = (
+            Ranges(self.family, self.data, Bounds(rows, *ends), self._are_whole)
+            .tilted(cavity, dispersion, False, False)
+            .log_mass
+            for ends in ((-far, high), (low, far))
+        )
+        # From the nearer tail, which has the value's own probability at its inner end.
+        tail, other = np.minimum(under, over), np.maximum(under, over)
+        beyond = np.clip(-np.expm1(other) * np.exp(np.minimum(-tail, 20)), 0, 1)
+        beyond[tail < -20] = 1
+        share = beyond + (1 - beyond) * np.random.default_rng(0).random(len(low))
+        return np.where(under < over, 1, -1) * special.ndtri_exp(
+            np.minimum(tail + np.log(share), -1e-16)
+        )

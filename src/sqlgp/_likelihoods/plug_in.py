@@ -174,6 +174,10 @@ class Likelihood:
         """Sites that may be held while the hyperparameters move far."""
         return sites
 
+    def residuals(self, sites: Sites, cavity: Normal, dispersion: float) -> Floats:
+        """How far each group is from its cavity, as a standard normal if the model holds."""
+        return (sites.s - cavity.mean) / np.sqrt(cavity.variance + dispersion * sites.v)
+
     def smoothed(self, sites: Sites, cavity: Normal, dispersion: float) -> Normal | None:
         """The mean and variance of g(f) in each group, if `Sites.times` would mislead."""
         return None

@@ -62,14 +62,13 @@ class _Edges(NamedTuple):
 class Ranges:
     """The bounded groups of a table. In `data`, each has a stand-in value within its range."""
 
-    def __init__(self, family: BaseFamily, data: Pooled, bounds: Bounds) -> None:
+    def __init__(self, family: BaseFamily, data: Pooled, bounds: Bounds, are_whole: bool) -> None:
         self.rows, self._family = bounds.rows, family
         # A range has the law that the fit gives a value: the exact one, or the plug-in's normal.
         self._sampling = family.sampling() if isinstance(family, ExactFamily) else None
         self._bounds, self._count = bounds, data.count[bounds.rows]
         self._stand_ins = data.values[bounds.rows]
-        seen = (np.delete(column, bounds.rows) for column in (data.values, data.count))
-        self._are_whole = events_are_whole(*seen)
+        self._are_whole = are_whole
 
     def nearest(self, f: Floats) -> Floats:
         """The values within the bounds that these latent values fit best."""

@@ -13,6 +13,7 @@ from sqlgp._data.summary import Summary
 from sqlgp._likelihoods import (
     Normal,
     Sites,
+    pearson_within_places,
     published_likelihood,
     refined_likelihood,
 )
@@ -73,6 +74,8 @@ class Problem:
             )
 
         table = settings.family, groups.data, groups.scatter, settings.held.get("dispersion")
+        if (pearson := _pearson(groups, settings)) is not None:
+            table = settings.family, groups.data, None, pearson
         has_slopes = groups.covariates is not None
         learns_level = (settings.refined or has_slopes) and settings.prior_mean is None
         if settings.refined:
@@ -221,6 +224,19 @@ class Problem:
             if with_gradient:
                 gradient[name] += slope
         return Objective(value, gradient, system, evaluation, sites)
+
+
+def _pearson(groups: Groups, settings: Settings) -> float | None:
+    """The gamma dispersion from within places, if they say more of it than the groups' scatter."""
+    learns = (
+        settings.refined and settings.family.name == "gamma" and "dispersion" not in settings.held
+    )
+    if not learns or groups.covariates is None or groups.bounds is not None:
+        return None
+    n = len(groups.data.values)
+    if n - len(groups.places) <= (0 if groups.scatter is None else groups.scatter.dof.sum()):
+        return None
+    return pearson_within_places(groups.data, groups.covariates[:n], groups.by_place)
 
 
 def _group(

@@ -64,10 +64,10 @@ class Table:
         return both[:, self._groups.of_row]
 
     def residuals(self) -> tuple[Floats, Floats]:
-        """Each group's leave-one-out prediction, and its site's miss in standard deviations."""
-        (mean, variance), (s, v, *_) = self._latent.cavities(True), self._sites
-        scores = (s - mean) / np.sqrt(variance + self._dispersion * v)
-        return self._problem.settings.family.inverse_link(mean), scores
+        """Each group's leave-one-out prediction, and its miss in standard deviations."""
+        cavities = self._latent.cavities(True)
+        scores = self._problem.likelihood.residuals(self._sites, cavities, self._dispersion)
+        return self._problem.settings.family.inverse_link(cavities.mean), scores
 
     @cached_property
     def places(self) -> tuple[Floats, Floats | None]:

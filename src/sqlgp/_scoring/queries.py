@@ -27,6 +27,7 @@ def ask(model: Model, X: Any, covariates: Any, area: Any) -> "Asked":
         raise ValueError("area= says which area each point is in; pass none with Areas as X.")
     zoning, summary = X._zoning, model.summary
     _check_crs(zoning.crs, model)
+    model.settings.metric.check_names(zoning.names or ())
     checks.require_same_columns(zoning.names, summary._provenance.names, "X")
     _query_table(zoning.members[:0], summary)
     atlas = Atlas(zoning, model.settings.metric)
@@ -53,6 +54,7 @@ class Asked:
 
     def __init__(self, model: Model, X: Any, covariates: Any, area: Any) -> None:
         if type(X) is not np.ndarray or X.ndim != 2:
+            model.settings.metric.check_names(checks.column_names(X) or ())
             X, crs = read_points(X, "X")
             _check_crs(crs, model)
         self._model, self.table = model, _query_table(X, model.summary)

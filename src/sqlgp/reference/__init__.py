@@ -38,7 +38,12 @@ from sqlgp.reference._refined import (
     points_of_cell,
     typical_dispersion,
 )
-from sqlgp.reference._rows import range_probability, slope_posterior, slope_prior
+from sqlgp.reference._rows import (
+    dispersion_within_places,
+    range_probability,
+    slope_posterior,
+    slope_prior,
+)
 from sqlgp.reference._vecchia import (
     pool_blocks,
     tile_centre,
@@ -56,6 +61,7 @@ __all__ = [
     "cell_effect",
     "complete_posterior",
     "crowded_sites",
+    "dispersion_within_places",
     "expectation_propagation",
     "gradient",
     "gram",

@@ -53,6 +53,40 @@ def slope_posterior(
     return covariance @ weights.T @ s, covariance
 
 
+def dispersion_within_places(
+    values: _Array, count: _Array, covariates: _Array, place: ArrayLike
+) -> float:
+    """Return Pearson's gamma dispersion, about a fit with slopes and a level for each place.
+
+    For gamma rows, a place of k groups with a total count N adds on average
+    ``(k - 1) / (1 / dispersion + 1 / N)`` to the squares. The slopes take their share of that.
+
+    Parameters
+    ----------
+    values, count, place : ndarray of shape (m,)
+    covariates : ndarray of shape (m, p)
+
+    Examples
+    --------
+    >>> y, n = np.array([1.0, 3.0]), np.ones(2)
+    >>> round(dispersion_within_places(y, n, np.zeros((2, 0)), [0, 0]), 6)
+    0.666667
+    """
+    members = np.asarray(place)[:, None] == np.unique(place)
+    design, root = np.column_stack([members, covariates]), np.sqrt(count)
+    hat = design @ np.linalg.pinv(design * root[:, None]) * root
+    f = np.full(len(values), np.log(values.max()))
+    for _ in range(2000):  # Fisher scoring, in short steps
+        f += hat @ (values * np.exp(-f) - 1) / 4
+    dof, totals = members.sum(axis=0) - 1, count @ members
+    squares = count @ (values * np.exp(-f) - 1) ** 2
+    squares *= dof.sum() / (len(values) - np.linalg.matrix_rank(design))
+    dispersion = squares / dof.sum()
+    for _ in range(500):
+        dispersion *= squares / np.sum(dof / (1 / dispersion + 1 / totals))
+    return float(dispersion)
+
+
 def range_probability(
     family: str, low: float, high: float, count: int, f: ArrayLike, dispersion: float = 1.0
 ) -> _Array:
