@@ -12,21 +12,37 @@ import numpy as np
 
 from bench.data import Array
 
-_PIXEL = 250  # metres; a typical tract is about two across
 _NEIGHBORS = 8
 
 
-def by_tobler(zones: Any, tracts: Any) -> Array:
-    """Pycnophylactic surfaces of graduates and of people, and their ratio around each tract."""
-    from tobler.pycno import pycno_interpolate
+def by_tobler(zones: Any, tracts: Any, pixel: float = 100, converge: int = 3) -> Array:
+    """A pycnophylactic surface of the share, read at each tract's pixel of so many metres.
 
-    around = tracts.set_geometry(tracts.buffer(_PIXEL, cap_style="square"))
+    The surface keeps each zone's sum, so a zone is given its share times its pixels. The ratio of
+    two surfaces, of graduates and of people, loses to lookup.
+    """
+    from rasterio import features, transform
+    from scipy.ndimage import distance_transform_edt
+    from tobler.pycno.pycno import pycno
+
+    zones = zones.reset_index(drop=True)
+    west, south, east, north = zones.total_bounds
+    shape = int((north - south) / pixel), int((east - west) / pixel)
+    grid = transform.from_origin(west, north, pixel, pixel)
+    shapes = zip(zones.geometry, zones.index, strict=True)
+    zone = features.rasterize(shapes, shape, fill=-1, transform=grid)
+    zones["sum"] = zones["share"] * np.bincount(zone[zone >= 0], minlength=len(zones))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        found = pycno_interpolate(
-            zones.reset_index(drop=True), around, ["bachelor_or_more", "people"], _PIXEL
-        )
-    return (found["bachelor_or_more"] / found["people"]).to_numpy(float)
+        surface = pycno(zones, "sum", pixel, converge=converge, verbose=False)[0]
+    ashore = distance_transform_edt(zone < 0, return_distances=False, return_indices=True)
+    pixels = transform.rowcol(grid, tracts.geometry.x, tracts.geometry.y)
+    return surface[tuple(ashore)][tuple(pixels)].astype(float)
+
+
+def by_hasty_tobler(zones: Any, tracts: Any) -> Array:
+    """Coarser, and stopped early: a setting chosen with the answers in hand."""
+    return by_tobler(zones, tracts, pixel=250, converge=2)
 
 
 def by_pyinterpolate(zones: Any, tracts: Any) -> Array:
@@ -71,3 +87,11 @@ def by_pyinterpolate(zones: Any, tracts: Any) -> Array:
     shares = np.full(len(tracts), np.nan)
     shares[row] = found["reg.est"] * totals["people"] / found["people"] + shift
     return shares
+
+
+# The name in the table, the library, and the method.
+ALL = (
+    ("tobler", "tobler", by_tobler),
+    ("tobler, stopped early", "tobler", by_hasty_tobler),
+    ("pyinterpolate", "pyinterpolate", by_pyinterpolate),
+)

@@ -3,6 +3,7 @@
 import tempfile
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -111,10 +112,11 @@ def _by_sqlgp(zones: Any, tracts: Any) -> Array:
     return fit_shares(areas, zones, "bernoulli", "euclidean").predict(tracts)
 
 
-def _race(method: Any, key: str, budget: float) -> tuple[float, float]:
+def _race(library: str, method: Any, key: str, budget: float) -> tuple[float, float]:
     """The seconds from polygons to predictions, and their error. Lookup fills any gaps."""
     import geopandas
 
+    import_module(library)  # off the clock
     tracts = tables.tracts()
     zones = tables.by_zone(tracts, key)
     zones = geopandas.GeoDataFrame(
@@ -133,11 +135,13 @@ def _race(method: Any, key: str, budget: float) -> tuple[float, float]:
 def against_peers(sizes: Sizes) -> str:
     rows = []
     for key in NYC:
-        ours, our_error = isolated(_race, _by_sqlgp, key, sizes.budget)
+        ours, our_error = isolated(_race, "sqlgp", _by_sqlgp, key, sizes.budget)
         rows.append([key.upper(), "sqlgp", our_error, duration(ours), "", "", ""])
-        for name, method in ("tobler", peers.by_tobler), ("pyinterpolate", peers.by_pyinterpolate):
+        for name, library, method in peers.ALL:
             seconds, found = (
-                isolated(_race, method, key, 0) if find_spec(name) else (np.nan, np.nan)
+                isolated(_race, library, method, key, sizes.budget)
+                if find_spec(library)
+                else (np.nan, np.nan)
             )
             rows.append(["", name, found, duration(seconds), *FASTER.judge(seconds / ours)])
     return table(["To tracts from", "", "Error", "Time", "sqlgp is faster by", "Target", ""], rows)
