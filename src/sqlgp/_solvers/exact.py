@@ -91,7 +91,8 @@ class Exact(Solver):
         m, slopes = self.m, np.empty(0)
         with self._workspace() as A:
             alpha, trend, jitter = self._factor(A, system)
-            log_det = -2 * float(np.log(A.diagonal()).sum())
+            # Of a strided view, numpy 1.26 rounds the log by where its result lies in memory.
+            log_det = -2 * float(np.log(A.diagonal().copy()).sum())
             if directions is None:
                 precision = np.empty(m)
                 linalg.inverse_diagonal(A, precision)
