@@ -22,7 +22,7 @@ def _plain_dtype(data: Any) -> np.dtype[Any] | None:
 
 
 def _wrapped(data: Any) -> Any:
-    """A narwhals frame or series, or None if numpy needs no help."""
+    """A narwhals frame or series, or None."""
     if isinstance(data, np.ndarray | np.generic | list | tuple | float | int | range):
         return None
     import narwhals.stable.v2 as nw
@@ -33,10 +33,8 @@ def _wrapped(data: Any) -> Any:
         elif isinstance(data, arrow.RecordBatch):
             data = arrow.Table.from_batches([data])
     if (pandas := sys.modules.get("pandas")) is not None:
-        if isinstance(data, pandas.DataFrame):
-            if _plain_dtype(data) is not None:
-                return None
-            data = data if data.columns.is_unique else data.set_axis(range(data.shape[1]), axis=1)
+        if isinstance(data, pandas.DataFrame) and not data.columns.is_unique:
+            data = data.set_axis(range(data.shape[1]), axis=1)
         elif isinstance(data, pandas.Categorical | pandas.CategoricalIndex):
             data = pandas.Series(data)
     wrapped = nw.from_native(data, eager_only=True, allow_series=True, pass_through=True)
@@ -53,7 +51,7 @@ def _kind(dtype: Any) -> str:
 
 def columns_of_kind(data: Any, kind: str) -> list[Any]:
     """The names of the columns that hold "time" or "text", which includes categories."""
-    if (wrapped := _wrapped(data)) is None:
+    if _plain_dtype(data) is not None or (wrapped := _wrapped(data)) is None:
         return []
     schema = wrapped.schema if hasattr(wrapped, "schema") else {wrapped.name: wrapped.dtype}
     return [name for name, dtype in schema.items() if _kind(dtype) == kind]
@@ -73,8 +71,10 @@ def _column(series: Any) -> NDArray[Any]:
 
 def as_array(data: Any) -> NDArray[Any]:
     """Like `numpy.asarray`, with NaN, NaT or None for each null, and uncopied if possible."""
+    if (dtype := _plain_dtype(data)) is not None:
+        return np.asarray(data, dtype)
     if (wrapped := _wrapped(data)) is None:
-        array = np.asarray(data, _plain_dtype(data))
+        array = np.asarray(data)
         return array.astype(object) if array.dtype.kind == "T" else array
     if not hasattr(wrapped, "schema"):
         return _column(wrapped)

@@ -71,8 +71,7 @@ class Propagated(Likelihood):
         self._is_bounded[[] if bounds is None else bounds.rows] = True
         self._seen = slice(None) if bounds is None else np.flatnonzero(~self._is_bounded)
         self._bounds = bounds
-        self._are_whole = events_are_whole(data.values[self._seen], self.data.count[self._seen])
-        self._ranges = bounds and Ranges(family, self.data, bounds, self._are_whole)
+        self._ranges = None if bounds is None else self._ranges_of(bounds)
         # The sites that get `Sites.noise`.
         self._is_rigid = np.zeros(len(data.values), dtype=bool)
         if bounds is not None:
@@ -83,6 +82,10 @@ class Propagated(Likelihood):
         if self._exact and learns_level:
             data = self._exact.with_level_prior(data, dispersion or 1)
         self._y, self._n = data.values[self._seen], data.count[self._seen]
+
+    def _ranges_of(self, bounds: Bounds) -> Ranges:
+        are_whole = events_are_whole(self.data.values[self._seen], self.data.count[self._seen])
+        return Ranges(self.family, self.data, bounds, are_whole)
 
     def first_sites(self, level: float) -> Sites:
         """For events, matched under a wide prior: the plug-in misleads if most groups have none."""
@@ -277,9 +280,7 @@ class Propagated(Likelihood):
             low[self._bounds.rows], high[self._bounds.rows] = self._bounds.low, self._bounds.high
         rows, far = np.arange(len(low)), np.full(len(low), np.inf)
         under, over = (
-            Ranges(self.family, self.data, Bounds(rows, *ends), self._are_whole)
-            .tilted(cavity, dispersion, False, False)
-            .log_mass
+            self._ranges_of(Bounds(rows, *ends)).tilted(cavity, dispersion, False, False).log_mass
             for ends in ((-far, high), (low, far))
         )
         # From the nearer tail, which has the value's own probability at its inner end.

@@ -27,9 +27,8 @@ def ask(model: Model, X: Any, covariates: Any, area: Any) -> "Asked":
         raise ValueError("area= says which area each point is in; pass none with Areas as X.")
     zoning, summary = X._zoning, model.summary
     _check_crs(zoning.crs, model)
-    model.settings.metric.check_names(zoning.names or ())
-    checks.require_same_columns(zoning.names, summary._provenance.names, "X")
-    _query_table(zoning.members[:0], summary)
+    _check_names(zoning.names, model)
+    _query_table(zoning.members[:0], model)
     atlas = Atlas(zoning, model.settings.metric)
     atlas.check("X")
     if zoning.covariates is not None:
@@ -54,10 +53,9 @@ class Asked:
 
     def __init__(self, model: Model, X: Any, covariates: Any, area: Any) -> None:
         if type(X) is not np.ndarray or X.ndim != 2:
-            model.settings.metric.check_names(checks.column_names(X) or ())
             X, crs = read_points(X, "X")
             _check_crs(crs, model)
-        self._model, self.table = model, _query_table(X, model.summary)
+        self._model, self.table = model, _query_table(X, model)
         self.answerer: Any = model
         self._covariates, self._names = _covariates(covariates, len(self.table), model.summary)
         self._zone = None
@@ -133,8 +131,13 @@ def _covariates(data: Any, n: int, summary: Summary) -> tuple[NDArray[Any] | Non
     return table, names
 
 
-def _query_table(X: Any, summary: Summary) -> NDArray[Any]:
-    dim = summary.locations.shape[1]
+def _check_names(names: tuple[str, ...] | None, model: Model) -> None:
+    model.settings.metric.check_names(names or ())
+    checks.require_same_columns(names, model.summary._provenance.names, "X")
+
+
+def _query_table(X: Any, model: Model) -> NDArray[Any]:
+    dim = model.summary.locations.shape[1]
     if type(X) is np.ndarray and X.ndim == 2 and X.shape[1] == dim and X.dtype.kind == "f":
         return X
     if isinstance(X, Summary):
@@ -142,7 +145,7 @@ def _query_table(X: Any, summary: Summary) -> NDArray[Any]:
         raise ValueError(
             f"X is a Summary. Pass its {where}, or call predict_groups for the fitted table."
         )
-    checks.require_same_columns(checks.column_names(X), summary._provenance.names, "X")
+    _check_names(checks.column_names(X), model)
     table = checks.numeric(X, "X")
     if table.shape == (0,):  # an empty list cannot say how many columns it has
         return table.reshape(0, dim)
