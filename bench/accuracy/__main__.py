@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 
 from bench import report
-from bench.accuracy import calibration, cells, counts, sweep, vecchia
+from bench.accuracy import calibration, cells, counts, real, sweep, vecchia
 
 SECTIONS = {
+    "places": real.places_section,
+    "from-cells": real.cells_section,
+    "thinned": real.thinned_section,
     "california": cells.california,
     "cases": cells.cases,
     "local-noise": cells.local_noise,
