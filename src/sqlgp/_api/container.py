@@ -12,7 +12,7 @@ import numpy as np
 from sqlgp._runtime.files import FilePath, write_atomically
 from sqlgp._runtime.types import Floats
 
-FORMAT = 2
+FORMAT = 3
 _MAGIC = b"\x89SQLGP\r\n"  # as in PNG, a transfer in text mode does not leave it intact
 _PREFIX = struct.Struct("<8sQQQ")  # magic, format, bytes of the header, bytes of the table
 _DIGEST_SIZE = hashlib.sha256().digest_size

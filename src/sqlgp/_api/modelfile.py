@@ -6,6 +6,7 @@ depends on how a solver arranges its work. Loading factors the covariance again.
 
 import dataclasses
 import json
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -15,12 +16,13 @@ import numpy as np
 from sqlgp._api import config
 from sqlgp._api.arguments import check_arguments, checked_threads
 from sqlgp._api.container import flag, read_parts, split_numbers, write_parts
+from sqlgp._api.migration import FITTED_COLUMNS, migrate
 from sqlgp._api.saved_summary import decode_summary, encode_summary
 from sqlgp._data import checks
 from sqlgp._data.summary import Summary
 from sqlgp._fitting import make_model
 from sqlgp._likelihoods import Family, Sites
-from sqlgp._model import Groups, Mean, Model, Problem, Settings, Slopes, Tangent
+from sqlgp._model import Calibration, Groups, Mean, Model, Problem, Saved, Settings, Slopes, Tangent
 from sqlgp._parameters import Values
 from sqlgp._runtime.files import FilePath
 from sqlgp._runtime.threads import limit_threads
@@ -46,6 +48,8 @@ def write_model(path: FilePath, model: Model, n_threads: int | None, verbose: bo
         "prior_mean": model.far_mean[0],
         "level": model.mean.level,
         "level_variance": model.mean.variance,
+        "ceiling": None if math.isinf(model.family.ceiling) else model.family.ceiling,
+        "tilt": model.calibration.tilt,
         "early": model.settings.is_early,
         "solver": model.solver_name,
         "converged": bool(model.converged),
@@ -64,7 +68,8 @@ def write_model(path: FilePath, model: Model, n_threads: int | None, verbose: bo
         "fitted": fitted,
     }
     groups = model.groups
-    columns += [*_by_row(groups, model.sites), groups.place_of[groups.of_row]]
+    calm = np.append(model.problem.calm, np.ones(len(groups.place_of)))[groups.of_row]
+    columns += [*_by_row(groups, model.sites), groups.place_of[groups.of_row], calm]
     write_parts(path, header, columns, arrays)
 
 
@@ -77,10 +82,11 @@ def read_model(path: FilePath, family: Family | None, allow_large: bool) -> Mode
         header = json.loads(text)
         arguments = {name: header["arguments"][name] for name in _ARGUMENTS}
         table, arrays = split_numbers(header, numbers)
-        summary, saved = decode_summary(header["summary"], table, arrays, 2 if version == 1 else 4)
-        if version == 1:
-            header["fitted"], saved = _from_format_1(header["fitted"], saved)
-        saved_sites, sites = saved[:3], _decode_groups(saved[3])
+        summary, saved = decode_summary(header["summary"], table, arrays, FITTED_COLUMNS[version])
+        fitted, saved = migrate(version, header["fitted"], saved, summary, arguments["family"])
+        saved_sites, place, calm = saved[:3], _decode_groups(saved[3]), saved[4]
+        if not ((calm >= 0) & (calm <= 1)).all():
+            raise ValueError("How calm a row's neighbours are must lie between 0 and 1.")
     if arguments["family"] is None and family is None:
         raise ValueError(
             f"Cannot load {path}: it was fitted with a custom Family, and a model file holds no "
@@ -94,7 +100,6 @@ def read_model(path: FilePath, family: Family | None, allow_large: bool) -> Mode
             )
         arguments["family"] = family
     with _blaming(invalid):
-        fitted = header["fitted"]
         # What "auto" and None resolve to may change between releases; the saved answers stand.
         settings = dataclasses.replace(
             check_arguments(arguments, summary.locations.shape[1]),
@@ -106,7 +111,7 @@ def read_model(path: FilePath, family: Family | None, allow_large: bool) -> Mode
             held = checks.real(fitted["prior_mean"], "prior_mean")
             settings = dataclasses.replace(settings, prior_mean=held)
         values = _decode_values(fitted, settings, summary.locations.shape[1])
-        converged = flag(fitted, "converged")
+        converged, calibration = flag(fitted, "converged"), _decode_calibration(fitted, settings)
         flag(arguments, "verbose")
 
     other_family = f"Cannot load {path}: family is not the one that the model was fitted with"
@@ -115,9 +120,8 @@ def read_model(path: FilePath, family: Family | None, allow_large: bool) -> Mode
             if not (unused := (summary.count == 0) | np.isnan(summary.values)).all():
                 settings.family.check(summary.values, unused, "values")
     with _blaming(invalid):
-        problem = Problem(
-            summary, settings, sites=sites, nodes=_decode_nodes(arrays, summary, settings)
-        )
+        nodes = _decode_nodes(arrays, summary, settings)
+        problem = Problem(summary, settings, saved=Saved(place, calm, nodes, values["dispersion"]))
         problem = problem.with_mean(
             mean._replace(tangent=_decode_tangent(arrays, problem.mean.tangent))
         )
@@ -136,16 +140,11 @@ def read_model(path: FilePath, family: Family | None, allow_large: bool) -> Mode
             "pass allow_large=True."
         )
     with _blaming(invalid), limit_threads(checked_threads(arguments["n_threads"])):
-        model = make_model(problem, _by_group(problem.groups, saved_sites), values, converged)
+        sites = _by_group(problem.groups, saved_sites)
+        model = make_model(problem, sites, values, converged, calibration)
         if not model.is_finite():
             raise ValueError("Its predictions are not finite.")
     return model
-
-
-def _from_format_1(fitted: dict[str, Any], sites: Floats) -> tuple[dict[str, Any], Floats]:
-    """Those models held their level, had no outlying effects, and pooled no rows at points."""
-    added = {"level": fitted["prior_mean"], "level_variance": 0, "early": True}
-    return fitted | added, np.vstack([sites, 0 * sites[1], np.arange(sites.shape[1])])
 
 
 def _decode_groups(column: Floats) -> Integers:
@@ -188,6 +187,13 @@ def _decode_mean(fitted: dict[str, Any], arrays: dict[str, Floats], summary: Sum
     return mean._replace(
         slopes=Slopes(centre.copy(), start.copy(), basis.copy(), variance, unseen.copy())
     )
+
+
+def _decode_calibration(fitted: dict[str, Any], settings: Settings) -> Calibration:
+    family, prior = settings.family, fitted["amplitude"] + fitted["nugget"]
+    if fitted["ceiling"] is not None:
+        family = family.with_ceiling(checks.real(fitted["ceiling"], "ceiling"))
+    return Calibration(family, checks.real(fitted["tilt"], "tilt"), prior)
 
 
 def _decode_nodes(arrays: dict[str, Floats], summary: Summary, settings: Settings) -> Nodes | None:

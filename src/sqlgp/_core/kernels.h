@@ -83,7 +83,6 @@ typedef struct {
     double *means;     /* (n_columns, n) */
     double *explained; /* (n,) by how much the neighbours reduce the response's variance */
     double *weights;   /* (n, k) */
-    double *squares;   /* (n,) y' inverse(A) y among the neighbours, for the first column y */
 
     /* Needs `responses`; added to. Each block of 1 + n_columns^2 entries holds these terms' share
      * of log det A and of B' inverse(A) B. With the gradient, a block follows for each direction

@@ -73,7 +73,6 @@ class Correlations:
         means: Floats | None = ...,
         explained: Floats | None = ...,
         weights: Floats | None = ...,
-        squares: Floats | None = ...,
         sums: Floats | None = ...,
         directions: Floats | None = ...,
     ) -> bool: ...

@@ -51,7 +51,6 @@ cdef extern from "tiling.h" nogil:
         double *means
         double *explained
         double *weights
-        double *squares
         double *sums
         int with_gradient
 
@@ -350,7 +349,7 @@ cdef class Correlations:
         succeeded(status)
 
     def regress(self, neighbors, responses, diagonal, columns, double min_pivot, *, means=None,
-                explained=None, weights=None, squares=None, sums=None, directions=None):
+                explained=None, weights=None, sums=None, directions=None):
         """Regress each response on its neighbours; see sq_local. False if a pivot is too small.
 
         The responses are targets, or the indices of groups. `directions` asks for the gradient.
@@ -381,8 +380,6 @@ cdef class Correlations:
         job.means = optional_output(means, job.n_columns * job.n)
         job.explained = optional_output(explained, job.n)
         job.weights = optional_output(weights, job.n * job.k)
-        require(squares is None or job.n_columns, "squares need a column")
-        job.squares = optional_output(squares, job.n)
         job.sums = optional_output(sums, blocks * (1 + job.n_columns * job.n_columns))
         with nogil:
             status = run.regress(&self.c, &job)

@@ -1,4 +1,4 @@
-"""The integrals of expectation propagation (see tilted.h), and tables of other integrals."""
+"""The integrals of tilted.h and ceiling.h, and tables of other integrals."""
 
 import numpy as np
 
@@ -18,6 +18,14 @@ cdef extern from "tilted.h" nogil:
     void sq_prepare_densities()
     void sq_tilted_moments(const sq_tilted *, double, int, const double *, const double *,
                            double *)
+
+
+cdef extern from "ceiling.h" nogil:
+    double sq_capped_log_mean(double, double, double)
+    double sq_capped_std(double, double, double)
+    double sq_capped_centre(double, double, double)
+
+ctypedef double (*of_capped)(double, double, double) noexcept nogil
 
 
 sq_prepare_densities()
@@ -40,6 +48,32 @@ def tilted_moments(int density, const double[:, :] groups not None, bint on_data
         for i in range(groups.shape[0]):
             t.y, t.n, t.mean, t.variance = groups[i, 0], groups[i, 1], groups[i, 2], groups[i, 3]
             sq_tilted_moments(&t, groups[i, 4], on_data_scale, nodes, weights, &out[i, 0])
+
+
+cdef capped(of_capped function, double ceiling, first, variance):
+    cdef Py_ssize_t i, n = len(first)
+    result = np.empty(n)
+    first, variance = np.ascontiguousarray(first), np.ascontiguousarray(variance)
+    cdef const double *x = reals(first, n)
+    cdef const double *v = reals(variance, n)
+    cdef double *out = output(result, n)
+    with nogil:
+        for i in range(n):
+            out[i] = function(ceiling, x[i], v[i])
+    return result
+
+
+def capped_log_mean(double ceiling, mu, variance):
+    return capped(sq_capped_log_mean, ceiling, mu, variance)
+
+
+def capped_std(double ceiling, mu, variance):
+    return capped(sq_capped_std, ceiling, mu, variance)
+
+
+def capped_centre(double ceiling, log_mean, variance):
+    """The inverse of `capped_log_mean`."""
+    return capped(sq_capped_centre, ceiling, log_mean, variance)
 
 
 def interpolate(const double[:, :, ::1] values not None, const double[:, ::1] at not None,

@@ -194,11 +194,6 @@ static int solve_batch(const sq_correlations *c, const sq_local *job, ptrdiff_t 
         if (job->responses)
             b->errors[column] -= mean;
     }
-    if (job->squares) {
-        vec squares = row_product(column_row(b, 0), column_row(b, 0), k);
-        for (int lane = 0; lane < lanes; lane++)
-            job->squares[first + lane] = squares[lane];
-    }
     if (job->weights || job->with_gradient)
         back_substitute(b->L, k, z);
     for (int lane = 0; lane < lanes; lane++) {

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sqlgp._data import checks
-from sqlgp._data.covariates import Names, own_covariates
+from sqlgp._data.covariates import Names, covariate_table, require_finite_covariates
 from sqlgp._data.geometry import Crs, as_geometries, common_crs, import_shapely, read_points
 from sqlgp._data.labels import read_labels
 from sqlgp._data.outlines import Finder, Outlines
@@ -178,7 +178,10 @@ def _read_members(X: Any, name: str, weights: Any, covariates: Any) -> _Members:
     weights = (
         np.ones(len(points)) if weights is None else checks.vector(weights, "weights", len(points))
     )
-    table, names = (None, None) if covariates is None else own_covariates(covariates, len(points))
+    table, names = None, None
+    if covariates is not None:
+        table, names = covariate_table(covariates, len(points))
+        table = np.array(table, dtype=np.float64, order="C")
     return _Members(points, weights, table, names, checks.column_names(X), crs)
 
 
@@ -232,6 +235,11 @@ def _zoning(
             "negative."
         )
     is_uniform = np.bincount(area, minlength=len(labels)) == 0
+    if covariates is not None:
+        counts = np.zeros(len(points), dtype=bool)
+        counts[rows[(weights[rows] > 0) | (np.bincount(area, weights[rows])[area] == 0)]] = True
+        used = covariates if counts.all() else np.where(counts[:, None], covariates, 0)
+        require_finite_covariates(used, members.covariate_names)
     if outlines is not None and is_uniform.any():
         added, sizes, their_area = outlines.scatter(np.flatnonzero(is_uniform))
         rows, area = (

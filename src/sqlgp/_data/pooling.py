@@ -121,7 +121,12 @@ class Scatter(NamedTuple):
     dof: Floats  # its degrees of freedom
     squares: Floats  # the sum of squared deviations, each times its count
     log_counts: float  # the term of E that relates the rows' density to that of the means
-    is_given: bool  # by variances, rather than by the rows that were pooled
+    residuals: Floats | None = None  # of pooled rows: their plain mean, less the weighted one
+
+    @property
+    def is_given(self) -> bool:
+        """By variances, rather than by the rows that were pooled."""
+        return self.residuals is None
 
 
 def sample_variance(squares: Floats, count: Floats) -> Floats:
@@ -167,17 +172,22 @@ def scatter_of_variances(data: Pooled, hidden: Flags | None = None) -> Scatter |
         return None
     count = data.count if hidden is None else np.where(hidden, 1, data.count)
     dof, squares = np.maximum(count - 1, 0), sum_of_squares(data.variance, count)
-    return Scatter(dof, squares, float(np.log(count).sum()), True)
+    return Scatter(dof, squares, float(np.log(count).sum()))
 
 
-def scatter_among_rows(number: Integers, rows: Pooled, pooled: Pooled) -> Scatter | None:
+def scatter_among_rows(
+    number: Integers, rows: Pooled, pooled: Pooled, has_ties: bool
+) -> Scatter | None:
     """The scatter of rows, all of positive count, about the pooled values of their numbers.
 
     Rows that are all equal are more likely copies than perfect measurements, and do not count.
+    With `has_ties` they may be equal by chance, and count unless no rows differ at all.
     """
     if len(rows.values) == len(pooled.values):
         return None
-    squares = _sums(number, rows.count * (rows.values - pooled.values[number]) ** 2)
-    dof = np.where(squares > 0, np.bincount(number) - 1.0, 0)
+    residuals, sizes = rows.values - pooled.values[number], np.bincount(number)
+    if not (squares := _sums(number, rows.count * residuals**2)).any():
+        return None
+    dof = np.where(has_ties | (squares > 0), sizes - 1.0, 0)
     log_counts = np.log(pooled.count) - _sums(number, np.log(rows.count))
-    return Scatter(dof, squares, float(log_counts[dof > 0].sum()), False) if dof.any() else None
+    return Scatter(dof, squares, float(log_counts[dof > 0].sum()), _sums(number, residuals) / sizes)

@@ -43,6 +43,14 @@ class Zoning:
     crs: Crs | None = None
     on_sphere: "Zoning | None" = None  # what they mean as degrees, if that differs and is open
 
+    def __post_init__(self) -> None:
+        """A member without weight takes the covariates of its area's first member with any."""
+        if self.covariates is not None and (idle := self.weights == 0).any():
+            weighty = np.flatnonzero(~idle)
+            first = weighty[np.searchsorted(weighty, self.runs.starts)]
+            source = np.where(idle, self.runs.spread(first), np.arange(len(idle)))
+            object.__setattr__(self, "covariates", self.covariates[source])
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 

@@ -48,4 +48,4 @@ def block_problem(problem: Problem, block: Integers, sites: Sites, values: Value
         held={**settings.held, "nugget": 0.0, "dispersion": 1.0},
         solver="exact" if len(table) <= _FEWEST else "vecchia",
     )
-    return Problem(table, settings, sites=np.arange(len(table))).standing_in_for(problem)
+    return Problem(table, settings).standing_in_for(problem)

@@ -5,7 +5,15 @@ import numpy as np
 from sqlgp._fitting.members import optimize_with_members
 from sqlgp._fitting.noise import local_noise
 from sqlgp._likelihoods import Sites
-from sqlgp._model import Model, Problem, doubts_about, matching_mean, propagate
+from sqlgp._model import (
+    Calibration,
+    Model,
+    Problem,
+    doubts_about,
+    fitness_of,
+    matching_mean,
+    propagate,
+)
 from sqlgp._parameters import Values
 from sqlgp._runtime.progress import Advance
 from sqlgp._runtime.warnings import (
@@ -21,11 +29,15 @@ _MOST_ELONGATED = 100
 
 
 def make_model(
-    problem: Problem, sites: Sites, values: Values, converged: bool, solver: Solver | None = None
+    problem: Problem,
+    sites: Sites,
+    values: Values,
+    converged: bool,
+    calibration: Calibration | None,
+    solver: Solver | None = None,
 ) -> Model:
-    return Model(
-        problem, sites, values, converged, local_noise(problem, values["dispersion"]), solver
-    )
+    noise = local_noise(problem, values["dispersion"])
+    return Model(problem, sites, values, converged, noise, calibration, solver)
 
 
 def _level_of_cells(problem: Problem, values: Values) -> float | None:
@@ -64,7 +76,10 @@ def fit(problem: Problem, advance: Advance) -> Model:
             problem = problem.with_mean(problem.mean._replace(level=level))
             sites, settled = propagate(problem, solver, sites, values, 1e-6, 200)
             converged &= settled
-    model = make_model(problem, sites, values, converged, solver)
+        model = make_model(problem, sites, values, converged, None, solver)
+        if problem.settings.refined and not problem.settings.holds_variances:
+            for fault in fitness_of(model).faults:
+                warn(fault, SqlgpWarning)
     if not converged:
         warn(
             "The fit stopped before it converged; the best values found are kept. Try holding "

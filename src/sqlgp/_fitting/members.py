@@ -73,5 +73,5 @@ def optimize_with_members(problem: Problem, advance: Advance) -> tuple[Problem, 
     for _ in range(_MOST_FITS):
         problem, optimum, moved = _settle(problem, optimize(problem, advance))
         if moved < _REFIT:
-            break
-    return problem, optimum
+            return problem, optimum
+    return problem, optimum._replace(converged=False)

@@ -10,7 +10,7 @@ from sqlgp._data.summary import Summary
 from sqlgp._fitting.strategy import optimize
 from sqlgp._likelihoods import FAMILIES
 from sqlgp._likelihoods.dispersion import Within
-from sqlgp._model import Model, Problem, Queries
+from sqlgp._model import Calibration, Model, Problem, Queries
 from sqlgp._runtime.progress import silent
 from sqlgp._runtime.types import Floats
 from sqlgp._support import Support
@@ -41,12 +41,12 @@ class LocalNoise:
             n_neighbors=_NEIGHBORS,
             is_early=False,
         )
-        variances = Problem(table, settings, sites=np.arange(len(table)))
+        variances = Problem(table, settings)
         # The level's prior is centred on the typical dispersion, which no wild group moves.
         variances = variances.with_mean(variances.mean._replace(level=0.0))
         with np.errstate(under="ignore"):
             sites, values, _, solver = optimize(variances, silent, roughly=True)
-            return Model(variances, sites, values, True, None, solver)
+            return Model(variances, sites, values, True, None, Calibration(settings.family), solver)
 
     @cached_property
     def of_groups(self) -> Floats:

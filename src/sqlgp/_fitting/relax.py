@@ -1,4 +1,4 @@
-"""Moving the sites and the outlying effects by what each group's neighbours say.
+"""Moving the sites by what each group's neighbours say.
 
 That needs no large factorisation, so the search for the hyperparameters can afford it.
 """
@@ -6,10 +6,9 @@ That needs no large factorisation, so the search for the hyperparameters can aff
 import numpy as np
 
 from sqlgp._covariance import axes_of
-from sqlgp._likelihoods import ORDINARY, Normal, Sites, outlying_variance
+from sqlgp._likelihoods import Normal, Sites
 from sqlgp._model import Damping, Objective, Problem
 from sqlgp._parameters import Values
-from sqlgp._runtime.types import Floats
 from sqlgp._solvers import Neighborhoods, Solver
 
 _MOST_SWEEPS = 6
@@ -41,11 +40,7 @@ class Relaxation:
         if objective is None or objective.sites.s is not sites.s:
             objective = problem.objective(pilot, sites, values, False)
         left = self._near.left_out(objective.system, objective.evaluation.trend)
-        if problem.has_tails:
-            apart = problem.design.apart(values, sites, left)
-            outlying, change = self._outlying(sites, values, objective, apart)
-            sites = sites._replace(outlying=outlying if outlying.any() else None)
-        for _ in range(_MOST_SWEEPS * problem.likelihood.is_iterative):
+        for _ in range(_MOST_SWEEPS):
             cavity = problem.design.cavities(values, sites, left)
             sweep = problem.likelihood.sweep(sites, cavity, values["dispersion"])
             sites, change = self._damping.take(sweep), max(change, sweep.error)
@@ -62,21 +57,3 @@ class Relaxation:
     def cavities(self, values: Values, objective: Objective) -> Normal:
         left = self._near.left_out(objective.system, objective.evaluation.trend)
         return self._problem.design.cavities(values, objective.sites, left)
-
-    def _outlying(
-        self, sites: Sites, values: Values, objective: Objective, cavity: Normal
-    ) -> tuple[Floats, float]:
-        problem, variance = self._problem, np.maximum(cavity.variance, 1e-14 * values["amplitude"])
-        departure, noise = problem.likelihood.departures(
-            cavity.mean, values["dispersion"], problem.groups.by_place
-        )
-        total, outlying = variance + noise, np.zeros(problem.m)
-        far = np.flatnonzero(departure**2 > ORDINARY**2 * total).astype(np.int32)
-        if len(far):
-            system = objective.system
-            if sites.outlying is not None:  # or widened neighbours would pass for calm ones
-                system = system._replace(covariance=problem.covariance.at(values))
-            roughness = self._near.roughness(system, objective.evaluation.trend, far)
-            outlying[far] = outlying_variance(departure[far], variance[far], noise[far], roughness)
-        before = total if sites.outlying is None else total + sites.outlying
-        return outlying, float(np.abs(np.log((total + outlying) / before)).max()) / 2

@@ -87,7 +87,8 @@ class _Fit:
 
     def __init__(self, problem: Problem, advance: Advance, roughly: bool) -> None:
         self.problem, self._advance, self._roughly = problem, advance, roughly
-        self.sites = problem.likelihood.first_sites(problem.mean.level)
+        sites = problem.likelihood.first_sites(problem.mean.level)
+        self.sites = sites._replace(outlying=problem.outlying)
         self._make_space()
         self.solver = problem.solver(self.space.values(self.x))
         self._relaxation: Relaxation | None = None
@@ -124,14 +125,13 @@ class _Fit:
             self._rough = Whitening(self.space, self.space.rough_curvature)
             values = self._descend(self.x, 10 * ROUGH_SLOPE).values
             held = {"dispersion": values["dispersion"]}
-        if problem.has_tails or problem.likelihood.is_iterative:
+        if problem.likelihood.is_iterative:
             self._relaxation = Relaxation(problem, values)
             for _ in range(_FIRST_STEPS):
                 self.sites, error = self._relaxation.step(self._pilot, self.sites, values)
                 if error < _FIRST_ERROR:
                     break
-            if self.sites.outlying is not None or problem.likelihood.is_iterative:
-                self._make_space()
+            self._make_space()
         if held:
             starts = ({**self.space.values(x), **held} for x in self._starts)
             self._starts = [self.space.coordinates(start) for start in starts]

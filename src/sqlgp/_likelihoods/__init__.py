@@ -15,14 +15,15 @@ from sqlgp._likelihoods.pearson import pearson_within_places
 from sqlgp._likelihoods.plug_in import Likelihood
 from sqlgp._likelihoods.ranges import Bounds, check_bounds, events_are_whole
 from sqlgp._likelihoods.sites import Cavities, Normal, Sites, Sweep
-from sqlgp._likelihoods.tails import ORDINARY, outlying_variance
+from sqlgp._likelihoods.tweedie import Tweedie
+from sqlgp._runtime.types import Floats
 
 __all__ = [
     "FAMILIES",
-    "ORDINARY",
     "BaseFamily",
     "Bounds",
     "Cavities",
+    "ExactFamily",
     "Family",
     "Likelihood",
     "Normal",
@@ -31,14 +32,13 @@ __all__ = [
     "check_bounds",
     "events_are_whole",
     "get_family",
-    "outlying_variance",
     "pearson_within_places",
     "published_likelihood",
     "refined_likelihood",
 ]
 
 FAMILIES = {
-    family.name: family for family in (Gaussian(), Poisson(), Bernoulli(), Gamma(), Laplace())
+    family.name: family for family in (Gaussian(), Poisson(), Bernoulli(), Gamma(), Tweedie(), Laplace())
 }
 
 
@@ -70,20 +70,28 @@ def refined_likelihood(
     learns_level: bool,
     is_early: bool = False,
     bounds: Bounds | None = None,
+    calm: Floats | float = 1.0,
+    saved: float | None = None,
 ) -> Likelihood:
-    """The same under "refined"; `is_early` is as in the model's settings."""
+    """The same under "refined"; `is_early` is as in the model's settings.
+
+    A group is wild only as far as its neighbours are `calm`. A dispersion that was `saved` stands
+    for any that is not learned.
+    """
     within, log_counts, nominal = None, None, family.nominal_dispersion
     if scatter is not None and scatter.is_given and family.median_variance:
         if dispersion is None and not is_early:
             within, log_counts = within_medians(family, data, scatter, family.median_variance), 0.0
-    elif scatter is not None and (family.reads_variances or not (scatter.is_given or nominal)):
+    elif scatter is not None and (family.reads_variances or not scatter.is_given):
         is_robust = dispersion is None and not (is_early and family.has_within_term)
         within = (robust_within if is_robust else pooled_within)(family, data, scatter)
         if family.has_within_term or not (scatter.is_given or nominal):
             log_counts = scatter.log_counts
         elif within is not None:
             dispersion = dispersion or within.typical
-    dispersion = dispersion or nominal
+    if within is not None:
+        within = within._replace(inflation=1 + calm * (within.inflation - 1))
+    dispersion = (dispersion or nominal) and (saved or dispersion or nominal)
     if bounds or (isinstance(family, ExactFamily) and (family.has_boundary or not is_early)):
         return Propagated(family, data, dispersion, within, log_counts, learns_level, bounds)
     return Likelihood(family, data, dispersion, within, log_counts)

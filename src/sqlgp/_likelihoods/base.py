@@ -1,11 +1,13 @@
 """What a family must say, with the defaults of the identity link."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
 
+from sqlgp._core import quadrature
 from sqlgp._data.pooling import Pooled, Runs
 from sqlgp._likelihoods.roots import find_roots
 from sqlgp._runtime.types import Flags, Floats, Integers
@@ -54,10 +56,13 @@ class BaseFamily:
     # For a median: the variance of one observation over the dispersion, if the model holds.
     median_variance: float | None = None
     least = -math.inf  # value that has a finite link
+    greatest = math.inf  # value
+    ceiling = math.inf  # on f, as `cap` applies it
     is_linear = False  # whether the inverse link is the identity
     nominal_dispersion: float | None = None  # what it is if the family's own model holds
-    variance_power = 0  # of the mean, to which a group's variance is proportional
+    variance_power = 0.0  # of the mean, to which a group's variance is proportional
     reads_variances = False  # whether the variances within the groups tell the dispersion
+    has_ties = False  # whether rows are often equal by chance
     has_within_term = False  # whether they turn Q into E, rather than fix the dispersion
 
     def natural_variance(self, level: float) -> float | None:
@@ -108,8 +113,46 @@ class BaseFamily:
         mean = anchor + np.sum(data.count / total * (data.values - anchor))
         return float(self.link(self.off_boundary(mean, total))[0])
 
+    def variance_function(self, mean: Floats) -> Floats:
+        """The variance of one observation on the data's scale, at unit dispersion."""
+        return np.abs(mean) ** self.variance_power
+
+    def shows_dispersion(self, totals: Pooled, dof: Floats) -> Flags:
+        """Whether the scatter of the dof + 1 rows behind each of these could say anything."""
+        return self.variance_function(totals.values) > 0
+
+    def lean(self, mean: Floats, residual: Floats) -> Floats:
+        """Pearson's squares are divided by the mean of this, which is about 1 (Fletcher, 2012).
+
+        For events, one in a row of tiny count would otherwise swamp them.
+        """
+        return np.ones_like(mean)
+
+    def mean_ratio(self, dispersion: float, totals: Pooled) -> Floats:
+        """What a degree of freedom adds to Pearson's squares, among rows with these totals."""
+        return np.full(len(totals.values), dispersion)
+
+    def dispersion_of(self, squares: float, dof: Floats, totals: Pooled) -> float | None:
+        """The one at which Pearson's squares have this mean, if there is any."""
+
+        def miss(log: Floats, at: object = None) -> Floats:
+            return np.log([dof @ self.mean_ratio(math.exp(log[0]), totals) / squares])
+
+        if not squares:
+            return None
+        start = np.log([squares / dof.sum()])
+        if miss(start + 10) < 0:
+            return None
+        return math.exp(find_roots(miss, start, np.ones(1), 1e-12, (start - 10, start + 10))[0])
+
+    def given_totals(
+        self, own: Floats, dof: Floats, weight: Floats, totals: Pooled
+    ) -> tuple[Floats, Floats]:
+        """Each group's estimate and degrees of freedom, if `own_dispersions` cannot be unbiased."""
+        return own, dof
+
     def own_dispersions(self, ratio: Floats, count: Floats) -> tuple[Floats, Floats]:
-        """From each group's variance over mean**variance_power, two estimates of its dispersion.
+        """From each group's variance over the variance function, two estimates of its dispersion.
 
         The first is unbiased and about gamma distributed. The second is what the group's mean has
         if it is wild.
@@ -123,6 +166,17 @@ class BaseFamily:
     def effective_size(self, data: Pooled) -> tuple[Floats, str] | None:
         """How many of what decide whether a group's plug-in is sound; None if it always is."""
         return data.count, "observations"
+
+    def with_ceiling(self, ceiling: float) -> Self:
+        """The family whose g(f), in all the methods below, stands for g(min(f, cap)).
+
+        Only a link under which the upper tail can outweigh the rest takes one.
+        """
+        return self
+
+    def cap(self, mu: Floats, variance: Floats) -> Floats:
+        """The most that a normal f can count for; see ceiling.h."""
+        return np.maximum(self.ceiling, mu + 1 / np.sqrt(np.maximum(variance, 1e-300)))
 
     def mean(self, mu: Floats, variance: Floats) -> Floats:
         """The mean of g(f) for normal f."""
@@ -184,14 +238,23 @@ class LogLink(BaseFamily):
     def inverse_link(self, f: Floats) -> Floats:
         return np.exp(f)
 
+    def with_ceiling(self, ceiling: float) -> Self:
+        capped = copy.copy(self)
+        capped.ceiling = ceiling
+        return capped
+
     def mean(self, mu: Floats, variance: Floats) -> Floats:
-        return np.exp(mu + variance / 2)
+        return np.exp(self.link_of_mean(mu, variance))
 
     def centre(self, eta: Floats, variance: Floats) -> Floats:
-        return eta - variance / 2
+        if self.ceiling == math.inf:
+            return eta - variance / 2
+        return quadrature.capped_centre(self.ceiling, eta, variance)
 
     def link_of_mean(self, mu: Floats, variance: Floats) -> Floats:
-        return mu + variance / 2
+        if self.ceiling == math.inf:
+            return mu + variance / 2
+        return quadrature.capped_log_mean(self.ceiling, mu, variance)
 
     def shift_to_average(self, f: Floats, weights: Floats, runs: Runs, target: Floats) -> Floats:
         top = np.maximum.reduceat(f, runs.starts)
@@ -199,7 +262,9 @@ class LogLink(BaseFamily):
         return np.log(np.maximum(target, 1e-300) / average) - top
 
     def std(self, mu: Floats, variance: Floats) -> Floats:
-        return self.mean(mu, variance) * np.sqrt(np.expm1(variance))
+        if self.ceiling == math.inf:
+            return self.mean(mu, variance) * np.sqrt(np.expm1(variance))
+        return quadrature.capped_std(self.ceiling, mu, variance)
 
 
 class ExactFamily(BaseFamily, ABC):

@@ -54,7 +54,10 @@ class Gamma(LogLink, _Unbounded, ExactFamily):
     variance_power = 2
 
     def check(self, values: Floats, unused: Flags, name: str) -> None:
-        rule = "family='gamma' needs positive means. For rates that may be 0, use 'poisson'."
+        rule = (
+            "family='gamma' needs positive means. For amounts that may be 0, use 'tweedie', and "
+            "for rates of events, 'poisson'."
+        )
         require(unused | (values > 0), values, name, rule)
 
     def check_ranges(self, low: Floats, high: Floats, count: Floats, are_whole: bool) -> Faults:
@@ -69,6 +72,10 @@ class Gamma(LogLink, _Unbounded, ExactFamily):
     def pooled_about(self, data: Pooled, f: Floats, runs: Runs) -> tuple[Pooled, Floats]:
         ratios = runs.means(data.values * np.exp(np.clip(-f, -300, 300)), data.count)
         return Pooled(ratios, runs.sums(data.count), None), np.zeros(len(ratios))
+
+    def mean_ratio(self, dispersion: float, totals: Pooled) -> Floats:
+        """The rows' shares of their total are Dirichlet."""
+        return 1 / (1 / dispersion + 1 / totals.count)
 
     def own_dispersions(self, ratio: Floats, count: Floats) -> tuple[Floats, Floats]:
         """Positive rows cannot take ratio / count above 1. For gamma rows it is about beta."""

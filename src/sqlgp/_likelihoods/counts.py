@@ -28,8 +28,7 @@ def _events(low: Floats, high: Floats, count: Floats, are_whole: bool) -> Floats
 
 
 class CountFamily(ExactFamily):
-    greatest = math.inf  # value
-    has_boundary = True
+    has_boundary = has_ties = True
     nominal_dispersion = 1.0
 
     @abstractmethod
@@ -87,6 +86,9 @@ class Poisson(LogLink, CountFamily):
 
     def off_boundary(self, values: Floats, count: Floats) -> Floats:
         return np.where(values > 0, values, 0.5 / count)
+
+    def lean(self, mean: Floats, residual: Floats) -> Floats:
+        return 1 + residual / mean
 
     def with_level_prior(self, data: Pooled, dispersion: float) -> Pooled:
         """Jeffreys's half an event, shared out by exposure."""
@@ -178,6 +180,22 @@ class Bernoulli(CountFamily):
     def off_boundary(self, values: Floats, count: Floats) -> Floats:
         half = np.clip(0.5 / count, 1e-15, 0.5)
         return np.where(values <= 0, half, np.where(values >= 1, 1 - half, values))
+
+    def variance_function(self, mean: Floats) -> Floats:
+        return mean * (1 - mean)
+
+    def shows_dispersion(self, totals: Pooled, dof: Floats) -> Flags:
+        return super().shows_dispersion(totals, dof) & (totals.count > dof + 1)
+
+    def lean(self, mean: Floats, residual: Floats) -> Floats:
+        return 1 + residual * (1 - 2 * mean) / self.variance_function(mean)
+
+    def mean_ratio(self, dispersion: float, totals: Pooled) -> Floats:
+        return dispersion / (1 - 1 / totals.count)
+
+    def own_dispersions(self, ratio: Floats, count: Floats) -> tuple[Floats, Floats]:
+        """Given their total, the successes are hypergeometric."""
+        return ratio * (1 - 1 / count), ratio
 
     def effective_size(self, data: Pooled) -> tuple[Floats, str]:
         return data.count * np.minimum(data.values, 1 - data.values), "events or non-events"

@@ -22,8 +22,9 @@ class Family:
     """A sample quasi-likelihood of your own, given by a link and a variance function.
 
     A group enters the model as ``link(value)`` with variance
-    ``dispersion * variance(value) / count``. The dispersion is 1 unless you set it. Each
-    function takes an array and acts on every entry.
+    ``dispersion * variance(value) / count``. The dispersion is 1 unless you set it or,
+    under "refined", rows at one place show another. Each function takes an array and acts on every
+    entry.
 
     Parameters
     ----------
@@ -71,6 +72,9 @@ class Custom(BaseFamily):
 
     def variance(self, y: Floats) -> Floats:
         return _apply(self.family.variance, y)
+
+    def variance_function(self, mean: Floats) -> Floats:
+        return self.variance(mean) * self.steepness(self.link(mean)) ** 2
 
     def check(self, values: Floats, unused: Flags, name: str) -> None:
         y = np.where(unused, values[np.argmin(unused)], values)

@@ -6,7 +6,7 @@
 #include <math.h>
 
 /* An ExactFamily names its own by `density`. */
-enum { SQ_POISSON, SQ_PROBIT, SQ_GAMMA, SQ_DENSITIES };
+enum { SQ_POISSON, SQ_PROBIT, SQ_GAMMA, SQ_TWEEDIE, SQ_DENSITIES };
 
 static inline double bounded_exp(double f) { return exp(f < 300 ? f : 300); }
 
@@ -77,6 +77,14 @@ static inline double log_likelihood(int density, double f, double y, double *slo
             *information = share * (t < 1e3 ? a * (a - t) : 1) + (1 - share) * b * (b + t);
         }
         return share * rare + (1 - share) * common;
+    }
+    if (density == SQ_TWEEDIE) {
+        double root = bounded_exp(fmax(f / 2, -300)), term = y / root;
+        if (slope) {
+            *slope = term - root;
+            *information = (term + root) / 2;
+        }
+        return -2 * (term + root);
     }
     double term = density == SQ_POISSON ? bounded_exp(f) : y * bounded_exp(-f);
     if (slope) {

@@ -30,10 +30,22 @@ class Within(NamedTuple):
 
 
 def _ratios(family: BaseFamily, data: Pooled, scatter: Scatter) -> tuple[Floats, Floats]:
-    """Each group's variance over mean**power, and its degrees of freedom."""
-    scale = np.abs(data.values) ** family.variance_power
-    dof = np.where(scale > 0, scatter.dof, 0)
-    return np.divide(scatter.squares, scale * dof, out=np.zeros(len(dof)), where=dof > 0), dof
+    """Each group's variance over the variance function, and its degrees of freedom."""
+    at = np.flatnonzero((scatter.dof > 0) & family.shows_dispersion(data, scatter.dof))
+    ratio, dof = np.zeros((2, len(scatter.dof)))
+    mean, dof[at] = data.values[at], scatter.dof[at]
+    scale = family.variance_function(mean)
+    if scatter.residuals is not None:
+        scale *= family.lean(mean, scatter.residuals[at])
+    ratio[at] = scatter.squares[at] / (scale * dof[at])
+    return ratio, dof
+
+
+def toward_nominal(family: BaseFamily, estimate: float, dof: float) -> float:
+    """An estimate from rows, pooled with the dispersion of the family's own model if it has one."""
+    if family.nominal_dispersion is None:
+        return estimate
+    return estimate + (family.nominal_dispersion - estimate) * _NOMINAL_DOF / (_NOMINAL_DOF + dof)
 
 
 def _least(family: BaseFamily, data: Pooled, dof: Floats) -> float:
@@ -46,6 +58,7 @@ def _least(family: BaseFamily, data: Pooled, dof: Floats) -> float:
 def pooled_within(family: BaseFamily, data: Pooled, scatter: Scatter) -> Within | None:
     """Pearson's estimate, with every group taken as ordinary."""
     ratio, dof = _ratios(family, data, scatter)
+    ratio, dof = family.given_totals(ratio, dof, dof, data)
     if not dof.any():
         return None
     typical = max(float(ratio @ dof / dof.sum()), _least(family, data, dof))
@@ -65,10 +78,12 @@ def robust_within(family: BaseFamily, data: Pooled, scatter: Scatter) -> Within 
     ordinary, seen = np.ones(len(dof)), own > 0  # a variance of 0 says nothing of what is wild
     if seen.any():
         ordinary[seen] = _probability_ordinary(own[seen], dof[seen])
-    weight = ordinary * dof
+    own, dof = family.given_totals(own, dof, ordinary * dof, data)
+    if not (weight := ordinary * dof).any():
+        return None
     typical, total = float(own @ weight / weight.sum()), float(weight.sum())
-    if family.nominal_dispersion is not None and not scatter.is_given:
-        typical += (family.nominal_dispersion - typical) * _NOMINAL_DOF / (_NOMINAL_DOF + total)
+    if not scatter.is_given:
+        typical = toward_nominal(family, typical, total)
     typical = max(typical, _least(family, data, dof))
     excess = np.maximum(if_wild / (typical or 1.0), 1)
     inflation = 1 / (ordinary + (1 - ordinary) / excess)

@@ -13,7 +13,7 @@ from sqlgp._core import quadrature
 from sqlgp._data.pooling import Pooled, Runs
 from sqlgp._likelihoods.base import BaseFamily, ExactFamily
 from sqlgp._likelihoods.dispersion import Within
-from sqlgp._likelihoods.plug_in import Likelihood, normal_misfit
+from sqlgp._likelihoods.plug_in import Likelihood, Misfit, normal_misfit
 from sqlgp._likelihoods.ranges import Bounds, Ranges, events_are_whole
 from sqlgp._likelihoods.sites import Cavities, Matched, Normal, Sites, Sweep, Tilted
 from sqlgp._runtime.threads import run_blocks
@@ -78,10 +78,9 @@ class Propagated(Likelihood):
             self._is_rigid[bounds.rows] = bounds.are_alone
         # The sites that move, and that the dispersion scales as a whole.
         self._scaled = (self._is_bounded | bool(self._exact)) & ~self._is_rigid
-        data = self.data
         if self._exact and learns_level:
-            data = self._exact.with_level_prior(data, dispersion or 1)
-        self._y, self._n = data.values[self._seen], data.count[self._seen]
+            self.counted = self._exact.with_level_prior(self.data, dispersion or 1)
+        self._y, self._n = self.counted.values[self._seen], self.counted.count[self._seen]
 
     def _ranges_of(self, bounds: Bounds) -> Ranges:
         are_whole = events_are_whole(self.data.values[self._seen], self.data.count[self._seen])
@@ -246,7 +245,7 @@ class Propagated(Likelihood):
         v = np.divide(sites.v, mean - sites.s, out=sites.v.copy(), where=far)
         return sites._replace(s=np.where(far, mean - 1, sites.s), v=v)
 
-    def _misfit(self, mean: Floats, places: Runs) -> tuple[Floats, Floats, Floats]:
+    def misfit(self, mean: Floats, places: Runs) -> Misfit:
         """A bounded group counts as the value in its range that fits best."""
         data, plug_in = self.data, self.plug_in[:2]
         if self._ranges:
@@ -257,7 +256,7 @@ class Propagated(Likelihood):
         s, v = plug_in if data is self.data else self.family.plug_in(data.values, data.count)
         if not self._exact:
             return normal_misfit(s - mean, v, places)
-        return s - mean, v, 2 * data.count * self._exact.half_deviance(mean, data.values)
+        return Misfit(s - mean, v, 2 * data.count * self._exact.half_deviance(mean, data.values))
 
     def smoothed(self, sites: Sites, cavity: Normal, dispersion: float) -> Normal:
         """Under the exact likelihood: where no event was seen, a Gaussian's upper tail is false."""

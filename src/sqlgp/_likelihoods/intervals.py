@@ -28,7 +28,18 @@ def statistic_quantile(
     if sampling is None:
         noise = dispersion * family.variance(family.inverse_link(mu)) / n
         return family.inverse_link(mu + z * np.sqrt(variance + noise))
+    c = _tabled_threshold(sampling, z, mu, variance, n, dispersion)
+    if family.ceiling < np.inf:  # the statistic is then no greater than it would be at the cap
+        cap = family.cap(mu, variance)
+        if (at := np.flatnonzero(cap < mu + 5 * np.sqrt(variance))).size:
+            at_cap = cap[at], np.full(len(at), 1e-12), n[at], dispersion[at]
+            c[at] = np.minimum(c[at], _tabled_threshold(sampling, z, *at_cap))
+    return sampling.statistic(c, n, dispersion, discrete)
 
+
+def _tabled_threshold(
+    sampling: Sampling, z: float, mu: Floats, variance: Floats, n: Floats, dispersion: Floats
+) -> Floats:
     least, greatest = sampling.threshold_range(n, dispersion)
     (f, size, unit), std = sampling.reduce(mu, n, dispersion), np.sqrt(variance)
     with np.errstate(divide="ignore"):
@@ -38,7 +49,7 @@ def statistic_quantile(
     if (gaps := np.flatnonzero(np.isnan(c))).size:
         limits = least[gaps], greatest[gaps]
         c[gaps] = threshold(sampling, z, mu[gaps], std[gaps], n[gaps], dispersion[gaps], limits)
-    return sampling.statistic(np.clip(c, least, greatest), n, dispersion, discrete)
+    return np.clip(c, least, greatest)
 
 
 @lru_cache(maxsize=8)

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -19,11 +19,28 @@ _RANGE = 1e12  # of a learned dispersion about its unit; any less noise is lost 
 _UNSEEN_DOF = 8.0
 
 
-def normal_misfit(departure: Floats, v: Floats, places: Runs) -> tuple[Floats, Floats, Floats]:
-    """`Likelihood._misfit` for groups with normal likelihoods."""
+class Misfit(NamedTuple):
+    """How far the data of each place are from some latent values, at unit dispersion."""
+
+    departure: Floats
+    v: Floats
+    deviance: Floats
+
+    def noise(self, dispersion: float, deviance: Floats | None = None) -> Floats:
+        """The variance of a normal likelihood that falls as far over each departure.
+
+        A `deviance` that is given is at that dispersion.
+        """
+        usual, squares = dispersion * self.v, self.departure**2
+        deviance = self.deviance / dispersion if deviance is None else deviance
+        far = (deviance > 1e-6) & (squares > 1e-6 * usual)  # or rounding decides the ratio
+        return np.divide(squares, deviance, out=usual, where=far)
+
+
+def normal_misfit(departure: Floats, v: Floats, places: Runs) -> Misfit:
     if not places.are_single:
         departure, v = places.means(departure, 1 / v), 1 / places.sums(1 / v)
-    return departure, v, departure**2 / v
+    return Misfit(departure, v, departure**2 / v)
 
 
 class Likelihood:
@@ -32,6 +49,7 @@ class Likelihood:
     Attributes
     ----------
     data : the groups, with the count of a wild one reduced.
+    counted : those, with any pseudo-observations that stand for the prior on the level.
     plug_in : the paper's sites.
     dispersion : its value if it is held or given by the family, and None if it is to be learned.
     within : what the scatter within the groups says of it, if anything.
@@ -53,6 +71,7 @@ class Likelihood:
         """`log_counts` is that of `Scatter`, if the scatter is to be part of the objective."""
         self.family, self.dispersion, self.within = family, dispersion, within
         self.data = data if within is None else data._replace(count=data.count / within.inflation)
+        self.counted = self.data
         with np.errstate(over="ignore", divide="ignore"):
             self.plug_in = Sites(*family.plug_in(data.values, self.data.count))
         if not (usable := (self.plug_in.v > 0) & (self.plug_in.v < 1e200)).all():
@@ -148,23 +167,32 @@ class Likelihood:
         constant = (self.within_dof * (math.log(2 * math.pi) + peak) + self._log_counts) / 2
         return value + term - constant, slope + term_slope
 
-    def departures(self, mean: Floats, dispersion: float, places: Runs) -> Normal:
-        """How far each place's data are from these latent values, with the variance of that.
+    def one_row_moves(self) -> Floats:
+        """(2, m) how far down and up each site could be without one wild row.
 
-        The variance is that of the normal likelihood which falls as far over that distance as the
-        place's own. Unless the dispersion is known, that is Student's: a few rows may all be wild.
+        A row moves the mean by at most the standard error that it adds.
         """
-        departure, v, deviance = self._misfit(mean, places)
-        usual, deviance = dispersion * v, deviance / dispersion
-        if self._student_dof is not None:
-            dof = places.sums(self._student_dof)
-            deviance = dof * np.log1p(deviance / dof)
-        far = (deviance > 1e-6) & (departure**2 > 1e-6 * usual)  # or rounding decides the ratio
-        return Normal(departure, np.divide(departure**2, deviance, out=usual, where=far))
+        family, (y, count, _), within = self.family, self.data, self.within
+        if within is None or family.median_variance:
+            return np.zeros((2, len(y)))
+        excess = np.maximum(within.own - within.typical, 0) / (count * within.inflation)
+        error = np.sqrt(excess * family.variance_function(y))
+        with np.errstate(all="ignore"):
+            moves = np.where(error > 0, family.link(y + [[-1], [1]] * error) - self.plug_in.s, 0)
+        return np.where(np.isfinite(moves).all(axis=0), np.sort(moves, axis=0), [[-1e3], [1e3]])
 
-    def _misfit(self, mean: Floats, places: Runs) -> tuple[Floats, Floats, Floats]:
-        """Each place's departure, with its v and its deviance at unit dispersion."""
+    def misfit(self, mean: Floats, places: Runs) -> Misfit:
         return normal_misfit(self.plug_in.s - mean, self.plug_in.v, places)
+
+    def noise_over(self, misfit: Misfit, dispersion: float, places: Runs) -> Floats:
+        """`Misfit.noise`, with Student's tails unless the dispersion is known.
+
+        A few rows may all be wild.
+        """
+        if self._student_dof is None:
+            return misfit.noise(dispersion)
+        dof = places.sums(self._student_dof)
+        return misfit.noise(dispersion, dof * np.log1p(misfit.deviance / (dispersion * dof)))
 
     def sweep(self, sites: Sites, cavity: Normal, dispersion: float) -> Sweep:
         """The step that matches each site to its group's likelihood, if `is_iterative`."""

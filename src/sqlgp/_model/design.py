@@ -76,6 +76,13 @@ class Design:
         log_ratio = float(np.log(sites.v).sum() - np.log(v).sum())
         return Collapsed(means, v, departures, departures @ departures.T, log_ratio)
 
+    def trend(self, gains: Floats) -> Floats:
+        """The mean of each group, with these multiples of the columns after the first."""
+        total = np.zeros(len(self._by_place.number)) + self._known
+        for gain, column in zip(gains, self._columns, strict=True):
+            total += gain * column
+        return total
+
     def apart(self, values: Values, sites: Sites, left: LeftOut) -> Normal:
         """Each group's latent mean given the other places, and each place's variance about it.
 

@@ -17,10 +17,17 @@ from sqlgp._data.pooling import (
 )
 from sqlgp._data.summary import Summary, hidden_rows
 from sqlgp._likelihoods import Bounds
-from sqlgp._model.crowds import find_sites
 from sqlgp._runtime.limits import SMALLEST_NUMBER
 from sqlgp._runtime.types import Flags, Floats, Integers
-from sqlgp._support import Metric, Nodes, Support, central_members, spatial_order, support_of
+from sqlgp._support import (
+    Metric,
+    Nodes,
+    Support,
+    Zones,
+    central_members,
+    spatial_order,
+    support_of,
+)
 
 _BLOCK = 1 << 15
 
@@ -49,10 +56,14 @@ class Groups(NamedTuple):
         return ~np.isin(np.arange(len(self.data.values)), self.bounds.rows if self.bounds else [])
 
     @property
-    def totals(self) -> Pooled:
-        """The value and the count of each place."""
-        values, count, _ = self.data
-        return Pooled(self.by_place.means(values, count), self.by_place.sums(count), None)
+    def member_covariates(self) -> tuple[Floats, Floats] | None:
+        """Those of the members of the fitted areas, with their weights, if there are any."""
+        places = self.places
+        if not isinstance(places, Zones) or places.atlas.zoning.covariates is None:
+            return None
+        peopled = places.index[~places.atlas.zoning.is_uniform[places.index]]
+        _, weights, _, covariates = places.atlas.interior(peopled)
+        return (covariates, weights) if covariates is not None and len(peopled) else None
 
 
 def count_groups(summary: Summary, metric: Metric, pool_points: bool) -> int:
@@ -69,11 +80,13 @@ def make_groups(
     pool_points: bool,
     sites: Integers | None = None,
     nodes: Nodes | None = None,
+    reads_rows: bool = False,
+    has_ties: bool = False,
 ) -> Groups:
     """Rows in one cell or area are pooled, and with `pool_points` so are those at one point.
 
-    `sites` numbers the rows at points from 0 instead, by the place that each is to join. `nodes`
-    are those of the areas of a saved model.
+    A saved model has `sites`, which number its rows from 0 by their places, and the `nodes` of any
+    areas. With `reads_rows`, the scatter is that of the pooled rows, as from `scatter_among_rows`.
     """
     count, hidden = _informative_counts(summary), hidden_rows(summary)
     values = _with_stand_ins(summary, hidden)
@@ -115,11 +128,12 @@ def make_groups(
     if summary.bounds and is_bounded is not None and (at := np.flatnonzero(is_bounded)).size:
         low, high = (end[members[at]] for end in summary.bounds)
         bounds = Bounds(at, low, high, by_place.sizes[place_of[at]] == 1)
-    scatter = scatter_of_variances(data, is_bounded)
-    if scatter is None and not places.is_extended:
+    if reads_rows:
         live = count > 0
         each = Pooled(each.values[live], count[live], None)
-        scatter = scatter_among_rows(group[live], each, data)
+        scatter = scatter_among_rows(group[live], each, data, has_ties)
+    else:
+        scatter = scatter_of_variances(data, is_bounded)
     covariates = None if summary.covariates is None else summary.covariates[members]
     return Groups(
         *(places.take(fitted), data, scatter, places.take(empty), of_row),
@@ -177,14 +191,3 @@ def _split_places(
     group = np.empty(len(rows), dtype=np.int64)
     group[order] = np.argsort(ranked)[number]
     return group, order[is_new][ranked]
-
-
-def crowded_sites(groups: Groups, anisotropic: bool) -> Integers | None:
-    """The `sites` for `make_groups`, if groups at points crowd into far fewer."""
-    if groups.places.is_extended:
-        return None
-    number = find_sites(groups.places.positions, groups.totals, anisotropic)
-    if number is None:
-        return None
-    number = np.append(number, number.max() + 1 + np.arange(len(groups.empty)))
-    return number[groups.place_of[groups.of_row]]

@@ -157,6 +157,13 @@ class Latent:
         """As `Design.cavities`."""
         return self._problem.design.cavities(self._values, self._sites, self._left_out, is_ordinary)
 
+    def apart(self) -> Normal:
+        """Each group given the other places, as if its own were new."""
+        if (runs := self._problem.groups.by_place).are_single:
+            return self.cavities(True)
+        mean, variance = self._problem.design.apart(self._values, self._sites, self._left_out)
+        return Normal(mean, runs.spread(variance))
+
     @cached_property
     def fitted(self) -> Field:
         """At the fitted places, with their own effects."""

@@ -30,7 +30,7 @@ def prior_of_mean(
     s, weights = likelihood.plug_in.s, likelihood.weights
     table = groups.covariates[: len(s)], weights, learns_level
     if natural:
-        slopes = slope_prior(*table, _SLOPE_WITHOUT_UNITS, None)
+        slopes = slope_prior(*table, _SLOPE_WITHOUT_UNITS, None, groups.member_covariates)
         return Mean(level, variance * learns_level, slopes), spread
     level += learns_level * np.average(s - level, weights=weights)
     slopes = slope_prior(*table, variance, s - level)

@@ -10,6 +10,7 @@ import numpy as np
 from sqlgp._covariance import axes_of
 from sqlgp._likelihoods import BaseFamily, Normal, Sites, events_are_whole
 from sqlgp._likelihoods.intervals import statistic_quantile
+from sqlgp._model.calibration import Calibration, calibrate
 from sqlgp._model.latent import Latent
 from sqlgp._model.problem import Problem
 from sqlgp._model.propagation import propagate
@@ -56,11 +57,13 @@ class Model:
         values: Values,
         converged: bool,
         noise: Noise | None,
+        calibration: Calibration | None,
         solver: Solver | None = None,
     ) -> None:
+        """Without a `calibration`, it is found from the table."""
         self.problem, self.sites, self.values = problem, sites, values
         self.summary, self.settings, self.groups = problem.summary, problem.settings, problem.groups
-        self.family, self.mean = self.settings.family, problem.mean
+        self.mean = problem.mean
         self.solver_name, self.check_points = problem.solver_name, self.settings.metric.check
         self._dispersion, self._locate = values["dispersion"], problem.support.locate
         seen = (column[self.groups.seen] for column in self.groups.data[:2])
@@ -70,15 +73,17 @@ class Model:
         solver = solver.for_axes(axes_of(values)) if solver else problem.solver(values)
         self._latent = latent = Latent(problem, sites, values, solver)
         self.converged, self.jitter = converged and latent.converged, latent.jitter
-        self.table = Table(problem, sites, self._dispersion, latent)
+        self.calibration = calibration = calibration or calibrate(problem, sites, values, latent)
+        self.family = calibration.family
+        self.table = Table(problem, sites, self._dispersion, latent, calibration)
         self._solver: Solver | None = None
         self.costs: dict[tuple[bool, bool], float] = {}
 
         is_curved = self.settings.refined and not self.family.is_linear
         has_cells = problem.support.is_extended
         adds_up = (is_curved and has_cells) or problem.support.has_members
-        self._shifts = Shifts(latent, self.table, problem) if adds_up else None
-        self._latent_needs_variance = is_curved and has_cells
+        self._shifts = Shifts(latent, self.table, problem, calibration) if adds_up else None
+        self._latent_needs_variance = is_curved and (has_cells or bool(calibration.tilt))
         self._mean_needs_variance = is_curved and not has_cells
         self._noise = noise
         self._stretch = self.family.stretch(float(latent.within.mean())) if self._shifts else 1.0
@@ -94,9 +99,10 @@ class Model:
         """The mean of f at a point far from all data: its level, slopes and their deviations."""
         latent, held = self._latent, self.settings.prior_mean
         (level, variance), gain = latent.level, 1.0
+        variance += self.values["amplitude"] + self.values["nugget"]
+        of_cell = variance - (0 if self._shifts is None else latent.within.mean())
+        level = float(self.calibration.lift(Normal(*np.array([[level], [of_cell]]))).mean[0])
         if self._shifts is not None:
-            variance += self.values["amplitude"] + self.values["nugget"]
-            of_cell = variance - latent.within.mean()
             gain = math.sqrt(self.family.stretch(variance) / self.family.stretch(of_cell))
             level = matching_mean(self.family, level, of_cell, variance) if held is None else level
         slopes = gain * latent.slopes.mean
@@ -187,10 +193,10 @@ class Model:
         field = self._latent.field(points, True)
         mean, variance = self._latent.with_trend(field, covariates)
         variance *= self.variance_factor(points, variance)
-        if self._shifts is not None:
-            link = self._shifts.from_mean(points, field.mean, covariates)
-            mean = self.family.centre(link, variance)
-        return Normal(mean, variance)
+        if self._shifts is None:
+            return self.calibration.lift(Normal(mean, variance))
+        link = self._shifts.from_mean(points, field.mean, covariates)
+        return Normal(self.family.centre(link, variance), variance)
 
     def latent(self, queries: Queries) -> Normal:
         """The posterior of f at each point."""
@@ -215,7 +221,7 @@ class Model:
     def predict(self, queries: Queries, with_std: bool) -> Sequence[Floats]:
         """The prediction on the data's scale and, if asked, its standard deviation."""
         if with_std or self._mean_needs_variance:
-            return on_data_scale(self.problem, self.latent(queries), with_std)
+            return on_data_scale(self.family, self.settings.refined, self.latent(queries), with_std)
         return (self.family.inverse_link(self._link(queries)),)
 
     def interval(self, queries: Queries, z: float, count: Floats | None) -> tuple[Floats, Floats]:
@@ -236,7 +242,10 @@ class Model:
         """As `interval`. `new` is the count of the new rows, and then as from `scatter_at`."""
         family, (mu, variance) = self.family, f
         if new is None:
-            ends = [family.inverse_link(mu + end * np.sqrt(variance)) for end in (z, -z)]
+            ends = [mu + end * np.sqrt(variance) for end in (z, -z)]
+            if family.ceiling < math.inf:
+                ends[1] = np.minimum(ends[1], family.cap(mu, variance))
+            ends = list(map(family.inverse_link, ends))
         else:
             count, dispersion, within = new
             noise = family.point_dispersion(dispersion, within, mu, self._discrete)

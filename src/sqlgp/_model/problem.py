@@ -11,6 +11,7 @@ from sqlgp import _solvers
 from sqlgp._covariance import CovarianceModel, axes_of
 from sqlgp._data.summary import Summary
 from sqlgp._likelihoods import (
+    Likelihood,
     Normal,
     Sites,
     pearson_within_places,
@@ -18,7 +19,8 @@ from sqlgp._likelihoods import (
     refined_likelihood,
 )
 from sqlgp._model.design import Design, in_solver_units
-from sqlgp._model.groups import Groups, count_groups, crowded_sites, make_groups
+from sqlgp._model.groups import Groups, count_groups, make_groups
+from sqlgp._model.lone import Lone, find_lone, nearest_places
 from sqlgp._model.mean import Mean, Tangent
 from sqlgp._model.mean_prior import prior_of_mean
 from sqlgp._model.settings import Settings
@@ -26,7 +28,7 @@ from sqlgp._model.suitability import check_table
 from sqlgp._parameters import Parameter, Prior, Scales, Values
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._solvers import Evaluation, Solver, System
-from sqlgp._support import Nodes, Zones
+from sqlgp._support import Axes, Nodes, Zones
 
 
 class Objective(NamedTuple):
@@ -37,13 +39,23 @@ class Objective(NamedTuple):
     sites: Sites
 
 
+class Saved(NamedTuple):
+    """What the fit of a saved model decided. The first two have an entry for each row."""
+
+    place: Integers
+    calm: Floats
+    nodes: Nodes | None
+    dispersion: float
+
+
 class Problem:
     """A checked summary with its settings: everything that the hyperparameters leave fixed.
 
     Attributes
     ----------
     latent_variance : a typical variance of f, in which the priors are stated.
-    has_tails : whether an outlying group's effect may have more variance than the nugget.
+    calm : that of `Lone`, for each group.
+    outlying : that of `Lone`, or None if it is 0 everywhere.
     """
 
     def __init__(
@@ -51,13 +63,11 @@ class Problem:
         summary: Summary,
         settings: Settings,
         values_name: str = "values",
-        sites: Integers | None = None,
-        nodes: Nodes | None = None,
+        saved: Saved | None = None,
     ) -> None:
-        """The last two are as for `make_groups`. By default, crowds of rows are looked for."""
         self.summary, self.settings = summary, settings
         check_table(summary, settings, values_name)
-        self.groups = groups = _group(summary, settings, sites, nodes)
+        self.groups = groups = _group(summary, settings, saved)
         self.m = len(groups.places)
         self.solver_name = _solvers.resolve(settings.solver, self.m, settings.n_neighbors)
         self.support, self.empty = groups.places, groups.empty
@@ -73,28 +83,61 @@ class Problem:
                 f"the locations, which span {extent.max():g}. Check its units."
             )
 
+        self._pearson = _pearson(groups, settings)
+        self.calm, self.outlying = np.zeros(len(groups.data.values)), None
+        if saved is not None:
+            fitted = groups.of_row < len(self.calm)
+            self.calm[groups.of_row[fitted]] = saved.calm[fitted]
+        self._read_table(saved and saved.dispersion)
+        if settings.refined and saved is None:
+            self._find_lone_places()
+        self._priors = self._choose_priors()
+
+    def _read_table(self, saved_dispersion: float | None = None) -> None:
+        """Make the likelihood and the mean."""
+        groups, settings = self.groups, self.settings
         table = settings.family, groups.data, groups.scatter, settings.held.get("dispersion")
-        if (pearson := _pearson(groups, settings)) is not None:
-            table = settings.family, groups.data, None, pearson
+        if self._pearson is not None:
+            table = settings.family, groups.data, None, self._pearson
         has_slopes = groups.covariates is not None
         learns_level = (settings.refined or has_slopes) and settings.prior_mean is None
+        self.likelihood: Likelihood
         if settings.refined:
             self.likelihood = refined_likelihood(
-                *table, learns_level, settings.is_early, groups.bounds
+                *table, learns_level, settings.is_early, groups.bounds, self.calm, saved_dispersion
             )
         else:
             self.likelihood = published_likelihood(*table)
         self.mean, self.latent_variance = prior_of_mean(
             self.likelihood, groups, settings, learns_level
         )
+        vars(self).pop("design", None)
         if isinstance(self.support, Zones) and self.support.atlas.zoning.covariates is not None:
             means = self.support.atlas.zoning.mean_covariates
             assert means is not None
             self.mean = self.mean._replace(tangent=Tangent(means, np.zeros(len(means))))
         if self.likelihood.dispersion is None and self.design.n_extra:
             self._read_dispersion_within_places()
-        self.has_tails = settings.refined and "nugget" not in settings.held
-        self._priors = self._choose_priors()
+
+    def _find_lone_places(self) -> None:
+        """Groups count in full until their neighbours are found to be calm."""
+        settings, places = self.settings, self.groups.by_place
+        may_be_wild = self.likelihood.within is not None and "dispersion" not in settings.held
+        if "nugget" in settings.held and not may_be_wild:
+            return
+        near = self.covariance.neighbors(Axes(self.covariance.extent))
+        near = nearest_places(near, self.m)
+
+        def look() -> Lone:
+            sites = self.likelihood.first_sites(self.mean.level)
+            trend = self.design.trend(-self._rough_trend(sites)[1:])
+            return find_lone(self.likelihood, sites, trend, places, near)
+
+        if may_be_wild:
+            self.calm = places.spread(look().calm)
+            self._read_table()
+        if "nugget" not in settings.held and (outlying := look().outlying).any():
+            self.outlying = outlying
 
     def _choose_priors(self) -> dict[str, Prior]:
         if self.settings.is_early or not self.settings.refined:
@@ -134,19 +177,23 @@ class Problem:
         if dof >= max(self.m / 10, 10) and squares > 1e-13 * within[0, 0]:
             self.likelihood = self.likelihood.with_rough_dispersion(squares / dof, float(dof))
 
-    def by_place(self, sites: Sites) -> Sites:
-        """One site for each place, less a rough fit of any covariates."""
-        if self.mean.slopes is None and not self.design.n_extra:
-            return sites
+    def _rough_trend(self, sites: Sites) -> Floats:
+        """The multiples of the design's columns that take any covariates' fit out of the sites."""
         columns, v, _, within, _ = self.design.collapse(sites)
         if self.mean.slopes is None:
-            return Sites(self.mean.level + columns[0], v, sites.outlying)
+            return np.eye(len(columns))[0]
         dispersion = self.likelihood.known_dispersion or self.latent_variance / np.median(sites.v)
         total = self.latent_variance + dispersion * v
         total += 0 if sites.outlying is None else sites.outlying
         within = None if within is None else within / dispersion
-        trend = self.mean.trend(columns / total @ columns.T, 1.0, within)
-        return Sites(self.mean.level + trend.rows[0] @ columns, v, sites.outlying)
+        return self.mean.trend(columns / total @ columns.T, 1.0, within).rows[0]
+
+    def by_place(self, sites: Sites) -> Sites:
+        """One site for each place, less a rough fit of any covariates."""
+        if self.mean.slopes is None and not self.design.n_extra:
+            return sites
+        columns, v, *_ = self.design.collapse(sites)
+        return Sites(self.mean.level + self._rough_trend(sites) @ columns, v, sites.outlying)
 
     def standing_in_for(self, other: "Problem") -> Self:
         """This problem with the mean of a finer one, and its priors."""
@@ -227,31 +274,32 @@ class Problem:
 
 
 def _pearson(groups: Groups, settings: Settings) -> float | None:
-    """The gamma dispersion from within places, if they say more of it than the groups' scatter."""
-    learns = (
-        settings.refined and settings.family.name == "gamma" and "dispersion" not in settings.held
-    )
-    if not learns or groups.covariates is None or groups.bounds is not None:
+    """The dispersion from within places, if they say more of it than the groups' scatter.
+
+    Under the identity link, the likelihood itself holds that estimate.
+    """
+    family, n = settings.family, len(groups.data.values)
+    learns = settings.refined and not family.is_linear and "dispersion" not in settings.held
+    if not learns or groups.covariates is None:
         return None
-    n = len(groups.data.values)
     if n - len(groups.places) <= (0 if groups.scatter is None else groups.scatter.dof.sum()):
         return None
-    return pearson_within_places(groups.data, groups.covariates[:n], groups.by_place)
+    with np.errstate(under="ignore"):
+        return pearson_within_places(
+            family, groups.data, groups.covariates[:n], groups.by_place, groups.seen
+        )
 
 
-def _group(
-    summary: Summary, settings: Settings, sites: Integers | None, nodes: Nodes | None
-) -> Groups:
-    metric, finds_crowds = settings.metric, settings.refined and not settings.is_early
-    pools = finds_crowds or summary.covariates is not None
+def _group(summary: Summary, settings: Settings, saved: Saved | None) -> Groups:
+    metric, family, reads_rows = settings.metric, settings.family, summary.variance is None
+    if is_refined := settings.refined and not settings.is_early:
+        reads_rows |= not (family.reads_variances or family.median_variance)
+    else:
+        reads_rows &= summary.cell_size is None and summary.areas is None
+    pools, has_ties = is_refined or summary.covariates is not None, is_refined and family.has_ties
     if len(summary) > 10_000:  # a refusal should not wait for the groups to be ordered
         _solvers.resolve(
             settings.solver, count_groups(summary, metric, pools), settings.n_neighbors
         )
-    groups = make_groups(summary, metric, settings.anisotropic, pools, sites, nodes)
-    # A held length scale may be as short as a crowd is wide.
-    if finds_crowds and sites is None and "length_scale" not in settings.held:
-        sites = crowded_sites(groups, settings.anisotropic)
-        if sites is not None:
-            return make_groups(summary, metric, settings.anisotropic, pools, sites)
-    return groups
+    place, nodes = (None, None) if saved is None else (saved.place, saved.nodes)
+    return make_groups(summary, metric, settings.anisotropic, pools, place, nodes, reads_rows, has_ties)

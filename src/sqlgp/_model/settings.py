@@ -28,3 +28,8 @@ class Settings:
     # Fitted by release 0.1.0: without priors, with each row at a point a group of its own, with
     # every variance in E, and with plug-in sites for the gamma family.
     is_early: bool = False
+
+    @property
+    def holds_variances(self) -> bool:
+        """The user has then stated the law of f, and it is taken to the letter."""
+        return "amplitude" in self.held and "nugget" in self.held

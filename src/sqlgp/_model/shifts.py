@@ -14,6 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sqlgp._data.pooling import number_rows
+from sqlgp._likelihoods import Normal
+from sqlgp._model.calibration import Calibration
 from sqlgp._model.latent import Field, Latent
 from sqlgp._model.problem import Problem
 from sqlgp._model.table import Table
@@ -38,9 +40,12 @@ class Shifts:
     It depends on the cell alone, so threads that race for one find the same number.
     """
 
-    def __init__(self, latent: Latent, table: Table, problem: Problem) -> None:
+    def __init__(
+        self, latent: Latent, table: Table, problem: Problem, calibration: Calibration
+    ) -> None:
         self._latent, self._table, self._groups = latent, table, problem.support
-        self._family, self._tangent = problem.settings.family, problem.mean.tangent
+        self._family, self._lift = calibration.family, calibration.lift
+        self._tangent = problem.mean.tangent
         self._level, self._within = latent.level[0], float(latent.within.mean())
         self._slope = self._family.flattening(self._within)
         self._has_covariates = len(latent.centre) > 0
@@ -106,7 +111,9 @@ class Shifts:
         if self._family.is_linear:
             return self._latent.mean(points, covariates)
         mean, variance = self._latent.at(points, covariates)
-        return self._family.link_of_mean(mean, np.maximum(variance - self._within, 0))
+        return self._family.link_of_mean(
+            *self._lift(Normal(mean, np.maximum(variance - self._within, 0)))
+        )
 
     def _find(self, points: Support, slot: Integers, known: _Records) -> tuple[_Records, Integers]:
         """The records of the cells that hold these points, and each point's number among them."""
@@ -147,7 +154,7 @@ class Shifts:
             mean, variance = latent.with_trend(
                 elsewhere, None if covariates is None else covariates[others]
             )
-            target[others] = family.mean(mean + offsets, variance)
+            target[others] = family.mean(*self._lift(Normal(mean + offsets, variance)))
         nodes, weights, runs, of_members = cells.interior()
         points = Points(cells.metric, nodes, group[runs.number].astype(np.int32))
         f = self._slope * (latent.mean(points) - self._level)

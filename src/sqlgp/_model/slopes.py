@@ -74,14 +74,23 @@ def _gains(covariates: Floats, weights: Floats, centre: Floats) -> Floats:
 
 
 def slope_prior(
-    covariates: Floats, weights: Floats, is_centred: bool, variance: float, s: Floats | None
+    covariates: Floats,
+    weights: Floats,
+    is_centred: bool,
+    variance: float,
+    s: Floats | None,
+    members: tuple[Floats, Floats] | None = None,
 ) -> Slopes:
     """`variance` is that of a slope for each of its column's units.
 
-    The prior's mean is 0, or else the least-squares fit to `s`.
+    The prior's mean is 0, or else the least-squares fit to `s`. A slope acts on any `members` of
+    the groups, so their covariates and weights set the units.
     """
     centre = _centre(covariates, weights) if is_centred else np.zeros(covariates.shape[1])
     gain = _gains(covariates, weights, centre)
+    if members is not None:
+        of_members = _gains(*members, centre)
+        gain = np.where(of_members > 0, np.minimum(gain, of_members), gain)
     sizes, directions = _spectrum(covariates, weights, centre, gain)
     seen = sizes > _NULL * sizes[-1]
     unseen = np.where(gain > 0, gain**2 * np.sum(directions[:, ~seen] ** 2, axis=1), 1)

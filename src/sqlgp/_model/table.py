@@ -5,26 +5,34 @@ from functools import cached_property
 
 import numpy as np
 
-from sqlgp._likelihoods import Normal, Sites
+from sqlgp._likelihoods import BaseFamily, Normal, Sites
+from sqlgp._model.calibration import Calibration
 from sqlgp._model.latent import Field, Latent
 from sqlgp._model.problem import Problem
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats
 
 
-def on_data_scale(problem: Problem, f: Normal, with_std: bool) -> Sequence[Floats]:
+def on_data_scale(family: BaseFamily, refined: bool, f: Normal, with_std: bool) -> Sequence[Floats]:
     """The prediction for a latent posterior and, if asked, its standard deviation."""
-    family = problem.settings.family
-    centre = family.mean(*f) if problem.settings.refined else family.inverse_link(f.mean)
+    centre = family.mean(*f) if refined else family.inverse_link(f.mean)
     return (centre, family.std(*f)) if with_std else (centre,)
 
 
 class Table:
     """Immutable apart from caches."""
 
-    def __init__(self, problem: Problem, sites: Sites, dispersion: float, latent: Latent) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        sites: Sites,
+        dispersion: float,
+        latent: Latent,
+        calibration: Calibration,
+    ) -> None:
         self._problem, self._sites, self._dispersion = problem, sites, dispersion
-        self._latent, self._groups = latent, problem.groups
+        self._latent, self._groups, self._calibration = latent, problem.groups, calibration
+        self._refined = problem.settings.refined
 
     @cached_property
     def _idle(self) -> Normal:
@@ -51,11 +59,15 @@ class Table:
         with np.errstate(under="ignore"):
             if exact := self._problem.likelihood.smoothed(self._sites, cavities, dispersion):
                 return exact.mean, np.sqrt(exact.variance)
-            return on_data_scale(self._problem, self._sites.times(cavities, dispersion), True)
+            posterior = self._sites.times(cavities, dispersion)
+            return on_data_scale(self._problem.settings.family, self._refined, posterior, True)
 
     def smoothed(self) -> Floats:
         """(2, rows) the mean and standard deviation of each row's group on the data's scale."""
-        idle = on_data_scale(self._problem, self._idle, True)
+        (mean, variance), calibration = self._idle, self._calibration
+        is_new = self._groups.place_of[len(self._sites.s) :] >= self._problem.m
+        f = Normal(np.where(is_new, calibration.lift(self._idle).mean, mean), variance)
+        idle = on_data_scale(calibration.family, self._refined, f, True)
         return np.concatenate([self._smoothed, idle], axis=1)[:, self._groups.of_row]
 
     def leave_one_out(self) -> Floats:
@@ -72,7 +84,7 @@ class Table:
     @cached_property
     def places(self) -> tuple[Floats, Floats | None]:
         """The value of each fitted place on the data's scale, and the covariates that it is for."""
-        groups, values, family = self._groups, self._smoothed[0], self._problem.settings.family
+        groups, values, family = self._groups, self._smoothed[0], self._calibration.family
         runs, count, latent = groups.by_place, groups.data.count, self._latent
         covariates = self._problem.terms[0]
         covariates = None if covariates is None else covariates[: len(count)]

@@ -155,4 +155,7 @@ class Scorer:
         with blas_threads(self.n_threads), np.errstate(under="ignore"):
             draws = square_root(covariance) @ rng.standard_normal((len(mu), n_samples))
             draws += mu[:, None]
-            return self.model.family.inverse_link(draws)
+            family = self.model.family
+            if family.ceiling < math.inf:
+                np.minimum(draws, family.cap(mu, covariance.diagonal())[:, None], out=draws)
+            return family.inverse_link(draws)

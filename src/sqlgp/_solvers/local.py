@@ -4,7 +4,7 @@ import numpy as np
 
 from sqlgp._covariance import CovarianceModel
 from sqlgp._runtime.threads import run_blocks
-from sqlgp._runtime.types import Floats, Indices
+from sqlgp._runtime.types import Floats
 from sqlgp._solvers.base import LeftOut, System, Trend
 from sqlgp._solvers.observed import Observed, block_size
 from sqlgp._support import Axes
@@ -19,21 +19,14 @@ class Neighborhoods:
         self._groups, k = np.arange(model.m, dtype=np.int32), max(min(_NEIGHBORS, model.m - 1), 1)
         self._near = model.neighbors(axes).of_groups(self._groups, k)
 
-    def _krige(self, observed: Observed, groups: Indices, *wanted: str) -> dict[str, Floats]:
-        def work(begin: int, end: int) -> dict[str, Floats]:
-            some = groups[begin:end]
-            return observed.krige(some, self._near[some], len(observed.columns), *wanted)
-
-        parts = run_blocks(work, len(groups), block_size(self._near.shape[1]))
-        return {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
-
     def left_out(self, system: System, trend: Trend) -> LeftOut:
         covariance, columns = system.covariance.rough, trend.rows @ system.columns
-        found = self._krige(Observed(covariance, system.noise, columns), self._groups)
-        variance = np.maximum(covariance.own_correlations - found["explained"], 0)
-        return LeftOut(trend, found["means"], columns - found["means"], variance, None)
+        observed, size = Observed(covariance, system.noise, columns), block_size(self._near.shape[1])
 
-    def roughness(self, system: System, trend: Trend, groups: Indices) -> Floats:
-        """For each of these groups, r' A^-1 r / k among its k neighbours; 1 is expected."""
-        observed = Observed(system.covariance.rough, system.noise, trend.rows[:1] @ system.columns)
-        return self._krige(observed, groups, "squares")["squares"] / self._near.shape[1]
+        def work(begin: int, end: int) -> Floats:
+            found = observed.krige(self._groups[begin:end], self._near[begin:end], len(columns))
+            return np.vstack([found["means"], found["explained"]])
+
+        found = np.hstack(run_blocks(work, len(self._groups), size))
+        variance = np.maximum(covariance.own_correlations - found[-1], 0)
+        return LeftOut(trend, found[:-1], columns - found[:-1], variance, None)

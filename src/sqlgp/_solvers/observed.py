@@ -61,12 +61,7 @@ class Observed:
         Each response gets the least jitter that works for it, whatever else is in the batch.
         """
         n = len(near)
-        shapes = {
-            "means": (n_columns, n),
-            "explained": (n,),
-            "squares": (n,),
-            "weights": near.shape,
-        }
+        shapes = {"means": (n_columns, n), "explained": (n,), "weights": near.shape}
         results = {name: np.empty(shapes[name]) for name in ("means", "explained", *wanted)}
 
         def attempt(jitter: float) -> dict[str, Floats] | None:
