@@ -23,6 +23,6 @@ def migrate(
         # variance or by its rows at a point, and in neither of these two families.
         at_points = summary.cell_size is None and summary.areas is None
         calm = (at_points or summary.variance is not None) and family not in ("bernoulli", None)
-        fitted = fitted | {"ceiling": None, "tilt": 0}
+        fitted = fitted | {"ceiling": None, "tilt": 0, "slope_error": 0}
         columns = np.vstack([columns, np.full(len(summary), calm)])
     return fitted, columns

@@ -50,6 +50,7 @@ def write_model(path: FilePath, model: Model, n_threads: int | None, verbose: bo
         "level_variance": model.mean.variance,
         "ceiling": None if math.isinf(model.family.ceiling) else model.family.ceiling,
         "tilt": model.calibration.tilt,
+        "slope_error": model.slope_error,
         "early": model.settings.is_early,
         "solver": model.solver_name,
         "converged": bool(model.converged),
@@ -111,7 +112,7 @@ def read_model(path: FilePath, family: Family | None, allow_large: bool) -> Mode
             held = checks.real(fitted["prior_mean"], "prior_mean")
             settings = dataclasses.replace(settings, prior_mean=held)
         values = _decode_values(fitted, settings, summary.locations.shape[1])
-        converged, calibration = flag(fitted, "converged"), _decode_calibration(fitted, settings)
+        converged, calibration = flag(fitted, "converged"), _decode_calibration(fitted)
         flag(arguments, "verbose")
 
     other_family = f"Cannot load {path}: family is not the one that the model was fitted with"
@@ -141,7 +142,8 @@ def read_model(path: FilePath, family: Family | None, allow_large: bool) -> Mode
         )
     with _blaming(invalid), limit_threads(checked_threads(arguments["n_threads"])):
         sites = _by_group(problem.groups, saved_sites)
-        model = make_model(problem, sites, values, converged, calibration)
+        error = checks.real(fitted["slope_error"], "slope_error")
+        model = make_model(problem, sites, values, converged, calibration, error)
         if not model.is_finite():
             raise ValueError("Its predictions are not finite.")
     return model
@@ -189,11 +191,9 @@ def _decode_mean(fitted: dict[str, Any], arrays: dict[str, Floats], summary: Sum
     )
 
 
-def _decode_calibration(fitted: dict[str, Any], settings: Settings) -> Calibration:
-    family, prior = settings.family, fitted["amplitude"] + fitted["nugget"]
-    if fitted["ceiling"] is not None:
-        family = family.with_ceiling(checks.real(fitted["ceiling"], "ceiling"))
-    return Calibration(family, checks.real(fitted["tilt"], "tilt"), prior)
+def _decode_calibration(fitted: dict[str, Any]) -> Calibration:
+    ceiling = math.inf if fitted["ceiling"] is None else checks.real(fitted["ceiling"], "ceiling")
+    return Calibration(ceiling, checks.real(fitted["tilt"], "tilt"))
 
 
 def _decode_nodes(arrays: dict[str, Floats], summary: Summary, settings: Settings) -> Nodes | None:

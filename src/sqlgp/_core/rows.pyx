@@ -18,6 +18,12 @@ cdef inline int64_t cell_of(double x, double origin, double size) noexcept nogil
     return whole - (whole > cells)
 
 
+cdef int require_matrix(Py_buffer *view) except -1:
+    if view.ndim != 2 or view.format[0] != c"d" or view.format[1] != 0:
+        raise TypeError("expected a matrix of native float64 entries")
+    return 0
+
+
 def first_beyond(X, double limit):
     """The first row of a matrix with a NaN or an entry larger in size than `limit`, or -1."""
     cdef Py_buffer view
@@ -25,8 +31,7 @@ def first_beyond(X, double limit):
     cdef const char *row
     PyObject_GetBuffer(X, &view, PyBUF_RECORDS_RO)
     try:
-        if view.ndim != 2 or view.format[0] != c"d" or view.format[1] != 0:
-            raise TypeError("expected a matrix of native float64 entries")
+        require_matrix(&view)
         with nogil:
             for i in range(view.shape[0]):
                 row = <const char *>view.buf + i * view.strides[0]
@@ -38,6 +43,36 @@ def first_beyond(X, double limit):
     finally:
         PyBuffer_Release(&view)
     return found
+
+
+def first_outside(X, limits):
+    """The row and column of the first entry of a matrix outside its column's (2, p) limits.
+
+    The row is -1 if there is none.
+    """
+    cdef Py_buffer view
+    cdef Py_ssize_t i, j, p, row = -1, column = 0
+    cdef const double *ends
+    cdef const char *entries
+    cdef double x
+    PyObject_GetBuffer(X, &view, PyBUF_RECORDS_RO)
+    try:
+        require_matrix(&view)
+        p = view.shape[1]
+        ends = reals(limits, 2 * p)
+        with nogil:
+            for i in range(view.shape[0]):
+                entries = <const char *>view.buf + i * view.strides[0]
+                for j in range(p):
+                    x = (<const double *>(entries + j * view.strides[1]))[0]
+                    if x < ends[j] or x > ends[p + j]:
+                        row, column = i, j
+                        break
+                if row >= 0:
+                    break
+    finally:
+        PyBuffer_Release(&view)
+    return row, column
 
 
 def rescale(x, double gain, double offset):

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from sqlgp._fitting.members import optimize_with_members
+from sqlgp._fitting import stretch
+from sqlgp._fitting.members import doubts_about_members, optimize_with_members
 from sqlgp._fitting.noise import local_noise
 from sqlgp._likelihoods import Sites
 from sqlgp._model import (
@@ -34,10 +35,11 @@ def make_model(
     values: Values,
     converged: bool,
     calibration: Calibration | None,
+    slope_error: float,
     solver: Solver | None = None,
 ) -> Model:
     noise = local_noise(problem, values["dispersion"])
-    return Model(problem, sites, values, converged, noise, calibration, solver)
+    return Model(problem, sites, values, converged, noise, calibration, slope_error, solver)
 
 
 def _level_of_cells(problem: Problem, values: Values) -> float | None:
@@ -49,8 +51,8 @@ def _level_of_cells(problem: Problem, values: Values) -> float | None:
     if level is None or family.is_linear or not problem.support.is_extended:
         return None
     total = values["amplitude"] + values["nugget"]
-    within = values["amplitude"] * (1 - problem.covariance.at(values).own_correlations.mean())
-    return matching_mean(family, level, total, total - within)
+    within = problem.within_places(values)
+    return matching_mean(family, level, total * family.stretch(within), total - within)
 
 
 def fit(problem: Problem, advance: Advance) -> Model:
@@ -76,10 +78,13 @@ def fit(problem: Problem, advance: Advance) -> Model:
             problem = problem.with_mean(problem.mean._replace(level=level))
             sites, settled = propagate(problem, solver, sites, values, 1e-6, 200)
             converged &= settled
-        model = make_model(problem, sites, values, converged, None, solver)
+        error = stretch.slope_error(problem, sites, values)
+        model = make_model(problem, sites, values, converged, None, error, solver)
+        doubts = doubts_about_members(problem)
         if problem.settings.refined and not problem.settings.holds_variances:
-            for fault in fitness_of(model).faults:
-                warn(fault, SqlgpWarning)
+            doubts += fitness_of(model).faults
+    for doubt in doubts:
+        warn(doubt, SqlgpWarning)
     if not converged:
         warn(
             "The fit stopped before it converged; the best values found are kept. Try holding "

@@ -6,6 +6,7 @@ it is replaced by its tangent at the fitted slopes, as in the Gauss-Newton metho
 
 import numpy as np
 
+from sqlgp._data.zoning import plain
 from sqlgp._fitting.strategy import Optimum, optimize
 from sqlgp._model import Damping, Latent, Problem, Tangent
 from sqlgp._runtime.progress import Advance
@@ -64,6 +65,29 @@ def _settle(problem: Problem, optimum: Optimum) -> tuple[Problem, Optimum, float
         if max(change, error) < _TOLERANCE:
             return problem, Optimum(sites, values, converged, solver), total
     return problem, Optimum(sites, values, False, solver), 0.0
+
+
+def doubts_about_members(problem: Problem) -> list[str]:
+    """A warning if a slope makes a few extreme members speak for their area, and it for all."""
+    places, tangent = problem.support, problem.mean.tangent
+    if tangent is None or not isinstance(places, Zones) or problem.m < 10:
+        return []
+    zoning = places.atlas.zoning
+    zones = places.index[~zoning.is_uniform[places.index]]
+    assert zoning.mean_covariates is not None
+    means = zoning.mean_covariates[zones]
+    if not len(zones):
+        return []
+    pulled = tangent.covariates[zones] - means
+    squares = (pulled - np.median(pulled, axis=0)) ** 2
+    rest = squares.sum(axis=0) - squares + len(zones) * means.var(axis=0)
+    names = zoning.covariate_names
+    return [
+        f"The slope of column {names[column] if names else column!r} of the members' covariates "
+        f"rests on the most extreme members of the area {plain(zoning.labels[zones])[at]!r}, and "
+        "their own answers may be far off. Fit on the column's logarithm, or clip it."
+        for at, column in np.argwhere(squares > rest + 1e-18 * means**2)[:1].tolist()
+    ]
 
 
 def optimize_with_members(problem: Problem, advance: Advance) -> tuple[Problem, Optimum]:

@@ -46,7 +46,7 @@ class LocalNoise:
         variances = variances.with_mean(variances.mean._replace(level=0.0))
         with np.errstate(under="ignore"):
             sites, values, _, solver = optimize(variances, silent, roughly=True)
-            return Model(variances, sites, values, True, None, Calibration(settings.family), solver)
+            return Model(variances, sites, values, True, None, Calibration(), solver=solver)
 
     @cached_property
     def of_groups(self) -> Floats:

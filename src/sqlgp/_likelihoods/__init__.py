@@ -38,7 +38,7 @@ __all__ = [
 ]
 
 FAMILIES = {
-    family.name: family for family in (Gaussian(), Poisson(), Bernoulli(), Gamma(), Tweedie(), Laplace())
+    family.name: family for family in (Gaussian(), Poisson(), Bernoulli(), Gamma(), Laplace(), Tweedie())
 }
 
 

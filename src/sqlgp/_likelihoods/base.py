@@ -167,10 +167,11 @@ class BaseFamily:
         """How many of what decide whether a group's plug-in is sound; None if it always is."""
         return data.count, "observations"
 
-    def with_ceiling(self, ceiling: float) -> Self:
-        """The family whose g(f), in all the methods below, stands for g(min(f, cap)).
+    def with_ceiling(self, ceiling: float, within: float = 0.0) -> Self:
+        """The family whose g(f), in the means and deviations below, stands for g(min(f, cap)).
 
-        Only a link under which the upper tail can outweigh the rest takes one.
+        Only a link under which the upper tail can outweigh the rest takes one. It acts on points,
+        so a family for places needs the variance of f `within` those.
         """
         return self
 
@@ -231,6 +232,7 @@ class BaseFamily:
 
 class LogLink(BaseFamily):
     least = 1e-300
+    _within = 0.0
 
     def link(self, y: Floats) -> Floats:
         return np.log(y)
@@ -238,9 +240,9 @@ class LogLink(BaseFamily):
     def inverse_link(self, f: Floats) -> Floats:
         return np.exp(f)
 
-    def with_ceiling(self, ceiling: float) -> Self:
+    def with_ceiling(self, ceiling: float, within: float = 0.0) -> Self:
         capped = copy.copy(self)
-        capped.ceiling = ceiling
+        capped.ceiling, capped._within = ceiling, within
         return capped
 
     def mean(self, mu: Floats, variance: Floats) -> Floats:
@@ -249,12 +251,12 @@ class LogLink(BaseFamily):
     def centre(self, eta: Floats, variance: Floats) -> Floats:
         if self.ceiling == math.inf:
             return eta - variance / 2
-        return quadrature.capped_centre(self.ceiling, eta, variance)
+        return quadrature.capped_centre(self.ceiling, eta, variance + self._within) + self._within / 2
 
     def link_of_mean(self, mu: Floats, variance: Floats) -> Floats:
         if self.ceiling == math.inf:
             return mu + variance / 2
-        return quadrature.capped_log_mean(self.ceiling, mu, variance)
+        return quadrature.capped_log_mean(self.ceiling, mu - self._within / 2, variance + self._within)
 
     def shift_to_average(self, f: Floats, weights: Floats, runs: Runs, target: Floats) -> Floats:
         top = np.maximum.reduceat(f, runs.starts)
@@ -264,6 +266,8 @@ class LogLink(BaseFamily):
     def std(self, mu: Floats, variance: Floats) -> Floats:
         if self.ceiling == math.inf:
             return self.mean(mu, variance) * np.sqrt(np.expm1(variance))
+        if self._within:
+            mu = quadrature.capped_centre(self.ceiling, self.link_of_mean(mu, variance), variance)
         return quadrature.capped_std(self.ceiling, mu, variance)
 
 

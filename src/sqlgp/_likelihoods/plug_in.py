@@ -33,8 +33,8 @@ class Misfit(NamedTuple):
         """
         usual, squares = dispersion * self.v, self.departure**2
         deviance = self.deviance / dispersion if deviance is None else deviance
-        far = (deviance > 1e-6) & (squares > 1e-6 * usual)  # or rounding decides the ratio
-        return np.divide(squares, deviance, out=usual, where=far)
+        far = squares > 1e-6 * usual  # or rounding decides the ratio
+        return np.divide(squares, np.maximum(deviance, 1e-12), out=usual, where=far)
 
 
 def normal_misfit(departure: Floats, v: Floats, places: Runs) -> Misfit:

@@ -66,10 +66,10 @@ class Averages:
             covariates = members.runs.means(found.covariates.T, members.weights * tilt + 1e-300).T
         return self._cutter.cut(members, tilt), covariates
 
-    def _factor(self, members: Members, variance: Floats, within: Floats) -> Floats:
+    def _factor(self, members: Members, within: Floats) -> Floats:
         """That of the members' variances, as far as the area is smaller than a fitted place."""
         runs, typical = members.runs, self._model.gaussian.within.mean()
-        of_members = self._model.variance_factor(members.points, runs.spread(variance))
+        of_members = self._model.variance_factor(members.points)
         smallness = 1 - np.minimum(within / max(typical, 1e-300), 1)
         return 1 + (runs.sums(members.weights * of_members) - 1) * smallness
 
@@ -90,7 +90,7 @@ class Averages:
                     pieces.sums(begin, end), some
                 )
                 variance[begin:end] = matrix.diagonal()
-        variance *= self._factor(found.members, variance, within)
+        variance *= self._factor(found.members, within)
         return Normal(self._centred(found, variance), variance), within
 
     def latent(self, queries: AreaQueries) -> Normal:
@@ -110,7 +110,7 @@ class Averages:
         pieces, covariates = self._cut(found)
         sums = pieces.sums(0, len(found.mean))
         matrix, within = self._model.gaussian.covariance_of_sums(sums, covariates)
-        factor = np.sqrt(self._factor(found.members, matrix.diagonal(), within))
+        factor = np.sqrt(self._factor(found.members, within))
         matrix *= np.outer(factor, factor)
         return self._centred(found, matrix.diagonal()), matrix
 

@@ -5,6 +5,7 @@ rates have a ceiling, and f is tilted until the places, each predicted from the 
 about the table.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,20 +19,35 @@ from sqlgp._parameters import Values
 from sqlgp._runtime.types import Floats
 
 _NEAR_ENOUGH = 0.05  # of the total
-_TILT_DEVIATION = 0.5  # of the tilt's normal prior, which decides where a few places hold the total
+_TILT_DEVIATION = 1.0  # of the tilt's normal prior, which decides where a few places hold the total
 _MOST_TILT = 5.0
 
 
 class Calibration(NamedTuple):
-    family: BaseFamily  # with any ceiling
+    """What a fit decides of the answers at new places."""
+
+    ceiling: float = math.inf  # on f
     tilt: float = 0.0  # standard deviations, by which f is raised
-    prior: float = 0.0  # the variance of f, beyond which it is raised no further
+
+
+class Calibrated:
+    """The families for points and for whole places under a calibration."""
+
+    def __init__(
+        self, calibration: Calibration, family: BaseFamily, values: Values, latent: Latent
+    ) -> None:
+        self._tilt, self._prior = calibration.tilt, values["amplitude"] + values["nugget"]
+        self.of_points = self.of_places = family
+        if calibration.ceiling < math.inf:
+            self.of_points = family.with_ceiling(calibration.ceiling)
+            self.of_places = family.with_ceiling(calibration.ceiling, float(latent.within.mean()))
 
     def lift(self, f: Normal) -> Normal:
         """The law of f at new places."""
-        if not self.tilt:
+        if not self._tilt:
             return f
-        return Normal(f.mean + self.tilt * np.sqrt(np.minimum(f.variance, self.prior)), f.variance)
+        raised = self._tilt * np.sqrt(np.minimum(f.variance, self._prior))
+        return Normal(f.mean + raised, f.variance)
 
 
 class Totals:
@@ -54,46 +70,51 @@ class Totals:
             beyond = self._values[at] - np.clip(self._values[at], *np.sort(ends, axis=0))
             self.of_lone_places = float(self._count[at] @ beyond)
         self.observed = float(self._count @ self._values)
-        greatest = problem.settings.family.greatest * self._count.sum()
+        self.greatest = problem.settings.family.greatest * self._count.sum()
         # What an error is a share of: for proportions, the total of the rarer outcome.
-        self.size = float(min(self._count @ np.abs(self._values), greatest - self.observed))
+        self.size = float(min(self._count @ np.abs(self._values), self.greatest - self.observed))
 
-    def _means(self, calibration: Calibration) -> Floats:
-        f, family = calibration.lift(self._f), calibration.family
+    def _means(self, calibrated: Calibrated) -> Floats:
+        f, family = calibrated.lift(self._f), calibrated.of_places
         return family.mean(*f) if self._refined else family.inverse_link(f.mean)
 
-    def predicted(self, calibration: Calibration) -> float:
-        return float(self._count @ self._means(calibration))
+    def predicted(self, calibrated: Calibrated) -> float:
+        return float(self._count @ self._means(calibrated))
 
-    def error(self, calibration: Calibration) -> float:
+    def error(self, calibrated: Calibrated) -> float:
         """Roughly the standard deviation of the difference, if the model holds."""
-        family, count = calibration.family, self._count
-        of_places = self._places.sums(count * family.std(*calibration.lift(self._f)))
-        noise = self._dispersion * count @ family.variance_function(self._means(calibration))
+        family, count = calibrated.of_places, self._count
+        of_places = self._places.sums(count * family.std(*calibrated.lift(self._f)))
+        noise = self._dispersion * count @ family.variance_function(self._means(calibrated))
         return float(np.sqrt(of_places @ of_places + noise))
 
 
 def calibrate(problem: Problem, sites: Sites, values: Values, latent: Latent) -> Calibration:
-    settings, dispersion = problem.settings, values["dispersion"]
-    if not settings.refined or settings.holds_variances or not isinstance(settings.family, ExactFamily):
-        return Calibration(settings.family)
+    settings, family, dispersion = problem.settings, problem.settings.family, values["dispersion"]
+    if not settings.refined or not isinstance(family, ExactFamily):
+        return Calibration()
     mean, variance = sites.times(latent.cavities(), dispersion)
-    family = settings.family.with_ceiling(float(np.max(mean + 2 * np.sqrt(variance))))
-    plain = Calibration(family, 0.0, values["amplitude"] + values["nugget"])
-    if settings.prior_mean is not None:
-        return plain
-    totals = Totals(problem, sites, dispersion, latent)
-    before, wanted = totals.predicted(plain), totals.observed - totals.of_lone_places
-    room = _NEAR_ENOUGH * min(wanted, family.greatest * problem.groups.data.count.sum() - wanted)
-    if (goal := min(max(before, wanted - room), wanted + room)) == before:
-        return plain
+    # The points that make up most of a place's rate lie about half their variance above it.
+    within = latent.within.mean()
+    top = np.max(mean + 2 * np.sqrt(variance + within)) + within / 2
+    ceiling = family.with_ceiling(float(top)).ceiling
+    if settings.prior_mean is not None or settings.holds_variances:
+        return Calibration(ceiling)
 
-    def miss(tilt: Floats, at: object = None) -> Floats:
-        return np.array([totals.predicted(plain._replace(tilt=tilt[0])) - goal]) / room
+    def tilted(tilt: float) -> Calibrated:
+        return Calibrated(Calibration(ceiling, tilt), family, values, latent)
+
+    totals = Totals(problem, sites, dispersion, latent)
+    before, wanted = totals.predicted(tilted(0)), totals.observed - totals.of_lone_places
+    room = _NEAR_ENOUGH * min(wanted, totals.greatest - wanted)
+    if not room > 0 or (goal := min(max(before, wanted - room), wanted + room)) == before:
+        return Calibration(ceiling)
+
+    def miss(tilt: Floats, at: object) -> Floats:
+        return np.array([totals.predicted(tilted(tilt[0])) - goal]) / room
 
     limits = np.array([-_MOST_TILT]), np.array([_MOST_TILT])
     tilt = float(find_roots(miss, np.zeros(1), np.array([10.0]), 1e-8, limits)[0])
-    found = plain._replace(tilt=tilt)
-    moved, error = totals.predicted(found) - before, totals.error(found)
+    moved, error = totals.predicted(tilted(tilt)) - before, totals.error(tilted(tilt))
     weight = moved**2 / max(moved**2 + (error * tilt / _TILT_DEVIATION) ** 2, 1e-300)
-    return plain._replace(tilt=tilt * weight)
+    return Calibration(ceiling, tilt * weight)

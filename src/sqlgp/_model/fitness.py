@@ -21,7 +21,7 @@ class Fitness(NamedTuple):
 
 def fitness_of(model: Model) -> Fitness:
     totals = Totals(model.problem, model.sites, model.values["dispersion"], model.gaussian)
-    predicted = totals.predicted(model.calibration)
+    predicted = totals.predicted(model.calibrated)
     faults = _wrong_total(model, totals, predicted) + _too_narrow(model)
     return Fitness(totals.observed, predicted, faults)
 
@@ -38,7 +38,7 @@ def _wrong_total(model: Model, totals: Totals, predicted: float) -> list[str]:
         miss, lone = miss + lone, 0.0
     if not abs(miss) > max(_WRONG_TOTAL * totals.size, 1e-9 * abs(totals.observed)):
         return []
-    if not abs(miss) > _BEYOND_CHANCE * totals.error(model.calibration):
+    if not abs(miss) > _BEYOND_CHANCE * totals.error(model.calibrated):
         return []
     if abs(miss + lone) < abs(miss) / 2:
         cause = (

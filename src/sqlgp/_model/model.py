@@ -10,10 +10,11 @@ import numpy as np
 from sqlgp._covariance import axes_of
 from sqlgp._likelihoods import BaseFamily, Normal, Sites, events_are_whole
 from sqlgp._likelihoods.intervals import statistic_quantile
-from sqlgp._model.calibration import Calibration, calibrate
+from sqlgp._model.calibration import Calibrated, Calibration, calibrate
 from sqlgp._model.latent import Latent
 from sqlgp._model.problem import Problem
 from sqlgp._model.propagation import propagate
+from sqlgp._model.reach import Reach
 from sqlgp._model.shifts import Shifts
 from sqlgp._model.table import Table, on_data_scale
 from sqlgp._parameters import Values
@@ -58,12 +59,17 @@ class Model:
         converged: bool,
         noise: Noise | None,
         calibration: Calibration | None,
+        slope_error: float = 0.0,
         solver: Solver | None = None,
     ) -> None:
-        """Without a `calibration`, it is found from the table."""
+        """Without a `calibration`, it is found from the table.
+
+        `slope_error` is a relative one, which the slopes at points have beyond their posterior's.
+        """
         self.problem, self.sites, self.values = problem, sites, values
         self.summary, self.settings, self.groups = problem.summary, problem.settings, problem.groups
-        self.mean = problem.mean
+        self.mean, self.slope_error = problem.mean, slope_error
+        self.reach = Reach.of(self.groups, self.summary._provenance.covariate_names)
         self.solver_name, self.check_points = problem.solver_name, self.settings.metric.check
         self._dispersion, self._locate = values["dispersion"], problem.support.locate
         seen = (column[self.groups.seen] for column in self.groups.data[:2])
@@ -74,15 +80,16 @@ class Model:
         self._latent = latent = Latent(problem, sites, values, solver)
         self.converged, self.jitter = converged and latent.converged, latent.jitter
         self.calibration = calibration = calibration or calibrate(problem, sites, values, latent)
-        self.family = calibration.family
-        self.table = Table(problem, sites, self._dispersion, latent, calibration)
+        self.calibrated = calibrated = Calibrated(calibration, self.settings.family, values, latent)
+        self.family = calibrated.of_points
+        self.table = Table(problem, sites, self._dispersion, latent, calibrated)
         self._solver: Solver | None = None
         self.costs: dict[tuple[bool, bool], float] = {}
 
         is_curved = self.settings.refined and not self.family.is_linear
         has_cells = problem.support.is_extended
         adds_up = (is_curved and has_cells) or problem.support.has_members
-        self._shifts = Shifts(latent, self.table, problem, calibration) if adds_up else None
+        self._shifts = Shifts(latent, self.table, problem, calibrated) if adds_up else None
         self._latent_needs_variance = is_curved and (has_cells or bool(calibration.tilt))
         self._mean_needs_variance = is_curved and not has_cells
         self._noise = noise
@@ -101,13 +108,14 @@ class Model:
         (level, variance), gain = latent.level, 1.0
         variance += self.values["amplitude"] + self.values["nugget"]
         of_cell = variance - (0 if self._shifts is None else latent.within.mean())
-        level = float(self.calibration.lift(Normal(*np.array([[level], [of_cell]]))).mean[0])
+        level = float(self.calibrated.lift(Normal(*np.array([[level], [of_cell]]))).mean[0])
         if self._shifts is not None:
-            gain = math.sqrt(self.family.stretch(variance) / self.family.stretch(of_cell))
-            level = matching_mean(self.family, level, of_cell, variance) if held is None else level
+            family, variance = self.settings.family, variance * self._stretch
+            gain = math.sqrt(family.stretch(variance) / family.stretch(of_cell))
+            level = matching_mean(family, level, of_cell, variance) if held is None else level
         slopes = gain * latent.slopes.mean
         level = float(level - slopes @ latent.centre) if held is None else held
-        return level, slopes, gain * np.sqrt(latent.slopes.variance)
+        return level, slopes, np.hypot(gain * np.sqrt(latent.slopes.variance), self.slope_error * slopes)
 
     def is_finite(self) -> bool:
         return bool(
@@ -179,22 +187,18 @@ class Model:
         excess = np.maximum(within - observed, 0) / np.maximum(within, 1e-300)
         return np.append(1 - seen * excess, 1)
 
-    def variance_factor(self, points: Support, variance: Floats) -> Floats | float:
+    def variance_factor(self, points: Support) -> Floats | float:
         """From the Gaussian posterior's variance at points in cells, to that of f."""
         if self._scales_cells:
             return self._kept_shares[points.member_of]
-        if self._stretch == 1:
-            return 1.0
-        # The data speak of the link of a cell's mean, and the prior of f itself.
-        prior = self.values["amplitude"] + self.values["nugget"]
-        return 1 + (self._stretch - 1) * np.maximum(1 - variance / prior, 0)
+        return self._stretch  # the data speak of the link of a cell's mean, not of f
 
     def _posterior_at(self, points: Support, covariates: Floats | None) -> Normal:
         field = self._latent.field(points, True)
         mean, variance = self._latent.with_trend(field, covariates)
-        variance *= self.variance_factor(points, variance)
+        variance *= self.variance_factor(points)
         if self._shifts is None:
-            return self.calibration.lift(Normal(mean, variance))
+            return self.calibrated.lift(Normal(mean, variance))
         link = self._shifts.from_mean(points, field.mean, covariates)
         return Normal(self.family.centre(link, variance), variance)
 
@@ -213,9 +217,8 @@ class Model:
         """The latent mean and covariance of some points."""
         points = self._locate(queries.X, queries.zone)
         matrix = self._latent.covariance(points, queries.covariates)
-        factor = np.sqrt(self.variance_factor(points, matrix.diagonal()))
-        if np.ndim(factor):
-            matrix *= np.outer(factor, factor)
+        factor = np.sqrt(self.variance_factor(points))
+        matrix *= np.outer(factor, factor) if np.ndim(factor) else factor**2
         return self.latent_mean(queries), matrix
 
     def predict(self, queries: Queries, with_std: bool) -> Sequence[Floats]:

@@ -207,6 +207,10 @@ class Problem:
         direction = self.covariance.direction("length_scale" in self.settings.held)
         return self.covariance.parameters(scales) + self.likelihood.parameters(scales) + direction
 
+    def within_places(self, values: Values) -> float:
+        """The prior variance of the field within a typical place."""
+        return values["amplitude"] * (1 - self.covariance.at(values).own_correlations.mean())
+
     def solver(self, values: Values) -> Solver:
         kind = _solvers.SOLVERS[self.solver_name]
         return kind(self.covariance, axes_of(values), self.settings.n_neighbors)

@@ -31,5 +31,5 @@ class Settings:
 
     @property
     def holds_variances(self) -> bool:
-        """The user has then stated the law of f, and it is taken to the letter."""
+        """The user has then stated the law of f, and the table is not asked about it."""
         return "amplitude" in self.held and "nugget" in self.held

@@ -15,7 +15,7 @@ import numpy as np
 
 from sqlgp._data.pooling import number_rows
 from sqlgp._likelihoods import Normal
-from sqlgp._model.calibration import Calibration
+from sqlgp._model.calibration import Calibrated
 from sqlgp._model.latent import Field, Latent
 from sqlgp._model.problem import Problem
 from sqlgp._model.table import Table
@@ -41,10 +41,10 @@ class Shifts:
     """
 
     def __init__(
-        self, latent: Latent, table: Table, problem: Problem, calibration: Calibration
+        self, latent: Latent, table: Table, problem: Problem, calibrated: Calibrated
     ) -> None:
         self._latent, self._table, self._groups = latent, table, problem.support
-        self._family, self._lift = calibration.family, calibration.lift
+        self._family, self._lift = calibrated.of_places, calibrated.lift
         self._tangent = problem.mean.tangent
         self._level, self._within = latent.level[0], float(latent.within.mean())
         self._slope = self._family.flattening(self._within)

@@ -5,11 +5,12 @@ import numpy as np
 from sqlgp._data.covariates import Names
 from sqlgp._data.pooling import Pooled
 from sqlgp._data.summary import Summary, cell_sizes, hidden_rows
+from sqlgp._data.zoning import plain
 from sqlgp._likelihoods import Bounds, check_bounds
 from sqlgp._model.groups import Groups
 from sqlgp._model.settings import Settings
 from sqlgp._model.slopes import doubts
-from sqlgp._support import Atlas
+from sqlgp._support import Atlas, Zones, overlapping
 
 
 def check_table(summary: Summary, settings: Settings, values_name: str) -> None:
@@ -44,10 +45,22 @@ def _check_values(summary: Summary, settings: Settings, name: str) -> None:
 def doubts_about(summary: Summary, groups: Groups, settings: Settings) -> list[str]:
     """The text of each warning that a fit should give."""
     names = summary._provenance.covariate_names
-    found = _doubts_about_slopes(groups, settings, names)
+    found = _doubts_about_slopes(groups, settings, names) + _doubts_about_overlaps(groups)
     if settings.family.name == "poisson":
         found += _doubts_about_totals(summary) + _doubts_about_bounds(summary)
     return found
+
+
+def _doubts_about_overlaps(groups: Groups) -> list[str]:
+    places = groups.places
+    if not isinstance(places, Zones) or not (pair := overlapping(places.atlas, places.index)):
+        return []
+    inner, outer = plain(places.atlas.zoning.labels[list(pair)])
+    return [
+        f"The areas {inner!r} and {outer!r} overlap, and others may too. If they count the same "
+        "observations, as subtotals do, the intervals are too narrow. Keep one level of areas, or "
+        "give the others a count of 0."
+    ]
 
 
 def _doubts_about_totals(summary: Summary) -> list[str]:

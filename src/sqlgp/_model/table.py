@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sqlgp._likelihoods import BaseFamily, Normal, Sites
-from sqlgp._model.calibration import Calibration
+from sqlgp._model.calibration import Calibrated
 from sqlgp._model.latent import Field, Latent
 from sqlgp._model.problem import Problem
 from sqlgp._runtime.threads import run_blocks
@@ -28,10 +28,10 @@ class Table:
         sites: Sites,
         dispersion: float,
         latent: Latent,
-        calibration: Calibration,
+        calibrated: Calibrated,
     ) -> None:
         self._problem, self._sites, self._dispersion = problem, sites, dispersion
-        self._latent, self._groups, self._calibration = latent, problem.groups, calibration
+        self._latent, self._groups, self._calibrated = latent, problem.groups, calibrated
         self._refined = problem.settings.refined
 
     @cached_property
@@ -64,10 +64,10 @@ class Table:
 
     def smoothed(self) -> Floats:
         """(2, rows) the mean and standard deviation of each row's group on the data's scale."""
-        (mean, variance), calibration = self._idle, self._calibration
+        (mean, variance), calibrated = self._idle, self._calibrated
         is_new = self._groups.place_of[len(self._sites.s) :] >= self._problem.m
-        f = Normal(np.where(is_new, calibration.lift(self._idle).mean, mean), variance)
-        idle = on_data_scale(calibration.family, self._refined, f, True)
+        f = Normal(np.where(is_new, calibrated.lift(self._idle).mean, mean), variance)
+        idle = on_data_scale(calibrated.of_places, self._refined, f, True)
         return np.concatenate([self._smoothed, idle], axis=1)[:, self._groups.of_row]
 
     def leave_one_out(self) -> Floats:
@@ -84,7 +84,7 @@ class Table:
     @cached_property
     def places(self) -> tuple[Floats, Floats | None]:
         """The value of each fitted place on the data's scale, and the covariates that it is for."""
-        groups, values, family = self._groups, self._smoothed[0], self._calibration.family
+        groups, values, family = self._groups, self._smoothed[0], self._calibrated.of_places
         runs, count, latent = groups.by_place, groups.data.count, self._latent
         covariates = self._problem.terms[0]
         covariates = None if covariates is None else covariates[: len(count)]

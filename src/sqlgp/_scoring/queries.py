@@ -48,7 +48,7 @@ def ask(model: Model, X: Any, covariates: Any, area: Any) -> "Asked":
 class Asked:
     """Points, as matrices of any real dtype that blocks will convert."""
 
-    __slots__ = ("_covariates", "_model", "_names", "_zone", "answerer", "table")
+    __slots__ = ("_covariates", "_model", "_names", "_zone", "answerer", "doubt", "table")
     size = 1.0  # how many points each stands for
 
     def __init__(self, model: Model, X: Any, covariates: Any, area: Any) -> None:
@@ -59,6 +59,7 @@ class Asked:
         self.answerer: Any = model
         self._covariates, self._names = _covariates(covariates, len(self.table), model.summary)
         self._zone = None
+        self.doubt: str | None = None  # a warning for the rows that have been asked about
         if area is not None:
             if model.summary.areas is None:
                 raise ValueError("The model was not fitted on Areas, so it takes no area=.")
@@ -76,11 +77,14 @@ class Asked:
     def queries(self, rows: Rows) -> Any:
         """For the `answerer`, which itself refuses covariates that are not finite."""
         covariates, zone = self._covariates, self._zone
-        return Queries(
-            self.points(rows),
-            None if covariates is None else checks.as_float64(covariates[rows]),
-            None if zone is None else zone[rows],
-        )
+        if covariates is not None:
+            self._look_at(covariates := checks.as_float64(covariates[rows]))
+        return Queries(self.points(rows), covariates, None if zone is None else zone[rows])
+
+    def _look_at(self, covariates: Floats) -> None:
+        assert self._model.reach is not None
+        if doubt := self._model.reach.doubt(covariates):
+            self.doubt = doubt
 
     def check(self, block: int = 1 << 16) -> None:
         """Raise for the first bad row, by its place in the whole."""
@@ -100,6 +104,8 @@ class AskedAreas(Asked):
         super().__init__(model, atlas.locations[zone], covariates, None)
         self.answerer, self._zones = Averages(model, atlas), zone
         self.size = float(atlas.zoning.sizes[zone].sum()) / max(len(zone), 1)
+        if (covariates := atlas.zoning.covariates) is not None:
+            self._look_at(covariates[atlas.zoning.runs.items_of(np.unique(zone))[0]])
 
     def queries(self, rows: Rows) -> AreaQueries:
         return AreaQueries(self._zones[rows], super().queries(rows).covariates)

@@ -14,6 +14,7 @@ from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.progress import progress
 from sqlgp._runtime.threads import limit_threads, run_blocks
 from sqlgp._runtime.types import Floats
+from sqlgp._runtime.warnings import SqlgpWarning, warn
 from sqlgp._scoring.blocks import SHORTEST_BLOCK, Rows, block_size, run_by_region
 from sqlgp._scoring.draws import generator, square_root
 from sqlgp._scoring.queries import Asked, ask
@@ -42,6 +43,19 @@ class Scorer:
         with_count: bool = False,
     ) -> _Columns:
         """Join `answer(queries, rows)` over blocks of rows."""
+        results = self._answers(asked, n_results, with_variance, answer, with_count)
+        if asked.doubt:
+            warn(asked.doubt, SqlgpWarning)
+        return results
+
+    def _answers(
+        self,
+        asked: Asked,
+        n_results: int,
+        with_variance: bool,
+        answer: Callable[[Any, Rows], _Columns],
+        with_count: bool,
+    ) -> _Columns:
         n, cost = len(asked), self.model.costs.get((with_variance, with_count), 0.0)
         if not n:
             return [np.empty(0) for _ in range(n_results)]
@@ -107,6 +121,9 @@ class Scorer:
         return self._map(asked, 1 + with_std, with_std or model.needs_variance(False), answer)
 
     def groups(self, with_std: bool) -> _Columns:
+        reach, covariates = self.model.reach, self.model.groups.covariates
+        if reach and covariates is not None and (doubt := reach.doubt(covariates)):
+            warn(doubt, SqlgpWarning)  # for a row whose count is 0
         with limit_threads(self.n_threads), np.errstate(under="ignore"):
             return tuple(self.model.table.smoothed()[: 1 + with_std])
 
@@ -144,7 +161,10 @@ class Scorer:
             return np.empty(0), np.empty((0, 0))
         asked.check()
         with limit_threads(self.n_threads), np.errstate(under="ignore"):
-            return asked.answerer.joint(asked.queries(_ALL))
+            mean, covariance = asked.answerer.joint(asked.queries(_ALL))
+        if asked.doubt:
+            warn(asked.doubt, SqlgpWarning)
+        return mean, covariance
 
     def sample(self, asked: Asked, n_samples: int, random_state: Any) -> Floats:
         n_samples = checks.positive_integer(n_samples, "n_samples")

@@ -16,6 +16,7 @@ from sqlgp._support.chart import chart_of
 from sqlgp._support.metrics import METRICS, Metric
 from sqlgp._support.neighbors import Neighbors, central_members, median_spacing, spatial_order
 from sqlgp._support.nodes import MOST_NODES, Nodes, node_count, reduce
+from sqlgp._support.overlaps import overlapping
 from sqlgp._support.patches import Patches
 from sqlgp._support.points import Interior, Points, Support, by_feature, padded
 from sqlgp._support.zones import Reduction, Zones
@@ -39,6 +40,7 @@ __all__ = [
     "central_members",
     "chart_of",
     "median_spacing",
+    "overlapping",
     "padded",
     "reduce",
     "spatial_order",

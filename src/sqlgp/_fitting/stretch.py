@@ -1,0 +1,34 @@
+"""How unsure the slopes at points are, beyond those of the cells, under a link that stretches them.
+
+The probit of a cell's mean moves by less than f does, by a factor that depends on how much f varies
+within the cell. The table shows that only through the hyperparameters.
+"""
+
+import math
+
+import numpy as np
+
+from sqlgp._fitting.descent import loss_of, measure_curvature
+from sqlgp._fitting.starts import measure_scales, search_space
+from sqlgp._likelihoods import Sites
+from sqlgp._model import Problem
+from sqlgp._parameters import Values
+from sqlgp._runtime.progress import silent
+
+
+def slope_error(problem: Problem, sites: Sites, values: Values) -> float:
+    """The standard deviation of that factor's logarithm, or 0 if there is none to speak of."""
+    stretch = problem.settings.family.stretch
+    is_stretched = problem.settings.refined and problem.support.is_extended and stretch(1.0) != 1
+    if not is_stretched or problem.mean.slopes is None or "amplitude" in problem.settings.held:
+        return 0.0
+    space = search_space(problem, measure_scales(problem, sites))[0]
+    x, loss = space.coordinates(values), loss_of(problem, space, problem.pilot(values), silent)
+
+    within = problem.within_places(values)
+    moved = [problem.within_places(space.values(x + step)) for step in np.eye(len(x)) / 100]
+    slope = 100 * (np.array(moved) - within)
+    variance = slope @ np.linalg.solve(measure_curvature(loss(sites), x), slope)
+    # The cells' own variances scatter about it too, with at least a degree of freedom each.
+    error = math.sqrt(variance + 2 * within**2 / problem.m)
+    return math.log(stretch(within + error) / stretch(within)) / 2
