@@ -34,3 +34,22 @@ def observe(f: Array, family: str, rng: np.random.Generator) -> Array:
     if family == "gaussian":
         return rng.normal(mean)
     return (rng.poisson(mean) if family == "poisson" else rng.binomial(1, mean)).astype(float)
+
+
+def tweedie(mean: Array, count: Array, dispersion: float, rng: np.random.Generator) -> Array:
+    """The mean of `count` amounts of power 1.5: a Poisson number of exponential jumps."""
+    rate = 2 * count / dispersion
+    return rng.gamma(rng.poisson(rate * np.sqrt(mean)), np.sqrt(mean) / rate)
+
+
+def statistics(f: Array, count: Array, family: str, rng: np.random.Generator) -> Array:
+    """The statistic of `count` observations of each latent value, in any family."""
+    if family == "poisson":
+        return rng.poisson(count * np.exp(f)) / count
+    if family == "bernoulli":
+        return rng.binomial(np.asarray(count, dtype=int), special.ndtr(f)) / count
+    if family == "gamma":
+        return rng.gamma(2 * count, np.exp(f) / (2 * count))
+    if family == "tweedie":
+        return tweedie(np.exp(f), count, 4, rng)
+    return rng.normal(f, 0.5 / np.sqrt(count))

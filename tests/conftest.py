@@ -34,6 +34,12 @@ def without_tiles(monkeypatch):
     monkeypatch.setattr("sqlgp._solvers.tiles.Tiles.prepare", lambda *_: False)
 
 
+@pytest.fixture
+def without_ceiling(monkeypatch):
+    """Leaves a rate log-normal, whatever its table supports."""
+    monkeypatch.setattr("sqlgp._likelihoods.base.LogLink.with_ceiling", lambda self, *_: self)
+
+
 @pytest.fixture(params=kernels.available())
 def instruction_set(request):
     """Runs a test once on each instruction set of this CPU."""

@@ -13,6 +13,7 @@ SECTIONS = {
     "cases": cells.cases,
     "local-noise": cells.local_noise,
     "calibration": calibration.section,
+    "false-alarms": calibration.false_alarms,
     "sweep": sweep.section,
     "hemlock": counts.hemlock,
     "sparse": counts.sparse,

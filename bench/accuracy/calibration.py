@@ -1,6 +1,7 @@
 """Do intervals for g(f) cover as often as they claim, on data drawn from the model itself?"""
 
 import itertools
+import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ from bench.report import Target, table
 from sqlgp import reference
 
 LEVELS = 0.5, 0.95
+FALSE_ALARMS = Target(high=0.01, style="{:.1%}")
 DRAWS = 25  # for each seed
 _SIDE, _PER_GROUP, _QUERIES = 14, 6, 300
 _AMPLITUDE, _LENGTH_SCALE, _NUGGET = 0.6, 3.0, 0.06
@@ -56,3 +58,28 @@ def section(seeds: Sequence[int]) -> str:
             groups = "cells" if cells else "points"
             rows.append([family, groups, len(draws), f"{level:.0%}", value, *verdict])
     return table(["Family", "Groups", "Draws", "Level", "Covered", "Target", ""], rows)
+
+
+def false_alarm(family: str, seed: int) -> bool:
+    """Whether a fit warns of a table that is drawn from the model, of any size and strength."""
+    rng = np.random.default_rng([seed, len(family)])
+    m, amplitude = int(rng.choice([12, 40, 150])), rng.choice([0.05, 0.3, 1.5])
+    cells = np.column_stack(np.divmod(rng.choice(400, m, replace=False), 20)) + 0.5
+    X, size = (cells, 1) if seed % 2 else (cells + rng.uniform(-0.5, 0.5, (m, 2)), None)
+    P, W = reference.quadrature(X, size)
+    K = W @ reference.gram(P, P, "laplacian", rng.choice([2, 8])) @ W.T
+    K += rng.choice([0.01, 0.3]) * np.eye(m)
+    f = np.linalg.cholesky(amplitude * K) @ rng.normal(size=m) - 1
+    count = np.ceil(rng.lognormal(rng.choice([0, 2, 5]), rng.choice([0.2, 1.2]), m))
+    values = simulate.statistics(f, count, family, rng)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        sqlgp.SummaryGP(family=family).fit(X, values, count=count, cell_size=size)
+    return bool(caught)
+
+
+def false_alarms(seeds: Sequence[int]) -> str:
+    rows, draws = [], [100 * seed + i for seed in seeds for i in range(100)]
+    for family in "gaussian", "poisson", "bernoulli", "gamma", "laplace", "tweedie":
+        share = np.mean([false_alarm(family, seed) for seed in draws])
+        rows.append([family, len(draws), *FALSE_ALARMS.judge(share)])
+    return table(["Family", "Tables", "With a warning", "Target", ""], rows)

@@ -60,32 +60,33 @@ def _cell_size(X: Array) -> float:
     return float(sizes[np.argmin(np.abs(np.log(len(X) / _ROWS_IN_A_CELL / np.array(occupied))))])
 
 
-def from_cells(real: Table, with_variances: bool = False) -> tuple[float, float]:
-    """Our score and lookup's, when the training folds are seen only as the means of cells.
+def from_cells(real: Table, with_scatter: bool = False) -> tuple[float, float]:
+    """Our score and lookup's, when the training folds are known only by their cells.
 
-    Rows that are single observations have variances too.
+    Without scatter, the model sees each cell's mean and count. With it, single observations come
+    with their variances, and other rows come one by one at the centres of their cells.
     """
     ours, lookup = np.empty((2, len(real.X)))
     size, corner = _cell_size(real.X[~real.folds()[0]]), real.X.min(axis=0)
     for out in real.folds():
         X, values, count = real.X[~out], real.values[~out], real.count[~out]
-        if with_variances:
-            summary = sqlgp.summarize(X, values, cell_size=size, origin=corner)
-        else:
-            totals, counts = (
-                sqlgp.summarize(X, column, cell_size=size, origin=corner)
-                for column in (values * count, count)
-            )
-            means, exposure = totals.values / counts.values, counts.values * counts.count
-            summary = sqlgp.Summary(totals.locations, means, exposure, cell_size=size)
+        totals, counts = (
+            sqlgp.summarize(X, column, cell_size=size, origin=corner)
+            for column in (values * count, count)
+        )
+        exposure = counts.values * counts.count
+        summary = means = sqlgp.Summary(
+            totals.locations, totals.values / counts.values, exposure, cell_size=size
+        )
+        if with_scatter and (count == 1).all():
+            summary = totals
+        elif with_scatter:
+            centres = means.locations[predictors.nearest_cell(means, X)]
+            summary = sqlgp.Summary(centres, values, count, cell_size=size)
         ours[out] = _fit(real, summary)[0].predict(real.X[out])
-        lookup[out] = predictors.lookup(summary, real.X[out])
+        lookup[out] = predictors.lookup(means, real.X[out])
         lookup[out] += _LOOKUP_SHRINKAGE * (real.mean(~out) - lookup[out])
     return real.score(ours), real.score(lookup)
-
-
-def has_variances(real: Table) -> bool:
-    return bool((real.count == 1).all()) and real.family != "bernoulli"
 
 
 def empirical_bayes(rates: Array, count: Array) -> Array:
@@ -118,7 +119,9 @@ def places_section(seeds: Sequence[int]) -> str:
         more = [""] * 3 if real.covariates is None else _cells_of(held_out(real, True))
         verdict = "met" if found.total_is_sound else "**missed**"
         against = OVER_PEER.judge(ratios[name])[::2]
-        rows.append([name, real.family, real.best_peer, *against, *_cells_of(found), verdict, *more])
+        rows.append(
+            [name, real.family, real.best_peer, *against, *_cells_of(found), verdict, *more]
+        )
     header = ["Table", "Family", "Best peer", f"Ours over it, {OVER_PEER}", "", "Score", "Total"]
     header += ["Warned", f"Total {TOTAL}, or warned", "With covariates", "Total", "Warned"]
     chart(ratios, RESULTS / "accuracy" / "real-tables.png")
@@ -133,14 +136,14 @@ def _cells_of(found: HeldOut) -> list[object]:
 def cells_section(seeds: Sequence[int]) -> str:
     rows, ratios = [], []
     for name, real in tables().items():
-        for with_variances in (False, True)[: 1 + has_variances(real)]:
-            ours, lookup = from_cells(real, with_variances)
+        for with_scatter in False, True:
+            ours, lookup = from_cells(real, with_scatter)
             ratios.append(ours / lookup)
             judged = OVER_LOOKUP.judge(ratios[-1])
             judged = judged if len(real.X) >= FEWEST_ROWS else [judged[0], "", ""]
-            rows.append([name, len(real.X), "yes" if with_variances else "no", lookup, ours, *judged])
+            rows.append([name, len(real.X), "yes" if with_scatter else "no", lookup, ours, *judged])
     rows.append(["**geometric mean**", *[""] * 4, float(gmean(ratios)), "", ""])
-    return table(["Table", "Rows", "Variances", "Lookup", "sqlgp", "Ratio", "Target", ""], rows)
+    return table(["Table", "Rows", "With scatter", "Lookup", "sqlgp", "Ratio", "Target", ""], rows)
 
 
 def thinned_section(seeds: Sequence[int]) -> str:

@@ -64,7 +64,7 @@ class Outcome(NamedTuple):
     total: float  # how far the predicted total is from the table's, as a share of that
     groups_covered: float  # by 1.96 standard deviations
     points_covered: float  # by `predict_interval`
-    failures: int  # warnings, and fits that did not converge
+    failures: int  # warnings, other than for lone places off the map, and unconverged fits
 
 
 def _inverse_link(family: str, f: Array) -> Array:
@@ -128,7 +128,7 @@ def _draw(kind: Kind, rng: np.random.Generator) -> list[float]:
         summary.values @ summary.count,
         np.mean(np.abs(smoothed - truth) <= 1.96 * std),
         np.mean((low <= at_points) & (at_points <= high)),
-        len(caught) + (not gp.converged_),
+        sum("stand out alone" not in str(each.message) for each in caught) + (not gp.converged_),
     ]
 
 

@@ -133,6 +133,7 @@ def test_a_shared_border_belongs_to_the_area_above_or_to_the_right_and_an_outer_
         assert Areas.from_polygons(SQUARES, X)._zoning.sizes.tolist() == [1, 2, 1, 1, 1, 1]
 
 
+@pytest.mark.filterwarnings("ignore:The areas . and . overlap")
 def test_where_polygons_overlap_a_member_is_in_each_and_a_query_in_the_smaller_with_data():
     areas = Areas.from_polygons([box(0, 0, 9, 9), box(1, 1, 2, 2)], [[1.5, 1.5], [7.5, 1.5]])
     assert_allclose(areas._zoning.centroids, [[4.5, 1.5], [1.5, 1.5]])

@@ -74,7 +74,7 @@ def test_sites_evidence_and_predictions_equal_the_reference(rng, family, support
         return
     # The first two queries lie in the first cell.
     within = gp.amplitude_ + gp.nugget_ - np.diag(dense.K_known_level).mean()
-    variance = reference.point_variance(std**2, 1.9, within, probit=family == "bernoulli")
+    variance = reference.point_variance(std**2, np.inf, within, probit=family == "bernoulli")
     assert_close(gp.predict_latent(X, return_std=True)[1], np.sqrt(variance), 1e-6)
     offsets, weights = np.polynomial.legendre.leggauss(6)
     nodes = (

@@ -77,6 +77,7 @@ def test_mean_and_std_of_g_equal_numerical_integration(name, mu, std):
 
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("method", ["sql", "refined"])
+@pytest.mark.usefixtures("without_ceiling")
 def test_predict_is_the_mean_of_g_when_refined_and_g_of_the_mean_when_published(rng, name, method):
     gp = fitted(rng, 15, "box", family=name, method=method)
     g = {"poisson": np.exp, "gamma": np.exp, "bernoulli": special.ndtr}.get(name, np.positive)

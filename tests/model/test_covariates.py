@@ -114,6 +114,7 @@ def test_the_references_slopes_are_least_squares_without_a_field(rng):
 
 
 @pytest.mark.parametrize("support", ["point", "box"])
+@pytest.mark.filterwarnings("ignore:Column . of covariates reaches")
 def test_tiles_carry_the_slopes_uncertainty(rng, instruction_set, support):
     summary, _ = table(rng, support=support, m=130, n=200, p=5)
     gp = held_gp().fit(summary)
@@ -171,6 +172,7 @@ def test_the_points_of_a_cell_add_up_to_each_of_its_rows(rng, solver, family, n)
     )
 
 
+@pytest.mark.filterwarnings("ignore:Column . of covariates reaches")
 def test_intervals_and_draws_widen_with_unusual_covariates(rng):
     gp = sqlgp.SummaryGP().fit(table(rng)[0])
     X, asked = np.ones((2, 2)), np.array([[5.0, 5, 5], [90, 5, 5]])
@@ -201,6 +203,7 @@ def test_a_row_of_count_0_shares_its_place_and_may_lack_covariates(rng):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "gamma"])
+@pytest.mark.filterwarnings("ignore:.*stand out alone")
 def test_a_place_that_stands_out_keeps_its_value_and_spares_the_slopes(rng, family):
     X, x = np.indices((9, 9)).reshape(2, -1).T.repeat(4, axis=0), np.tile([0.0, 1, 2, 3], 81)
     f = 0.5 * x + 4.0 * (X == 4).all(axis=1)

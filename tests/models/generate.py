@@ -76,6 +76,12 @@ def cases():
             by_area(sqlgp.Areas.from_points(X[:200], districts[:200], covariates=y[:200])),
         ),
         "gaussian_polygons": (GP(metric="lonlat"), by_area(sqlgp.Areas.from_polygons(boxes))),
+        "poisson_patchy": (GP(family="poisson"), sqlgp.Summary(X[:60], 300 * (n % 2) + n // 9, 1)),
+        "tweedie_cells": (GP(family="tweedie"), cells(X, events * np.exp(y))),
+        "bernoulli_rows_in_cells": (
+            GP(family="bernoulli"),
+            sqlgp.Summary(X[:60] // 2, shares, n, None, 1, covariates=y[:60]),
+        ),
         "custom_logit": (GP(family=LOGIT), sqlgp.Summary(X[:60], shares.clip(0.05, 0.95), n)),
     }
 

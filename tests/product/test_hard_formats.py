@@ -271,7 +271,11 @@ def test_a_query_that_is_not_finite_is_an_error_that_names_the_row(setup, entry,
 def test_a_misspelt_choice_is_an_error_that_lists_the_choices(method):
     for name, wrong, choices in [
         ("kernel", "rbf", "'laplacian', 'gaussian', 'matern32', 'matern52'"),
-        ("family", "Poisson", "'gaussian', 'poisson', 'bernoulli', 'gamma', 'laplace' or a sqlgp"),
+        (
+            "family",
+            "Poisson",
+            "'gaussian', 'poisson', 'bernoulli', 'gamma', 'laplace', 'tweedie' or a",
+        ),
         ("family", None, "'gaussian', 'poisson'"),
         ("method", "SQL", "'refined', 'sql'"),
         ("metric", "haversine", "'euclidean', 'lonlat'"),

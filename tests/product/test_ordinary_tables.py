@@ -11,6 +11,7 @@ from sqlgp import SummaryGP, summarize
 
 both_solvers = pytest.mark.parametrize("solver", ["exact", "vecchia"])
 both_supports = pytest.mark.parametrize("cell_size", [1, None], ids=["cells", "points"])
+lone_points = pytest.mark.filterwarnings("ignore:.*stand out alone")
 LOGIT = sqlgp.Family(special.logit, special.expit, lambda p: 1 / (p * (1 - p)))
 
 
@@ -38,6 +39,7 @@ def bills(rng, hot, factor=10, rows=60):
 @pytest.mark.parametrize(
     ("hot", "factor"), [([65], 10), ([0, 70, 100], 1000), ([65, 66, 77, 78], 10), ([65], 0.05)]
 )
+@lone_points
 def test_a_group_many_standard_errors_from_its_neighbours_is_real(
     rng, solver, cell_size, family, hot, factor
 ):
@@ -106,7 +108,7 @@ def test_rare_large_values_are_not_all_taken_for_wild_rows(rng):
 @both_solvers
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "bernoulli", "gamma"])
 @pytest.mark.parametrize("scatter", [0, 1e-9, 2e-3])
-def test_repeated_sites_give_the_pooled_fit(rng, solver, family, scatter):
+def test_sites_that_coincide_or_nearly_give_the_pooled_fit(rng, solver, family, scatter):
     site = np.arange(40).repeat(30)
     X = rng.uniform(0, 10, (40, 2))[site]
     mean = special.ndtr(np.sin(X[:, 0] / 2) + rng.normal(0, 0.2, 40)[site])
@@ -120,9 +122,50 @@ def test_repeated_sites_give_the_pooled_fit(rng, solver, family, scatter):
     gp = SummaryGP(family=family, solver=solver).fit(X + rng.normal(0, scatter, X.shape), y)
     Q = rng.uniform(0, 10, (200, 2))
     (found, std), (expected, expected_std) = gp.predict(Q, True), pooled.predict(Q, True)
-    assert sqlgp.diagnostics.granularity(gp).n_groups == 40
-    assert (np.abs(found - expected) < 0.05 * expected_std).all()
-    assert_allclose(std, expected_std, rtol=0.05)
+    assert gp.converged_
+    if scatter:  # each row then has an effect of its own, and no site has one
+        assert np.std(found - expected) < 0.4 * expected_std.mean()
+        assert np.std(gp.predict_groups() - mean) < 1.25 * np.std(
+            pooled.predict_groups()[site] - mean
+        )
+    else:
+        assert (np.abs(found - expected) < 0.05 * expected_std).all()
+        assert_allclose(std, expected_std, rtol=0.05)
+
+
+@both_solvers
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "bernoulli"])
+def test_hospitals_in_one_town_keep_their_own_answers(rng, solver, family):
+    X = rng.uniform(0, 100, (40, 2)).repeat(4, axis=0) + rng.normal(0, 0.2, (160, 2))
+    truth = 0.25 + 0.05 * np.sin(X[:, 0] / 20) + rng.normal(0, 0.05, 160)
+    y = (rng.poisson(2000 * truth) if family == "poisson" else rng.binomial(2000, truth)) / 2000
+    gp = SummaryGP(family=family, solver=solver, dispersion=0.19 if family == "gaussian" else None)
+    mean, std = gp.fit(X, y, count=2000).predict_groups(True)
+    assert 0.91 < np.mean(np.abs(mean - truth) < 1.96 * std) < 0.99
+
+
+def test_single_trials_at_many_points_converge(rng):
+    X = rng.uniform(0, 10, (6000, 2))
+    truth = special.ndtr(np.sin(X[:, 0] / 2))
+    gp = SummaryGP(family="bernoulli").fit(X, rng.binomial(1, truth))
+    assert np.std(gp.predict_groups() - truth) < 0.06
+
+
+@both_solvers
+@both_supports
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "gamma", "tweedie"])
+@pytest.mark.parametrize("with_variances", [False, True])
+def test_a_plume_that_several_places_show_is_on_the_map(
+    rng, solver, cell_size, family, with_variances
+):
+    X = grid(13) + (0 if cell_size else rng.uniform(-0.4, 0.4, (169, 2)))
+    truth = 20 + 300 * np.exp(-np.sum((X - X[84]) ** 2, axis=1) / 0.9)
+    rows = truth * rng.gamma(100, 0.01, (20, 169))
+    gp = SummaryGP(family=family, solver=solver)
+    variance = rows.var(axis=0, ddof=1) if with_variances else None
+    gp.fit(X, rows.mean(axis=0), count=20, variance=variance, cell_size=cell_size)
+    top = means_over_cells(gp, X[84:85]) if cell_size else gp.predict(X[84:85])
+    assert_allclose(top, 320, rtol=0.1)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -191,6 +234,7 @@ def test_the_map_of_one_outbreak_adds_up_to_its_cases(solver, family, events):
 
 
 @both_solvers
+@lone_points
 def test_the_map_of_one_outbreak_among_points_stays_small(solver):
     X, y = grid(11), np.where(np.arange(121) == 60, 0.03, 0)
     gp = SummaryGP(family="poisson", solver=solver).fit(X, y, count=1000)
@@ -281,10 +325,7 @@ def test_a_count_that_tends_to_zero_tends_to_no_data(solver, cell_size, family):
     assert_allclose(*answers, rtol=1e-4)
 
 
-FOLD = pytest.mark.xfail(reason="the fit can switch between a wider nugget and one outlying group")
-
-
-@pytest.mark.parametrize("what", [pytest.param("a cell", marks=FOLD), "a row"])
+@pytest.mark.parametrize("what", ["a cell", "a row"])
 def test_answers_follow_a_growing_outlier_without_a_jump(rng, what):
     x, y, found = grid(30, 1).repeat(10, axis=0), rng.normal(size=300), []
     sizes = np.arange(0, 8, 0.1) if what == "a cell" else np.arange(0, 40, 0.5)
@@ -332,6 +373,7 @@ def test_a_slice_of_the_sweep_meets_its_targets(kind):
     assert not found.failures
     met = sweep.AGAINST_LOOKUP.holds(max(found.groups_against_lookup, found.points_against_lookup))
     if not met and (kind.family, kind.rows, kind.tails) == ("gamma", "few", "effects"):
+        assert found.groups_against_lookup < 1.45
         pytest.xfail("one or two large rows may be wild, so their group is shrunk")
     assert met
 

@@ -32,7 +32,7 @@ def test_it_imports_nothing_but_numpy():
     modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
     modules += [a.name for node in nodes if isinstance(node, ast.Import) for a in node.names]
     others = {name.split(".")[0] for name in modules if not name.startswith("sqlgp.reference.")}
-    assert others == {"__future__", "collections", "math", "numpy"}
+    assert others == {"__future__", "collections", "math", "numpy", "typing"}
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

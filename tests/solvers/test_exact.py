@@ -152,6 +152,7 @@ def test_variances_turn_Q_into_E(rng, method):
 
 @pytest.mark.parametrize("solver", ["exact", "vecchia"])
 @pytest.mark.parametrize("support", ["point", "box", "patch"])
+@pytest.mark.usefixtures("without_ceiling")
 def test_draws_have_the_posterior_mean_and_covariance(rng, solver, support):
     gp, n = fitted(rng, 25, support, family="gamma", solver=solver, n_neighbors=4), 40_000
     X = queries(rng, gp, 6)

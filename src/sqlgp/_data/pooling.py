@@ -121,7 +121,7 @@ class Scatter(NamedTuple):
     dof: Floats  # its degrees of freedom
     squares: Floats  # the sum of squared deviations, each times its count
     log_counts: float  # the term of E that relates the rows' density to that of the means
-    residuals: Floats | None = None  # of pooled rows: their plain mean, less the weighted one
+    residuals: Floats | None = None  # of pooled rows, summed without their weights
 
     @property
     def is_given(self) -> bool:
@@ -185,9 +185,9 @@ def scatter_among_rows(
     """
     if len(rows.values) == len(pooled.values):
         return None
-    residuals, sizes = rows.values - pooled.values[number], np.bincount(number)
+    residuals = rows.values - pooled.values[number]
     if not (squares := _sums(number, rows.count * residuals**2)).any():
         return None
-    dof = np.where(has_ties | (squares > 0), sizes - 1.0, 0)
+    dof = np.where(has_ties | (squares > 0), np.bincount(number) - 1.0, 0)
     log_counts = np.log(pooled.count) - _sums(number, np.log(rows.count))
-    return Scatter(dof, squares, float(log_counts[dof > 0].sum()), _sums(number, residuals) / sizes)
+    return Scatter(dof, squares, float(log_counts[dof > 0].sum()), _sums(number, residuals))

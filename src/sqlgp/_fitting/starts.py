@@ -58,7 +58,8 @@ def search_space(problem: Problem, scales: Scales) -> tuple[SearchSpace, list[Fl
         space = SearchSpace(parameters, held, problem.m, like_noise)
         space.has_priors = False
     elif held.keys() & {"nugget", "dispersion"} or likelihood.dispersion_dof > problem.m / 10:
-        space = SearchSpace(parameters, held, problem.m, False)
+        count = problem.groups.by_place.sums(problem.groups.data.count)
+        space = SearchSpace(parameters, held, problem.m, not likelihood.family.shows_effects(count))
     else:
         space = SharedNoiseSpace(parameters, held, problem.design.collapse(likelihood.plug_in).v)
     offered = {p.name: p.starts for p in parameters if space.learns(p.name)}

@@ -38,7 +38,8 @@ __all__ = [
 ]
 
 FAMILIES = {
-    family.name: family for family in (Gaussian(), Poisson(), Bernoulli(), Gamma(), Laplace(), Tweedie())
+    family.name: family
+    for family in (Gaussian(), Poisson(), Bernoulli(), Gamma(), Laplace(), Tweedie())
 }
 
 

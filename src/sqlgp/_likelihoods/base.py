@@ -69,6 +69,10 @@ class BaseFamily:
         """A typical variance of f about this level, if its scale has no units."""
         return None
 
+    def dispersion_if_all_noise(self, data: Pooled) -> float | None:
+        """The one that explains all of the values' scatter, if the plug-in sites cannot say."""
+        return None
+
     def link(self, y: Floats) -> Floats:
         return y
 
@@ -121,12 +125,16 @@ class BaseFamily:
         """Whether the scatter of the dof + 1 rows behind each of these could say anything."""
         return self.variance_function(totals.values) > 0
 
-    def lean(self, mean: Floats, residual: Floats) -> Floats:
-        """Pearson's squares are divided by the mean of this, which is about 1 (Fletcher, 2012).
+    def shows_effects(self, count: Floats) -> bool:
+        """Whether places with these counts could tell their own effects from a change of scale."""
+        return True
 
-        For events, one in a row of tiny count would otherwise swamp them.
+    def lean(self, mean: Floats, residual: Floats) -> Floats:
+        """What a row adds to the degrees of freedom of Pearson's squares; 0 on average.
+
+        For events, one in a row of tiny count would otherwise swamp them (Farrington, 1996).
         """
-        return np.ones_like(mean)
+        return np.zeros_like(mean)
 
     def mean_ratio(self, dispersion: float, totals: Pooled) -> Floats:
         """What a degree of freedom adds to Pearson's squares, among rows with these totals."""
@@ -251,12 +259,16 @@ class LogLink(BaseFamily):
     def centre(self, eta: Floats, variance: Floats) -> Floats:
         if self.ceiling == math.inf:
             return eta - variance / 2
-        return quadrature.capped_centre(self.ceiling, eta, variance + self._within) + self._within / 2
+        return (
+            quadrature.capped_centre(self.ceiling, eta, variance + self._within) + self._within / 2
+        )
 
     def link_of_mean(self, mu: Floats, variance: Floats) -> Floats:
         if self.ceiling == math.inf:
             return mu + variance / 2
-        return quadrature.capped_log_mean(self.ceiling, mu - self._within / 2, variance + self._within)
+        return quadrature.capped_log_mean(
+            self.ceiling, mu - self._within / 2, variance + self._within
+        )
 
     def shift_to_average(self, f: Floats, weights: Floats, runs: Runs, target: Floats) -> Floats:
         top = np.maximum.reduceat(f, runs.starts)

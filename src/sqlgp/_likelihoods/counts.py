@@ -88,7 +88,7 @@ class Poisson(LogLink, CountFamily):
         return np.where(values > 0, values, 0.5 / count)
 
     def lean(self, mean: Floats, residual: Floats) -> Floats:
-        return 1 + residual / mean
+        return residual / mean
 
     def with_level_prior(self, data: Pooled, dispersion: float) -> Pooled:
         """Jeffreys's half an event, shared out by exposure."""
@@ -188,7 +188,11 @@ class Bernoulli(CountFamily):
         return super().shows_dispersion(totals, dof) & (totals.count > dof + 1)
 
     def lean(self, mean: Floats, residual: Floats) -> Floats:
-        return 1 + residual * (1 - 2 * mean) / self.variance_function(mean)
+        return residual * (1 - 2 * mean) / self.variance_function(mean)
+
+    def shows_effects(self, count: Floats) -> bool:
+        """To a single trial, a normal effect only rescales the probit."""
+        return bool(np.maximum(count - 1, 0).mean() >= 0.1)
 
     def mean_ratio(self, dispersion: float, totals: Pooled) -> Floats:
         return dispersion / (1 - 1 / totals.count)

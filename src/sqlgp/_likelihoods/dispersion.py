@@ -34,10 +34,9 @@ def _ratios(family: BaseFamily, data: Pooled, scatter: Scatter) -> tuple[Floats,
     at = np.flatnonzero((scatter.dof > 0) & family.shows_dispersion(data, scatter.dof))
     ratio, dof = np.zeros((2, len(scatter.dof)))
     mean, dof[at] = data.values[at], scatter.dof[at]
-    scale = family.variance_function(mean)
     if scatter.residuals is not None:
-        scale *= family.lean(mean, scatter.residuals[at])
-    ratio[at] = scatter.squares[at] / (scale * dof[at])
+        dof[at] = np.maximum(dof[at] + family.lean(mean, scatter.residuals[at]), 1e-9)
+    ratio[at] = scatter.squares[at] / (family.variance_function(mean) * dof[at])
     return ratio, dof
 
 

@@ -27,18 +27,19 @@ def pearson_within_places(
     if not shows.any():
         return None
     rows, places = places.items_of(np.flatnonzero(shows))
-    y, count, totals = data.values[rows], data.count[rows], Pooled(*(x[shows] for x in totals[:2]), None)
+    y, count = data.values[rows], data.count[rows]
+    totals = Pooled(totals.values[shows], totals.count[shows], None)
     basis, extra = _basis(covariates, rows, count, places), len(rows) - len(places.starts)
     if (dof := extra - basis.shape[1]) < (1 if family.nominal_dispersion else _LEAST_DOF):
         return None
     if isinstance(family, ExactFamily):
         start = places.spread(family.link(totals.values))
         mean = family.inverse_link(_maximise(family, y, count, basis, places, start))
-        squares = count @ ((y - mean) ** 2 / family.variance_function(mean))
-        squares /= np.mean(family.lean(mean, y - mean))
+        squares = float(count @ ((y - mean) ** 2 / family.variance_function(mean)))
+        squares *= dof / max(dof + family.lean(mean, y - mean).sum(), 1)
     else:
         s, v = family.plug_in(y, count)
-        squares = np.sum((s - _least_squares(s / v, 1 / v, basis, places)) ** 2 / v)
+        squares = float(np.sum((s - _least_squares(s / v, 1 / v, basis, places)) ** 2 / v))
     if squares <= 1e-12 * count @ (y**2 / family.variance_function(places.spread(totals.values))):
         return None
     found = family.dispersion_of(squares * extra / dof, places.sizes - 1.0, totals)

@@ -129,8 +129,8 @@ class Likelihood:
         """For sites whose variance is `spread`: the noise could be all of that."""
         if self.dispersion is not None:
             return {}
-        scale = self.known_dispersion or spread / float(np.median(self.plug_in.v))
-        return {"dispersion": off_zero(scale)}
+        scale = self.known_dispersion or self.family.dispersion_if_all_noise(self.data)
+        return {"dispersion": off_zero(scale or spread / float(np.median(self.plug_in.v)))}
 
     def parameters(self, scales: Scales) -> list[Parameter]:
         """The dispersion. Unless it is known, it starts as a tenth of the signal."""
@@ -178,7 +178,9 @@ class Likelihood:
         excess = np.maximum(within.own - within.typical, 0) / (count * within.inflation)
         error = np.sqrt(excess * family.variance_function(y))
         with np.errstate(all="ignore"):
-            moves = np.where(error > 0, family.link(y + [[-1], [1]] * error) - self.plug_in.s, 0)
+            moves = np.where(
+                error > 0, family.link(y + np.array([-error, error])) - self.plug_in.s, 0
+            )
         return np.where(np.isfinite(moves).all(axis=0), np.sort(moves, axis=0), [[-1e3], [1e3]])
 
     def misfit(self, mean: Floats, places: Runs) -> Misfit:

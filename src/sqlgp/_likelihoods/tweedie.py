@@ -60,6 +60,12 @@ class Tweedie(LogLink, ExactFamily):
         totals = (values * count)[values > 0]
         return np.where(values > 0, values, (totals.min() if len(totals) else 1) / (2 * count))
 
+    def dispersion_if_all_noise(self, data: Pooled) -> float | None:
+        values, count, _ = data
+        if not (mean := np.average(values, weights=count)):
+            return None
+        return float(np.mean(count * (values / mean - 1) ** 2) * np.sqrt(mean)) or None
+
     def effective_size(self, data: Pooled) -> tuple[Floats, str]:
         return data.count * (data.values > 0), "observations, or no amount"
 
@@ -103,12 +109,12 @@ class Tweedie(LogLink, ExactFamily):
     def reduce(self, f: Floats, n: Floats, dispersion: Floats) -> Reduced:
         return f + 2 * np.log(n / dispersion), np.ones(len(f)), 1.0
 
-    def _jumps(self, c: Floats, f: Floats, n: Floats, dispersion: Floats) -> list[Floats]:
+    def _jumps(self, c: Floats, f: Floats, n: Floats, dispersion: Floats) -> tuple[Floats, ...]:
         """The mean number of jumps, the mean number that fit under c, and how far c is below 0."""
         zero = self.threshold_range(n, dispersion)[0]
         jumps = np.exp(np.clip((f - zero) / 2, -300, 300))
         room = np.expm1(np.clip(c - zero, 0, 300)) / jumps
-        return np.broadcast_arrays(jumps, room, np.minimum(c - zero, 0))
+        return jumps, room, np.minimum(c - zero, 0)
 
     def cdf(self, c: Floats, f: Floats, n: Floats, dispersion: Floats) -> Floats:
         """Below the threshold of 0 it runs on with the same slope, so as to have no corner."""

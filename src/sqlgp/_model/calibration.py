@@ -66,7 +66,7 @@ class Totals:
             at = np.flatnonzero(self._places.spread(sites.outlying))
             reach = ORDINARY * np.sqrt(self._f.variance[at] + dispersion * sites.v[at])
             with np.errstate(over="ignore"):
-                ends = likelihood.family.inverse_link(self._f.mean[at] + [[-1], [1]] * reach)
+                ends = likelihood.family.inverse_link(self._f.mean[at] + np.array([-reach, reach]))
             beyond = self._values[at] - np.clip(self._values[at], *np.sort(ends, axis=0))
             self.of_lone_places = float(self._count[at] @ beyond)
         self.observed = float(self._count @ self._values)

@@ -115,7 +115,11 @@ class Model:
             level = matching_mean(family, level, of_cell, variance) if held is None else level
         slopes = gain * latent.slopes.mean
         level = float(level - slopes @ latent.centre) if held is None else held
-        return level, slopes, np.hypot(gain * np.sqrt(latent.slopes.variance), self.slope_error * slopes)
+        return (
+            level,
+            slopes,
+            np.hypot(gain * np.sqrt(latent.slopes.variance), self.slope_error * slopes),
+        )
 
     def is_finite(self) -> bool:
         return bool(

@@ -84,7 +84,8 @@ class Problem:
             )
 
         self._pearson = _pearson(groups, settings)
-        self.calm, self.outlying = np.zeros(len(groups.data.values)), None
+        self.calm = np.zeros(len(groups.data.values))
+        self.outlying: Floats | None = None
         if saved is not None:
             fitted = groups.of_row < len(self.calm)
             self.calm[groups.of_row[fitted]] = saved.calm[fitted]
@@ -125,8 +126,7 @@ class Problem:
         may_be_wild = self.likelihood.within is not None and "dispersion" not in settings.held
         if "nugget" in settings.held and not may_be_wild:
             return
-        near = self.covariance.neighbors(Axes(self.covariance.extent))
-        near = nearest_places(near, self.m)
+        near = nearest_places(self.covariance.neighbors(Axes(self.covariance.extent)), self.m)
 
         def look() -> Lone:
             sites = self.likelihood.first_sites(self.mean.level)
@@ -306,4 +306,6 @@ def _group(summary: Summary, settings: Settings, saved: Saved | None) -> Groups:
             settings.solver, count_groups(summary, metric, pools), settings.n_neighbors
         )
     place, nodes = (None, None) if saved is None else (saved.place, saved.nodes)
-    return make_groups(summary, metric, settings.anisotropic, pools, place, nodes, reads_rows, has_ties)
+    return make_groups(
+        summary, metric, settings.anisotropic, pools, place, nodes, reads_rows, has_ties
+    )

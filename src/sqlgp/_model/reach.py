@@ -21,7 +21,10 @@ class Reach(NamedTuple):
     def of(cls, groups: Groups, names: Names) -> Self | None:
         if groups.covariates is None:
             return None
-        tables = [groups.covariates[: len(groups.data.values)], *(groups.member_covariates or ())[:1]]
+        tables = [
+            groups.covariates[: len(groups.data.values)],
+            *(groups.member_covariates or ())[:1],
+        ]
         ends = np.array([(table.min(axis=0), table.max(axis=0)) for table in tables])
         low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
         room = np.where(high > low, _FAR * (high - low), np.inf)  # a constant column has no slope

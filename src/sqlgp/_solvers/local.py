@@ -21,7 +21,10 @@ class Neighborhoods:
 
     def left_out(self, system: System, trend: Trend) -> LeftOut:
         covariance, columns = system.covariance.rough, trend.rows @ system.columns
-        observed, size = Observed(covariance, system.noise, columns), block_size(self._near.shape[1])
+        observed, size = (
+            Observed(covariance, system.noise, columns),
+            block_size(self._near.shape[1]),
+        )
 
         def work(begin: int, end: int) -> Floats:
             found = observed.krige(self._groups[begin:end], self._near[begin:end], len(columns))

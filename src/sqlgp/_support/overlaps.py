@@ -31,7 +31,9 @@ def _by_outlines(atlas: Atlas, zones: Integers) -> tuple[Integers, Integers, Flo
     assert zoning.outlines is not None
     steps = (zones[:, None] + (np.arange(_PROBES) + 0.5) / _PROBES).ravel()
     probes = zoning.members[np.searchsorted(np.cumsum(atlas.weights), steps)]
-    rows, outer = Finder(zoning.outlines, np.arange(len(atlas)), not atlas.metric.is_flat).every(probes)
+    rows, outer = Finder(zoning.outlines, np.arange(len(atlas)), not atlas.metric.is_flat).every(
+        probes
+    )
     return zones[rows // _PROBES], outer, np.full(len(rows), 1 / _PROBES)
 
 

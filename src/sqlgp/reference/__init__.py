@@ -1,6 +1,7 @@
 """The mathematics of sqlgp in plain numpy, written to be read beside the paper.
 
 Nothing here is tuned and no input is checked. The compiled code is tested against these functions.
+`default_fit` is the whole default method, from a table to its predictions; start there.
 
 The symbols are those of Shikuri (2025), "Learning from Summarized Data: Gaussian Process
 Regression with Sample Quasi-Likelihood", arXiv:2412.17455. The subscript ``f`` stands for the n raw
@@ -17,6 +18,7 @@ from sqlgp.reference._cells import (
     quadrature,
     turn,
 )
+from sqlgp.reference._default import default_fit
 from sqlgp.reference._paper import (
     E,
     L,
@@ -61,6 +63,7 @@ __all__ = [
     "cell_effect",
     "complete_posterior",
     "crowded_sites",
+    "default_fit",
     "dispersion_within_places",
     "expectation_propagation",
     "gradient",

@@ -89,7 +89,9 @@ def typical_dispersion(
 def outlying_variance(
     departure: float, variance: float, deviance: float, roughness: float
 ) -> float:
-    """Return the variance that a group's effect has beyond the nugget.
+    """Return the variance that release 0.2.0 gave a group's effect beyond the nugget.
+
+    `default_fit` has the present rule.
 
     Parameters
     ----------
@@ -126,6 +128,8 @@ def outlying_variance(
 
 def crowded_sites(points: ArrayLike, values: _Array) -> _Indices | None:
     """Return the site of each row, if points of equal count crowd into at most half as many.
+
+    Release 0.2.0 pooled such rows. The default now keeps them apart.
 
     Parameters
     ----------
@@ -202,7 +206,7 @@ def point_variance(
     ----------
     variance : ndarray of shape (k,)
     prior : float
-        The amplitude plus the nugget.
+        Infinite for the default. Release 0.2.0 had the amplitude plus the nugget.
     within : float
         The prior variance of f within the cell.
     observed : float, optional
