@@ -1,7 +1,8 @@
 """A motor tariff: from a table summed by postcode and rating class to a price for each policy.
 
-Writes insurance.csv, with the expected cost of a year's cover, and insurance.png, the effect of
-where one lives. Without arguments it makes up a portfolio. Needs pandas.
+Writes insurance.csv, with the expected cost of a year's cover by frequency and severity and by one
+Tweedie model, and insurance.png, the effect of where one lives. Without arguments it makes up a
+portfolio. Needs pandas.
 """
 
 import argparse
@@ -66,8 +67,15 @@ pearson = (table.claims * (sizes * table.claims.sum() / table.amount.sum() - 1) 
 severity = sqlgp.SummaryGP(family="gamma", metric="lonlat", dispersion=pearson)
 severity.fit(where, sizes, count=table.claims, covariates=classes)
 
-claims, size = (gp.predict(policies[PLACE], covariates=factors) for gp in (frequency, severity))
-policies.assign(price=claims * size).to_csv("insurance.csv", index=False)
+# Or one model of the cost of a year, which needs no count of claims.
+cost = sqlgp.SummaryGP(family="tweedie", metric="lonlat")
+cost.fit(where, table.amount / table.exposure, count=table.exposure, covariates=classes)
+
+claims, size, direct = (
+    gp.predict(policies[PLACE], covariates=factors) for gp in (frequency, severity, cost)
+)
+prices = pd.DataFrame({"price": claims * size, "tweedie_price": direct})
+policies.join(prices).to_csv("insurance.csv", index=False)
 
 print(f"{len(policies):,} policies in {len(table):,} rows")
 relativities = {
@@ -75,7 +83,8 @@ relativities = {
     for name, z in (("frequency times", 0), ("from", -1.96), ("to", 1.96))
 }
 print(pd.DataFrame(relativities, index=frequency.covariate_names_in_).round(2))
-print(f"premiums over claims paid: {claims * size @ policies.exposure / policies.amount.sum():.3f}")
+for name, premiums in (policies.exposure @ prices).items():
+    print(f"{name}, over the claims paid: {premiums / policies.amount.sum():.3f}")
 
 figure, ax = plt.subplots(figsize=(7.5, 5), layout="constrained")
 sqlgp.plot.mean(frequency, ax, cmap="YlOrRd").set_title("Claims a year, for the average policy")

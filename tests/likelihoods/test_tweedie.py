@@ -97,7 +97,7 @@ def test_bounds_keep_the_total(rng, hidden):
     )
     assert np.isnan(seen).sum() > 10
     assert_allclose(part.predict_groups().mean(), whole.predict_groups().mean(), rtol=0.07)
-    assert_allclose(part.dispersion_, whole.dispersion_, rtol=0.2)
+    assert_allclose(part.predict(GRID + 0.5).mean(), whole.predict(GRID + 0.5).mean(), rtol=0.07)
     assert_gradient_matches_differences(part, 1e-4)
 
 

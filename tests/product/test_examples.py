@@ -70,7 +70,8 @@ def test_disease_map_gives_areas_without_events_a_positive_interval(run_example,
 def test_insurance_prices_cover_the_claims_and_follow_the_risk(run_example):
     run_example("insurance.py")
     policies = pd.read_csv("insurance.csv")
-    assert policies.price.sum() == pytest.approx(policies.amount.sum(), rel=0.02)
-    young, old = policies.groupby(policies.age > 25).price.mean()
-    assert young / old == pytest.approx(np.exp(0.5), rel=0.1)
+    for price in policies.price, policies.tweedie_price:
+        assert price.sum() == pytest.approx(policies.amount.sum(), rel=0.02)
+        young, old = price.groupby(policies.age > 25).mean()
+        assert young / old == pytest.approx(np.exp(0.5), rel=0.1)
     assert plt.imread("insurance.png").std() > 0.1

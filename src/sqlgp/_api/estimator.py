@@ -32,12 +32,13 @@ class SummaryGP(Regressor):
     Parameters
     ----------
     kernel : {"laplacian", "gaussian", "matern32", "matern52"}, default "laplacian"
-    family : {"gaussian", "poisson", "bernoulli", "gamma", "laplace"} or Family
-        What the values are: means, rates, proportions, positive means or medians.
+    family : {"gaussian", "poisson", "bernoulli", "gamma", "tweedie", "laplace"} or Family
+        What the values are: means, rates, proportions, positive means, amounts that may be 0, or
+        medians.
     method : {"refined", "sql"}, default "refined"
         "sql" is the published sample quasi-likelihood estimator. "refined" treats a cell as an
         average with an effect of its own, handles small counts by expectation propagation, and
-        allows for wild rows, outlying groups and noise that differs from place to place.
+        allows for wild rows, lone places and noise that differs from place to place.
     amplitude, length_scale, nugget, dispersion : float, optional
         Held at the given value, or learned if None. All but the length scale are variances. The
         length scale may be one value an axis.
@@ -137,7 +138,8 @@ class SummaryGP(Regressor):
         """Fit on a `Summary`, or on its columns: locations X, of shape (m, d), and values y.
 
         Without `count`, every row is one observation, and this is ordinary GP regression. If the
-        fit fails or is interrupted, an earlier fit stays as it was.
+        fit fails or is interrupted, an earlier fit stays as it was. It warns if the model plainly
+        does not fit the table; `sqlgp.diagnostics.check` says more.
         """
         summary = as_summary(
             X,
@@ -283,8 +285,9 @@ class SummaryGP(Regressor):
         """The objective of the fit at `theta` (by default `theta_`), and optionally its gradient.
 
         This is the paper's E for the Gaussian family with variances; expectation propagation's
-        log probability of the events for Poisson and Bernoulli under "refined"; and Q otherwise.
-        `theta` is always the whole vector, held hyperparameters included.
+        log probability of the data for the families with an exact likelihood under "refined"; and
+        Q otherwise. "refined" adds the log priors of what it learns. `theta` is always the whole
+        vector, held hyperparameters included.
         """
         scorer = self._scorer()
         model = scorer.model
