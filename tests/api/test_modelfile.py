@@ -3,6 +3,7 @@ import datetime
 import hashlib
 import itertools
 import json
+import math
 import os
 import pickle
 import stat
@@ -395,7 +396,7 @@ ODD_ENTRIES = [None, True, "", "vecchia", "lonlat", "poisson", [], [[1]], [1, 2]
 
 @pytest.mark.filterwarnings("ignore::sqlgp.ConvergenceWarning")
 @pytest.mark.parametrize("name", FIRST_CASES)
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_corruption_under_a_right_checksum_gives_an_error_or_a_working_model(
     path, rng, name, version
 ):
@@ -421,6 +422,60 @@ def test_corruption_under_a_right_checksum_gives_an_error_or_a_working_model(
             continue
         assert np.isfinite(gp.predict_latent(gp.summary_.locations[:3], return_std=True)).all()
     assert 30 < len(refusals) < 100
+    assert all(str(path) in message for message in refusals)
+
+
+def with_array(data, name, change):
+    """A file with one of its arrays changed, and a right checksum."""
+    version, n_header = struct.unpack_from("<QQ", data, 8)
+    header, numbers = json.loads(data[32 : 32 + n_header]), np.frombuffer(data[32 + n_header : -32])
+    shapes = header["arrays"]
+    sizes = [math.prod(shape) for shape in shapes.values()][list(shapes).index(name) :]
+    before, old, after = np.split(numbers, len(numbers) - np.array([sum(sizes), sum(sizes[1:])]))
+    new = np.asarray(change(old.reshape(shapes[name]).copy()), dtype=float)
+    shapes[name] = new.shape
+    return pack(header, np.concatenate([before, new.ravel(), after]), version)
+
+
+@pytest.mark.parametrize(
+    ("name", "array", "change", "message"),
+    [
+        ("poisson_members", "nodes.weights", lambda x: 1, "nodes do not fit"),
+        ("poisson_members", "start", lambda x: x + 1e9, "prior mean of every slope"),
+        ("gaussian_polygons", "areas.vertices", lambda x: x * [2e8, 1], "takes degrees"),
+    ],
+)
+def test_a_false_array_is_refused_without_allocating(path, name, array, change, message):
+    path.write_bytes(with_array(sample(name, 3), array, change))
+    assert peak_while_refusing(path, message) < 5e6
+
+
+@pytest.mark.filterwarnings("ignore::sqlgp.SqlgpWarning")
+@pytest.mark.parametrize("name", ["poisson_members", "gaussian_polygons", "gaussian_bounds"])
+def test_a_corrupt_array_under_a_right_checksum_gives_an_error_or_a_working_model(path, rng, name):
+    def one_entry(x):
+        x.flat[rng.integers(x.size)] = rng.choice(ODD_NUMBERS)
+        return x
+
+    def scaled(x):
+        with np.errstate(all="ignore"):
+            return x * rng.choice(ODD_NUMBERS)
+
+    changes = one_entry, one_entry, scaled, scaled, np.ravel, np.sum, np.transpose, np.flip
+    changes += (lambda x: x[1:], lambda x: x[..., :0], lambda x: x[None])
+    data, refusals = sample(name, 3), []
+    arrays = list(json.loads(data[32 : 32 + struct.unpack_from("<Q", data, 16)[0]])["arrays"])
+    for array, change in itertools.product(arrays * int(os.environ.get("FUZZ", 1)), changes):
+        path.unlink(missing_ok=True)
+        path.write_bytes(with_array(data, array, change))
+        try:
+            gp = sqlgp.load(path)
+        except ValueError as error:
+            refusals.append(str(error))
+            continue
+        X, known = gp.summary_.locations, gp.summary_.covariates
+        assert np.isfinite(gp.predict_latent(X, True, covariates=known)).all(), array
+    assert len(refusals) > 4 * len(arrays)
     assert all(str(path) in message for message in refusals)
 
 

@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from sqlgp import SummaryGP, summarize
 from sqlgp._covariance import Covariance
+from sqlgp._fitting import noise
 from sqlgp._model import Model, Problem
 from sqlgp._runtime import blas, threads
 from sqlgp._runtime.blas import blas_libraries, blas_threads
@@ -169,12 +170,41 @@ def test_a_forked_child_predicts_and_fits_as_its_parent_did(setup):
         assert_array_equal(mean_and_std(gp, X), expected)
         assert_array_equal(mean_and_std(setup.fit(make_table(), n_threads=2, **HELD), X), expected)
 
-    child = multiprocessing.get_context("fork").Process(target=in_child)
+    assert exit_code_of_child(in_child) == 0
+
+
+def exit_code_of_child(target):
+    child = multiprocessing.get_context("fork").Process(target=target)
     child.start()
     child.join(PATIENCE)
     code = child.exitcode
     child.kill()
+    return code
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize("asks", ["the same model", "another"])
+def test_a_child_forked_during_a_first_call_answers(monkeypatch, asks):
+    warming, other, third = (SETUPS[0].fit(make_table()) for _ in range(3))
+    expected, parent, optimize = mean_and_std(third), os.getpid(), noise.optimize
+    inside, forked = threading.Event(), threading.Event()
+
+    def slowly(*arguments, **keywords):
+        if os.getpid() == parent:
+            inside.set()
+            forked.wait(2 * PATIENCE)
+        return optimize(*arguments, **keywords)
+
+    monkeypatch.setattr(noise, "optimize", slowly)
+    asked = other if asks == "another" else warming
+    with ThreadPoolExecutor(1) as pool:
+        answer = pool.submit(mean_and_std, warming)
+        assert inside.wait(PATIENCE)
+        code = exit_code_of_child(lambda: assert_array_equal(mean_and_std(asked), expected))
+        forked.set()
     assert code == 0
+    assert_array_equal(answer.result(), expected)
 
 
 @every_setup

@@ -108,6 +108,8 @@ def read_model(path: FilePath, family: Family | None, allow_large: bool) -> Mode
             is_early=flag(fitted, "early"),
         )
         mean = _decode_mean(fitted, arrays, summary)
+        if mean.slopes and mean.slopes.start.any() and settings.family.natural_variance(0.0):
+            raise ValueError("In this family, the prior mean of every slope is 0.")
         if not mean.variance:
             held = checks.real(fitted["prior_mean"], "prior_mean")
             settings = dataclasses.replace(settings, prior_mean=held)
@@ -204,7 +206,7 @@ def _decode_nodes(arrays: dict[str, Floats], summary: Summary, settings: Setting
         len(summary.areas._zoning.labels),
         summary.locations.shape[1] + (not settings.metric.is_flat),
     )
-    k = nodes.weights.shape[-1]
+    k = nodes.weights.shape[-1] if nodes.weights.ndim else 0
     usable = [part.shape for part in nodes] == [(n, dim), (n, k, dim), (n, k)] and 2 <= k <= 96
     if not (
         usable

@@ -81,6 +81,8 @@ def decode_zoning(
     changes: dict[str, Any] = {}
     if "covariates" in own:
         covariates = checks.matrix(own["covariates"], "covariates", vector_is_column=False).copy()
+        if len(covariates) != n:
+            raise ValueError("The covariates do not fit the members.")
         checks.require_finite(covariates[~is_uniform[runs.number]], "covariates")
         names = decode_names(entries["covariate_names"], covariates.shape[1], "covariate")
         changes |= {"covariates": covariates, "covariate_names": names}

@@ -1,12 +1,12 @@
 """The covariance at given hyperparameters, in units of the amplitude."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sqlgp._core import kernels
 from sqlgp._covariance.layout import Layout
+from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.types import Floats, Indices
 from sqlgp._support import Axes, Support, by_feature, chart_of, padded
 

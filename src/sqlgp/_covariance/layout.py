@@ -1,11 +1,10 @@
 """The groups as the compiled core reads them, before any length scale."""
 
-from functools import cached_property
-
 import numpy as np
 
 from sqlgp._core import kernels
 from sqlgp._covariance.kernels import KERNELS, Kernel
+from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.types import Floats, Indices
 from sqlgp._support import Support, by_feature
 

@@ -1,7 +1,6 @@
 """A kernel on a support, with the hyperparameters that it declares."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from sqlgp._covariance.covariance import Covariance
 from sqlgp._covariance.kernels import Kernel
 from sqlgp._covariance.layout import Layout
 from sqlgp._parameters import Parameter, Prior, Scales, Values, log_normal, near_zero, off_zero
+from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.types import Floats
 from sqlgp._support import Axes, Neighbors, Support, median_spacing
 

@@ -2,7 +2,6 @@
 
 import hashlib
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from sqlgp._data.geometry import Crs
 from sqlgp._data.labels import read_labels
 from sqlgp._data.outlines import Outlines
 from sqlgp._data.pooling import Runs
+from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.types import Flags, Floats, Integers
 
 

@@ -1,7 +1,6 @@
 """The dispersion from place to place: a second, gamma-family model of the groups' variances."""
 
 import dataclasses
-from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from sqlgp._fitting.strategy import optimize
 from sqlgp._likelihoods import FAMILIES
 from sqlgp._likelihoods.dispersion import Within
 from sqlgp._model import Calibration, Model, Problem, Queries
+from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.progress import silent
 from sqlgp._runtime.types import Floats
 from sqlgp._support import Support

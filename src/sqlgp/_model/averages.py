@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from sqlgp._likelihoods import Normal
 from sqlgp._model.model import Model, Queries
 from sqlgp._model.pieces import Cutter, Members, Pieces
 from sqlgp._runtime.blas import blas_threads
+from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._support import Atlas, Zones
 

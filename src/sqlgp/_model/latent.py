@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from sqlgp._likelihoods import Normal, Sites
 from sqlgp._model.problem import Problem
 from sqlgp._parameters import Values
 from sqlgp._runtime.blas import blas_threads
+from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.limits import LARGEST_NUMBER
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._solvers import LeftOut, Solver

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -19,6 +18,7 @@ from sqlgp._model.shifts import Shifts
 from sqlgp._model.table import Table, on_data_scale
 from sqlgp._parameters import Values
 from sqlgp._runtime.blas import blas_threads
+from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._runtime.warnings import ConvergenceWarning, warn
 from sqlgp._solvers import Solver

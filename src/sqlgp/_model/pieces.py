@@ -5,7 +5,6 @@ fit. One that is a whole place gets that place's own nodes, so a union of fitted
 the sum of them.
 """
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ import scipy.sparse
 
 from sqlgp._data.pooling import Runs, number_rows
 from sqlgp._model.latent import Sums
+from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.types import Flags, Floats, Indices, Integers
 from sqlgp._support import METRICS, MOST_NODES, Nodes, Points, Support, reduce
 

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -26,6 +26,7 @@ from sqlgp._model.mean_prior import prior_of_mean
 from sqlgp._model.settings import Settings
 from sqlgp._model.suitability import check_table
 from sqlgp._parameters import Parameter, Prior, Scales, Values
+from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._solvers import Evaluation, Solver, System
 from sqlgp._support import Axes, Nodes, Zones

@@ -1,7 +1,6 @@
 """What a fitted model says of the rows of its own table."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from sqlgp._likelihoods import BaseFamily, Normal, Sites
 from sqlgp._model.calibration import Calibrated
 from sqlgp._model.latent import Field, Latent
 from sqlgp._model.problem import Problem
+from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats
 

@@ -11,7 +11,6 @@ Variances come from the surrounding noisy values alone, so they err on the large
 """
 
 import math
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +18,7 @@ import numpy as np
 from sqlgp._core.neighbors import SparseFactor
 from sqlgp._covariance import CovarianceModel
 from sqlgp._runtime import limits
+from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices
 from sqlgp._runtime.warnings import ConvergenceWarning, warn

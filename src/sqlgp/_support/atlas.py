@@ -1,13 +1,13 @@
 """A zoning under a metric: its members' weights, its nodes, and which area a point is in."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sqlgp._data.outlines import Finder
 from sqlgp._data.zoning import Zoning
+from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.threads import Once
 from sqlgp._runtime.types import Flags, Floats, Integers
 from sqlgp._support.metrics import Metric
@@ -15,6 +15,7 @@ from sqlgp._support.nodes import Nodes, reduce
 from sqlgp._support.points import Interior
 
 _WELL_OUTSIDE = 2.0  # from the nearest member, in root mean square radii of its area
+_MOST_DEGREES = 1440.0  # an unwrapped ring may run past a turn, and each turn costs a copy of it
 
 
 class Atlas:
@@ -32,7 +33,13 @@ class Atlas:
         return len(self.zoning.labels)
 
     def check(self, name: str) -> None:
-        """Raise unless the members are valid locations."""
+        """Raise unless the members, and any outlines, are valid locations."""
+        outlines = None if self.metric.is_flat else self.zoning.outlines
+        if outlines is not None and (reach := np.abs(outlines.vertices).max()) > _MOST_DEGREES:
+            raise ValueError(
+                f"A polygon of {name} reaches {reach:g}, but metric='lonlat' takes degrees. For "
+                "projected coordinates, use metric='euclidean'."
+            )
         try:
             self.metric.check(self.zoning.members, name)
         except ValueError:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache
 from typing import Self
 
 import numpy as np
 
 from sqlgp._data.grid import CellIndex, Grid
 from sqlgp._data.pooling import Runs, number_rows
+from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._support.metrics import Metric
 from sqlgp._support.points import Interior, Points, Support

@@ -1,10 +1,9 @@
 """Which groups are near which."""
 
-from functools import cached_property
-
 import numpy as np
 
 from sqlgp._core import neighbors
+from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._support.axes import Axes

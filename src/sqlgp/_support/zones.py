@@ -1,12 +1,12 @@
 """Irregular areas."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from sqlgp._core import kernels
+from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._support.atlas import Atlas
 from sqlgp._support.nodes import FEWEST_NODES, Nodes
