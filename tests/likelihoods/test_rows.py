@@ -78,6 +78,32 @@ def test_single_trials_and_copied_rows_show_none(rng):
         assert SummaryGP(family="poisson").fit(CELLS[PLACE], rates, covariates=x).dispersion_ == 1
 
 
+def test_tallies_and_nearly_copied_rows_do_not_pass_for_scatter(rng):
+    yes, X = rng.binomial(50, 0.3, 40), CELLS.repeat(2, axis=0)
+    count, pooled = np.column_stack([yes, 50 - yes]).ravel(), (CELLS, yes / 50)
+    gp = SummaryGP(family="bernoulli")
+    found = gp.fit(X, [1, 0] * 40, count=count).predict(CELLS)
+    assert_allclose(found, gp.fit(*pooled, count=50).predict(CELLS), rtol=1e-5)
+
+    copies = yes[PLACE] + (np.arange(320) == 0)
+    gp = SummaryGP(family="poisson").fit(CELLS[PLACE], copies)
+    assert gp.dispersion_ == 1
+    assert np.diff(gp.predict_interval(CELLS, count=1), axis=0).min() > 8
+
+
+@pytest.mark.filterwarnings("ignore:A class of these columns")
+def test_classes_whose_outcome_is_certain_show_nothing(rng):
+    X, x = CELLS.repeat(2, axis=0), np.arange(80) % 2
+    assert (
+        SummaryGP(family="poisson").fit(X, x * rng.poisson(20, 80), covariates=x).dispersion_ == 1
+    )
+    dose = rng.normal(size=320)
+    y = statistics(FIELD + 5 * dose, np.full(320, 20), "bernoulli", rng)
+    gp = SummaryGP(family="bernoulli").fit(CELLS[PLACE], y, count=20, covariates=dose)
+    assert 1 <= gp.dispersion_ < 1.5
+    assert abs(gp.coef_[0] - 5) < 3 * gp.coef_std_[0]
+
+
 def test_a_place_with_a_bounded_row_is_left_out_of_it(rng):
     y, x = years(rng, "poisson"), rng.normal(size=320)
     hidden = (y < 0.3) & (PLACE % 2 == 0)

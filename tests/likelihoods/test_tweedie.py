@@ -82,6 +82,13 @@ def test_units_change_nothing(rng, method, unit, exposure):
     assert_allclose(*found, rtol=1e-3, atol=1e-3)
 
 
+def test_the_published_plug_in_moves_zeros_by_about_half_an_event(rng):
+    y = tweedie(MEAN, 1, 45, rng)
+    with pytest.warns(sqlgp.BoundaryWarning):
+        gp = SummaryGP(family="tweedie", method="sql").fit(GRID, y)
+    assert 0.7 < gp.predict(GRID).mean() / y.mean() < 2.5
+
+
 def test_the_gradient_matches_differences(rng):
     y = tweedie(MEAN[:40], 1, 20, rng)
     assert_gradient_matches_differences(SummaryGP(family="tweedie").fit(GRID[:40], y), 1e-5)

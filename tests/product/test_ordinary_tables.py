@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import sqlgp
 from bench.accuracy import sweep
+from bench.simulate import statistics
 from sqlgp import SummaryGP, summarize
 
 both_solvers = pytest.mark.parametrize("solver", ["exact", "vecchia"])
@@ -142,6 +143,15 @@ def test_hospitals_in_one_town_keep_their_own_answers(rng, solver, family):
     gp = SummaryGP(family=family, solver=solver, dispersion=0.19 if family == "gaussian" else None)
     mean, std = gp.fit(X, y, count=2000).predict_groups(True)
     assert 0.91 < np.mean(np.abs(mean - truth) < 1.96 * std) < 0.99
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "gamma", "tweedie"])
+@pytest.mark.parametrize("width", [0.7, 1.0, 1.2])
+def test_a_summit_whose_neighbours_agree_with_one_another_is_on_the_map(rng, family, width):
+    X = grid(14)
+    f = 2.5 * np.exp(-np.sum((X - X[90]) ** 2, axis=1) / (2 * width**2))
+    y = statistics(f, np.full(196, 200), family, rng)
+    assert SummaryGP(family=family).fit(X, y, count=200).predict(X[90:91]) > 0.8 * y[90]
 
 
 def test_single_trials_at_many_points_converge(rng):

@@ -81,6 +81,14 @@ def test_a_few_places_are_not_tilted_out_of_their_range(rng, solver, m):
     assert 0.7 * y.min() < found.min() <= found.max() < 1.5 * y.max()
 
 
+@pytest.mark.parametrize("bounds", [(0, 2), (8, np.inf)])
+def test_bounded_rows_do_not_tilt_the_map(rng, bounds):
+    y = 4 * np.exp(0.5 * np.sin(GRID[:400, 1] / 4)) * rng.gamma(1.5, 1 / 1.5, 400)
+    seen = np.where((bounds[0] <= y) & (y <= bounds[1]), np.nan, y)
+    gp = SummaryGP(family="gamma").fit(GRID[:400], seen, bounds=bounds)
+    assert_allclose(gp.predict(GRID[:400]).mean(), gp.predict_groups().mean(), rtol=0.02)
+
+
 def test_a_true_slope_carries_rates_above_any_in_the_table(rng):
     x = rng.uniform(0, 1, 200)
     y = rng.poisson(1000 * np.exp(2 * x)) / 1000

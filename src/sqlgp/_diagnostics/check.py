@@ -20,8 +20,8 @@ class Check:
     Attributes
     ----------
     observed_total : float
-        The sum of value times count. A bounded row counts as its smoothed value, and a wild one
-        with its reduced count.
+        The sum of value times count. A wild row has its reduced count, and if any row is bounded,
+        the values are the smoothed ones.
     predicted_total : float
         The same, with each place predicted from the others.
     coverage : float

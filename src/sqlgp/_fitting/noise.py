@@ -27,7 +27,7 @@ class LocalNoise:
 
     @cached_property
     def _model(self) -> Model:
-        problem, (_, _, own, own_dof, _) = self._problem, self._within
+        problem, (_, _, own, own_dof, *_) = self._problem, self._within
         dof, squares = map(problem.groups.by_place.sums, (own_dof, own_dof * own))
         ratio = (squares / self._dispersion + _PRIOR_DOF) / (dof + _PRIOR_DOF)
         table = Summary(problem.support.locations, ratio, np.where(dof > 1e-9, dof / 2, 0))
@@ -51,7 +51,9 @@ class LocalNoise:
     @cached_property
     def of_groups(self) -> Floats:
         with np.errstate(under="ignore"):
-            return self._dispersion * self._model.table.smoothed()[0]
+            return np.maximum(
+                self._dispersion * self._model.table.smoothed()[0], self._within.least
+            )
 
     def at(self, points: Support) -> Floats:
         """A fitted cell's own, and elsewhere that of the surface which the groups share."""
@@ -59,7 +61,7 @@ class LocalNoise:
         dispersion, outside = self.of_groups[group], np.flatnonzero(group < 0)
         if len(outside):
             ratio = self._model.predict(Queries(points.locations[outside]), False)[0]
-            dispersion[outside] = self._dispersion * ratio
+            dispersion[outside] = np.maximum(self._dispersion * ratio, self._within.least)
         return dispersion
 
 

@@ -62,7 +62,7 @@ class BaseFamily:
     nominal_dispersion: float | None = None  # what it is if the family's own model holds
     variance_power = 0.0  # of the mean, to which a group's variance is proportional
     reads_variances = False  # whether the variances within the groups tell the dispersion
-    has_ties = False  # whether rows are often equal by chance
+    counts_events = False
     has_within_term = False  # whether they turn Q into E, rather than fix the dispersion
 
     def natural_variance(self, level: float) -> float | None:

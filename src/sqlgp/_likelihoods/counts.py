@@ -28,7 +28,7 @@ def _events(low: Floats, high: Floats, count: Floats, are_whole: bool) -> Floats
 
 
 class CountFamily(ExactFamily):
-    has_boundary = has_ties = True
+    has_boundary = counts_events = True
     nominal_dispersion = 1.0
 
     @abstractmethod

@@ -27,6 +27,7 @@ class Within(NamedTuple):
     own: Floats  # each group's own estimate
     own_dof: Floats
     inflation: Floats  # how many times noisier than `typical` says the group's value is
+    least: float = 0.0  # that the dispersion can be anywhere
 
 
 def _ratios(family: BaseFamily, data: Pooled, scatter: Scatter) -> tuple[Floats, Floats]:
@@ -41,10 +42,14 @@ def _ratios(family: BaseFamily, data: Pooled, scatter: Scatter) -> tuple[Floats,
 
 
 def toward_nominal(family: BaseFamily, estimate: float, dof: float) -> float:
-    """An estimate from rows, pooled with the dispersion of the family's own model if it has one."""
-    if family.nominal_dispersion is None:
+    """An estimate from rows, pooled with the dispersion of the family's own model if it has one.
+
+    Events that scatter less than by chance are more likely copies, so they get no less than that.
+    """
+    if (nominal := family.nominal_dispersion) is None:
         return estimate
-    return estimate + (family.nominal_dispersion - estimate) * _NOMINAL_DOF / (_NOMINAL_DOF + dof)
+    pooled = estimate + (nominal - estimate) * _NOMINAL_DOF / (_NOMINAL_DOF + dof)
+    return max(pooled, nominal) if family.counts_events else pooled
 
 
 def _least(family: BaseFamily, data: Pooled, dof: Floats) -> float:
@@ -86,7 +91,8 @@ def robust_within(family: BaseFamily, data: Pooled, scatter: Scatter) -> Within 
     typical = max(typical, _least(family, data, dof))
     excess = np.maximum(if_wild / (typical or 1.0), 1)
     inflation = 1 / (ordinary + (1 - ordinary) / excess)
-    return Within(typical, total, own, dof, inflation)
+    least = float(family.counts_events and not scatter.is_given)
+    return Within(typical, total, own, dof, inflation, least)
 
 
 def _probability_ordinary(own: Floats, dof: Floats) -> Floats:

@@ -35,15 +35,17 @@ def pearson_within_places(
     if isinstance(family, ExactFamily):
         start = places.spread(family.link(totals.values))
         mean = family.inverse_link(_maximise(family, y, count, basis, places, start))
+        mean = np.clip(mean, 1e-12 * places.spread(totals.values), family.greatest - 1e-12)
         squares = float(count @ ((y - mean) ** 2 / family.variance_function(mean)))
-        squares *= dof / max(dof + family.lean(mean, y - mean).sum(), 1)
+        free = dof + float(family.lean(mean, y - mean).sum())
     else:
-        s, v = family.plug_in(y, count)
+        (s, v), free = family.plug_in(y, count), dof
         squares = float(np.sum((s - _least_squares(s / v, 1 / v, basis, places)) ** 2 / v))
-    if squares <= 1e-12 * count @ (y**2 / family.variance_function(places.spread(totals.values))):
+    scale = count @ (y**2 / family.variance_function(places.spread(totals.values)))
+    if free < 1 or squares <= 1e-12 * scale:
         return None
-    found = family.dispersion_of(squares * extra / dof, places.sizes - 1.0, totals)
-    return found and toward_nominal(family, found, dof)
+    found = family.dispersion_of(squares * extra / free, places.sizes - 1.0, totals)
+    return found and toward_nominal(family, found, min(dof, free))
 
 
 def _basis(covariates: Floats, rows: Integers, count: Floats, places: Runs) -> Floats:

@@ -56,9 +56,12 @@ class Tweedie(LogLink, ExactFamily):
         return np.array([np.where(low > 0, ends[0], -np.inf), ends[1]])
 
     def off_boundary(self, values: Floats, count: Floats) -> Floats:
-        """The least total that any group has stands for an event."""
+        """An event is a positive total: a small one if zeros are rare, and else a typical one."""
         totals = (values * count)[values > 0]
-        return np.where(values > 0, values, (totals.min() if len(totals) else 1) / (2 * count))
+        if len(totals) == len(values):
+            return values
+        event = np.quantile(totals, min(1 - len(totals) / len(values), 0.5)) if len(totals) else 1
+        return np.where(values > 0, values, event / (2 * count))
 
     def dispersion_if_all_noise(self, data: Pooled) -> float | None:
         values, count, _ = data

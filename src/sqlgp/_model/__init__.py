@@ -7,8 +7,9 @@ from sqlgp._model.groups import Groups, make_groups
 from sqlgp._model.latent import Latent
 from sqlgp._model.mean import Mean, Tangent
 from sqlgp._model.model import Model, Queries, matching_mean
-from sqlgp._model.problem import Objective, Problem, Saved
+from sqlgp._model.problem import Objective, Problem
 from sqlgp._model.propagation import Damping, propagate
+from sqlgp._model.reading import Saved
 from sqlgp._model.settings import Settings
 from sqlgp._model.slopes import Slopes
 from sqlgp._model.suitability import doubts_about

@@ -57,10 +57,10 @@ class Totals:
         likelihood, self._places = problem.likelihood, problem.groups.by_place
         self._refined, self._dispersion = problem.settings.refined, dispersion
         self._f, (self._values, self._count, _) = latent.apart(), likelihood.counted
-        if problem.groups.bounds is not None:
+        if problem.groups.bounds is not None:  # the values that are seen are then no fair sample
             smoothed = likelihood.smoothed(sites, latent.cavities(), dispersion)
             assert smoothed is not None
-            self._values = np.where(problem.groups.seen, self._values, smoothed.mean)
+            self._values = smoothed.mean
         self.of_lone_places = 0.0  # how much of the total lies beyond what is ordinary for them
         if sites.outlying is not None:
             at = np.flatnonzero(self._places.spread(sites.outlying))

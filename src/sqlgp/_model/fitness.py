@@ -45,6 +45,8 @@ def _wrong_total(model: Model, totals: Totals, predicted: float) -> list[str]:
             "A few places stand out alone from their neighbours, and predict leaves their effects "
             "off the map. Use predict_groups for those, or hold nugget to put them on it."
         )
+    elif not model.settings.refined:
+        cause = "method='sql' is biased where values are small. Use method='refined'."
     else:
         cause = _held(model, "prior_mean", "amplitude", "length_scale", "nugget") or (
             "The values may be too skewed for the family, or go with their counts. Try another "

@@ -10,7 +10,7 @@ import numpy as np
 
 from sqlgp._data.pooling import Runs
 from sqlgp._likelihoods import Likelihood, Sites
-from sqlgp._runtime.types import Floats, Indices
+from sqlgp._runtime.types import Floats
 from sqlgp._support import Neighbors
 
 _NEIGHBORS = 6  # as many as border on a typical area
@@ -19,20 +19,17 @@ _MOST, _ITS_SQUARE = 0.9, 2.7055  # the share of places that set the scale; chi-
 
 
 class Lone(NamedTuple):
-    calm: Floats  # 1 if a place's neighbours agree with one another, down to 0 if they do not
+    calm: Floats  # 1 if nothing stands out among a place's neighbours, down to 0
     outlying: Floats  # the variance of its effect beyond the nugget
 
 
-def nearest_places(search: Neighbors, m: int) -> Indices:
-    return search.of_groups(np.arange(m, dtype=np.int32), max(min(_NEIGHBORS, m - 1), 1))
-
-
 def find_lone(
-    likelihood: Likelihood, sites: Sites, trend: Floats, places: Runs, near: Indices
+    likelihood: Likelihood, sites: Sites, trend: Floats, places: Runs, search: Neighbors
 ) -> Lone:
     """`trend` is roughly what each group's covariates add to its site."""
-    if (m := len(near)) < 3:
+    if (m := len(places.starts)) < 3:
         return Lone(np.ones(m), np.zeros(m))
+    near = search.of_groups(np.arange(m, dtype=np.int32), min(_NEIGHBORS, m - 1))
     own, v = places.means(sites.s - trend, 1 / sites.v), 1 / places.sums(1 / sites.v)
     centre = np.median(own[near], axis=1)
     misfit = likelihood.misfit(trend + places.spread(centre), places)
@@ -52,6 +49,16 @@ def find_lone(
     low, high = (own + places.means(end, 1 / sites.v) for end in likelihood.one_row_moves())
     gaps = np.maximum(low[near] - centre[:, None], centre[:, None] - high[near])
     worst = np.max(gaps / np.sqrt(of_neighbors), axis=1)
+    beyond = np.maximum(squares - ORDINARY**2 * combined(spread, noise), 0)
+
+    # The ring around a summit may agree with itself, but it stands above the ring beyond.
+    if m > 3 * _NEIGHBORS and (far := np.flatnonzero(beyond).astype(np.int32)).size:
+        wider = search.of_groups(far, 3 * _NEIGHBORS)
+        is_inner = (wider[:, :, None] == near[far, None]).any(axis=2)
+        outer = np.nanmedian(np.where(is_inner, np.nan, own[wider]), axis=1)
+        rise = np.sign(misfit.departure[far]) * (centre[far] - outer)
+        worst[far] = np.maximum(
+            worst[far], rise / np.sqrt(np.median(of_neighbors[far], axis=1) / 2)
+        )
     calm = np.clip(ORDINARY + 1 - worst, 0, 1)
-    beyond = squares - ORDINARY**2 * combined(spread, noise)
-    return Lone(calm, calm * np.maximum(beyond, 0))
+    return Lone(calm, calm * beyond)

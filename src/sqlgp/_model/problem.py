@@ -14,22 +14,21 @@ from sqlgp._likelihoods import (
     Likelihood,
     Normal,
     Sites,
-    pearson_within_places,
     published_likelihood,
     refined_likelihood,
 )
 from sqlgp._model.design import Design, in_solver_units
-from sqlgp._model.groups import Groups, count_groups, make_groups
-from sqlgp._model.lone import Lone, find_lone, nearest_places
+from sqlgp._model.lone import Lone, find_lone
 from sqlgp._model.mean import Mean, Tangent
 from sqlgp._model.mean_prior import prior_of_mean
+from sqlgp._model.reading import Saved, dispersion_within_places, groups_of
 from sqlgp._model.settings import Settings
 from sqlgp._model.suitability import check_table
 from sqlgp._parameters import Parameter, Prior, Scales, Values
 from sqlgp._runtime.caching import cached_property
-from sqlgp._runtime.types import Floats, Integers
+from sqlgp._runtime.types import Floats
 from sqlgp._solvers import Evaluation, Solver, System
-from sqlgp._support import Axes, Nodes, Zones
+from sqlgp._support import Axes, Zones
 
 
 class Objective(NamedTuple):
@@ -38,15 +37,6 @@ class Objective(NamedTuple):
     system: System
     evaluation: Evaluation
     sites: Sites
-
-
-class Saved(NamedTuple):
-    """What the fit of a saved model decided. The first two have an entry for each row."""
-
-    place: Integers
-    calm: Floats
-    nodes: Nodes | None
-    dispersion: float
 
 
 class Problem:
@@ -68,7 +58,7 @@ class Problem:
     ) -> None:
         self.summary, self.settings = summary, settings
         check_table(summary, settings, values_name)
-        self.groups = groups = _group(summary, settings, saved)
+        self.groups = groups = groups_of(summary, settings, saved)
         self.m = len(groups.places)
         self.solver_name = _solvers.resolve(settings.solver, self.m, settings.n_neighbors)
         self.support, self.empty = groups.places, groups.empty
@@ -84,7 +74,7 @@ class Problem:
                 f"the locations, which span {extent.max():g}. Check its units."
             )
 
-        self._pearson = _pearson(groups, settings)
+        self._pearson = dispersion_within_places(summary, groups, settings)
         self.calm = np.zeros(len(groups.data.values))
         self.outlying: Floats | None = None
         if saved is not None:
@@ -127,7 +117,7 @@ class Problem:
         may_be_wild = self.likelihood.within is not None and "dispersion" not in settings.held
         if "nugget" in settings.held and not may_be_wild:
             return
-        near = nearest_places(self.covariance.neighbors(Axes(self.covariance.extent)), self.m)
+        near = self.covariance.neighbors(Axes(self.covariance.extent))
 
         def look() -> Lone:
             sites = self.likelihood.first_sites(self.mean.level)
@@ -276,37 +266,3 @@ class Problem:
             if with_gradient:
                 gradient[name] += slope
         return Objective(value, gradient, system, evaluation, sites)
-
-
-def _pearson(groups: Groups, settings: Settings) -> float | None:
-    """The dispersion from within places, if they say more of it than the groups' scatter.
-
-    Under the identity link, the likelihood itself holds that estimate.
-    """
-    family, n = settings.family, len(groups.data.values)
-    learns = settings.refined and not family.is_linear and "dispersion" not in settings.held
-    if not learns or groups.covariates is None:
-        return None
-    if n - len(groups.places) <= (0 if groups.scatter is None else groups.scatter.dof.sum()):
-        return None
-    with np.errstate(under="ignore"):
-        return pearson_within_places(
-            family, groups.data, groups.covariates[:n], groups.by_place, groups.seen
-        )
-
-
-def _group(summary: Summary, settings: Settings, saved: Saved | None) -> Groups:
-    metric, family, reads_rows = settings.metric, settings.family, summary.variance is None
-    if is_refined := settings.refined and not settings.is_early:
-        reads_rows |= not (family.reads_variances or family.median_variance)
-    else:
-        reads_rows &= summary.cell_size is None and summary.areas is None
-    pools, has_ties = is_refined or summary.covariates is not None, is_refined and family.has_ties
-    if len(summary) > 10_000:  # a refusal should not wait for the groups to be ordered
-        _solvers.resolve(
-            settings.solver, count_groups(summary, metric, pools), settings.n_neighbors
-        )
-    place, nodes = (None, None) if saved is None else (saved.place, saved.nodes)
-    return make_groups(
-        summary, metric, settings.anisotropic, pools, place, nodes, reads_rows, has_ties
-    )

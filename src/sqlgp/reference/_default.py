@@ -40,6 +40,7 @@ def default_fit(
         Points, or the centres of cells on up to two axes.
     values, count, variance : array_like of shape (n,)
         Every count is positive. With variances, no two rows have the same place and covariates.
+        Rows of events at one place are not tallies of single outcomes.
     family : str
     cell_size : float, optional
     covariates : array_like of shape (n, p), optional
@@ -160,7 +161,7 @@ class _Fit:
         else:
             return
         if law.counts_events and not (given and self._dof):
-            self._fixed = estimate = (free * estimate + 10) / (free + 10)
+            self._fixed = estimate = max((free * estimate + 10) / (free + 10), 1)
         self._typical = estimate
 
     def _pearson(self) -> tuple[float, int]:
@@ -185,9 +186,9 @@ class _Fit:
     def _choose_priors(self, n: _Array) -> None:
         """For these counts: the plug-in sites, the mean's prior and the typical variance V."""
         (_, _, y, _, H, *_), law = self._table, self._law
-        half = (np.min((y * n)[y > 0], initial=np.inf) if self._family == "tweedie" else 1) / (
-            2 * n
-        )
+        totals = (y * n)[y > 0]
+        event = np.quantile(totals, min(np.mean(y == 0), 0.5)) if self._family == "tweedie" else 1
+        half = event / (2 * n)
         inside = np.where(law.variance(y) > 0, y, np.where(y > 0, 1 - half, half))
         self._n, self._s = n, law.link(inside)
         self._v = law.variance(inside) / (law.slope(self._s) ** 2 * n)
@@ -211,7 +212,8 @@ class _Fit:
         v, trend = 1 / (places @ (1 / self._v)), (H - self._centre) @ self._rough[1:]
         means = places / self._v * v[:, None]
         at = X[places.argmax(axis=1)]
-        near = np.argsort(np.linalg.norm(at[:, None] - at, axis=2), axis=1)[:, 1:7]
+        order = np.argsort(np.linalg.norm(at[:, None] - at, axis=2), axis=1)
+        near, ring = order[:, 1:7], order[:, 7:19]
         own = means @ (self._s - trend)
         centre = np.median(own[near], axis=1)
         squares = (own - centre) ** 2 + 1e-12
@@ -240,9 +242,14 @@ class _Fit:
             for x, end in zip(moves, (-1e3, 1e3), strict=True)
         )
         gaps = np.maximum(low[near] - centre[:, None], centre[:, None] - high[near])
-        gaps /= np.sqrt(combined(spread, dispersion * v[near] + of_centre[:, None]))
-        calm = np.clip(4.5 - gaps.max(axis=1), 0, 1)
-        extra = calm * np.maximum(squares - 3.5**2 * combined(spread, noise), 0)
+        of_neighbours = combined(spread, dispersion * v[near] + of_centre[:, None])
+        worst = np.max(gaps / np.sqrt(of_neighbours), axis=1)
+        beyond = np.maximum(squares - 3.5**2 * combined(spread, noise), 0)
+        if len(own) > 18:  # a summit's neighbours stand above the ring beyond them
+            rise = np.sign(own - centre) * (centre - np.median(own[ring], axis=1)) * (beyond > 0)
+            worst = np.maximum(worst, rise / np.sqrt(np.median(of_neighbours, axis=1) / 2))
+        calm = np.clip(4.5 - worst, 0, 1)
+        extra = calm * beyond
         return calm @ places, extra @ places
 
     # The fit.
