@@ -122,7 +122,7 @@ def test_results_have_the_documented_shapes(setup, family):
 @across_setups("family", FAMILIES)
 @pytest.mark.usefixtures("without_ceiling")
 def test_predict_is_the_latent_posterior_on_the_data_scale(setup, family):
-    gp = fitted(setup, family)
+    gp = setup.fit(make_table(family), family=family)
     mu, sigma = gp.predict_latent(QUERIES, return_std=True)
     nodes, weights = np.polynomial.hermite_e.hermegauss(60)
     g, weights = inverse_link(family, mu + np.outer(nodes, sigma)), weights / weights.sum()

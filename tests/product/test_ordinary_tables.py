@@ -120,6 +120,8 @@ def test_sites_that_coincide_or_nearly_give_the_pooled_fit(rng, solver, family, 
         "gamma": rng.gamma(2, mean),
     }[family]
     pooled = SummaryGP(family=family, solver=solver).fit(summarize(X, y, groups=site))
+    if family == "poisson" and pooled.dispersion_ < 1:  # which rows of events never show
+        pooled.set_params(dispersion=1).fit(pooled.summary_)
     gp = SummaryGP(family=family, solver=solver).fit(X + rng.normal(0, scatter, X.shape), y)
     Q = rng.uniform(0, 10, (200, 2))
     (found, std), (expected, expected_std) = gp.predict(Q, True), pooled.predict(Q, True)

@@ -82,7 +82,7 @@ def fit(problem: Problem, advance: Advance) -> Model:
         model = make_model(problem, sites, values, converged, None, error, solver)
         doubts = doubts_about_members(problem)
         if problem.settings.refined and not problem.settings.holds_variances:
-            doubts += fitness_of(model).faults
+            doubts += fitness_of(model, roughly=True).faults
     for doubt in doubts:
         warn(doubt, SqlgpWarning)
     if not converged:

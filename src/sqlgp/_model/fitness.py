@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sqlgp._data.pooling import Runs
+from sqlgp._likelihoods import Normal
 from sqlgp._model.calibration import Totals
 from sqlgp._model.model import Model
 
@@ -19,10 +20,11 @@ class Fitness(NamedTuple):
     faults: list[str]  # each with its cause and a remedy
 
 
-def fitness_of(model: Model) -> Fitness:
-    totals = Totals(model.problem, model.sites, model.values["dispersion"], model.gaussian)
+def fitness_of(model: Model, roughly: bool = False) -> Fitness:
+    latent = model.gaussian.roughly() if roughly else model.gaussian
+    totals = Totals(model.problem, model.sites, model.values["dispersion"], latent)
     predicted = totals.predicted(model.calibrated)
-    faults = _wrong_total(model, totals, predicted) + _too_narrow(model)
+    faults = _wrong_total(model, totals, predicted) + _too_narrow(model, latent.cavities())
     return Fitness(totals.observed, predicted, faults)
 
 
@@ -59,9 +61,9 @@ def _wrong_total(model: Model, totals: Totals, predicted: float) -> list[str]:
     ]
 
 
-def _too_narrow(model: Model) -> list[str]:
+def _too_narrow(model: Model, cavity: Normal) -> list[str]:
     """By deviances, which are far cheaper than exact quantiles."""
-    cavity, n = model.gaussian.cavities(), len(model.sites.s)
+    n = len(model.sites.s)
     misfit = model.problem.likelihood.misfit(cavity.mean, Runs(np.arange(n)))
     variance = cavity.variance + misfit.noise(model.values["dispersion"]) + model.jitter
     covered = float(np.mean(misfit.departure**2 <= 1.96**2 * variance))

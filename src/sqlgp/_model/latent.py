@@ -1,8 +1,9 @@
 """The Gaussian posterior of the latent values, in the units of the sites."""
 
+import copy
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -152,6 +153,13 @@ class Latent:
     @cached_property
     def _left_out(self) -> LeftOut:
         return self._posterior.left_out()
+
+    def roughly(self) -> Self:
+        """This posterior, but with cheaper cavities unless it has the proper ones already."""
+        rough = copy.copy(self)
+        if "_left_out" not in vars(rough):
+            vars(rough)["_left_out"] = self._posterior.left_out(roughly=True)
+        return rough
 
     def cavities(self, is_ordinary: bool = False) -> Normal:
         """As `Design.cavities`."""

@@ -108,7 +108,8 @@ class Posterior(Protocol):
         With a sparse matrix `sums`, that of its rows times the targets.
         """
 
-    def left_out(self) -> LeftOut: ...
+    def left_out(self, roughly: bool = False) -> LeftOut:
+        """With `roughly`, the variances may be a little large, if that saves much time."""
 
 
 class Solver(ABC):

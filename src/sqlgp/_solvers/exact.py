@@ -194,7 +194,7 @@ class ExactPosterior:
             K[:, p * size : end] = K[:, :end] @ panel[:, : end - p * size]
         return K @ K.T
 
-    def left_out(self) -> LeftOut:
+    def left_out(self, roughly: bool = False) -> LeftOut:
         def unexplained(groups: Integers) -> Floats:
             explained: Any = self.predict(self.covariance.groups.take(groups), True)[1]
             return np.maximum(self.covariance.own_correlations[groups] - explained, 0)

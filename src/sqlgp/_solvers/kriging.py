@@ -17,6 +17,7 @@ from sqlgp._solvers.observed import Observed, block_size, regression_cost
 from sqlgp._support import Neighbors, Support
 
 _NEAR = 0.8  # groups near a tile, at most, for each that a lone point would be kriged from
+_ROUGH_NEIGHBORS = 12
 _LOUD = 100.0  # a noise that would magnify the error of conjugate gradients as many times
 
 
@@ -175,16 +176,17 @@ class VecchiaPosterior:
             )
         return half + half.T
 
-    def left_out(self, around: Indices | None = None) -> LeftOut:
+    def left_out(self, roughly: bool = False, around: Indices | None = None) -> LeftOut:
         noisy, covariance = self._noisy, self.covariance
+        k = min(self._k, _ROUGH_NEIGHBORS) if roughly else self._k
         explained = np.empty(covariance.m)
 
         def work(begin: int, end: int) -> None:
             groups = np.arange(begin, end, dtype=np.int32)
-            near = self._search.of_groups(groups, self._k) if around is None else around[begin:end]
+            near = self._search.of_groups(groups, k) if around is None else around[begin:end]
             explained[begin:end] = noisy.krige(groups, near, 0)["explained"]
 
-        run_blocks(work, covariance.m, 4 * block_size(self._k))
+        run_blocks(work, covariance.m, 4 * block_size(k))
         variance = np.maximum(covariance.own_correlations - explained, 0)
         latent = self._latent or noisy
         total = variance + noisy.diagonal

@@ -102,7 +102,7 @@ class Vecchia(Solver):
         slopes = sums[1:, 1:] @ (trend.rows.T @ trend.rows).ravel() - sums[1:, 0] / 2
 
         return Evaluation(
-            sums[0, 0], trend, slopes, lambda: self.condition(system).left_out(self._around)
+            sums[0, 0], trend, slopes, lambda: self.condition(system).left_out(around=self._around)
         )
 
     @cached_property
