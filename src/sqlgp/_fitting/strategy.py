@@ -87,8 +87,7 @@ class _Fit:
 
     def __init__(self, problem: Problem, advance: Advance, roughly: bool) -> None:
         self.problem, self._advance, self._roughly = problem, advance, roughly
-        sites = problem.likelihood.first_sites(problem.mean.level)
-        self.sites = sites._replace(outlying=problem.outlying)
+        self.sites = problem.first_sites._replace(outlying=problem.outlying)
         self._make_space()
         self.solver = problem.solver(self.space.values(self.x))
         self._relaxation: Relaxation | None = None

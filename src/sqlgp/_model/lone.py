@@ -49,7 +49,7 @@ def find_lone(
     low, high = (own + places.means(end, 1 / sites.v) for end in likelihood.one_row_moves())
     gaps = np.maximum(low[near] - centre[:, None], centre[:, None] - high[near])
     worst = np.max(gaps / np.sqrt(of_neighbors), axis=1)
-    beyond = np.maximum(squares - ORDINARY**2 * combined(spread, noise), 0)
+    beyond = np.maximum(squares - ORDINARY * np.sqrt(squares * combined(spread, noise)), 0)
 
     # The ring around a summit may agree with itself, but it stands above the ring beyond.
     if m > 3 * _NEIGHBORS and (far := np.flatnonzero(beyond).astype(np.int32)).size:

@@ -103,7 +103,8 @@ class Problem:
         self.mean, self.latent_variance = prior_of_mean(
             self.likelihood, groups, settings, learns_level
         )
-        vars(self).pop("design", None)
+        for name in "design", "first_sites":
+            vars(self).pop(name, None)
         if isinstance(self.support, Zones) and self.support.atlas.zoning.covariates is not None:
             means = self.support.atlas.zoning.mean_covariates
             assert means is not None
@@ -120,7 +121,7 @@ class Problem:
         near = self.covariance.neighbors(Axes(self.covariance.extent))
 
         def look() -> Lone:
-            sites = self.likelihood.first_sites(self.mean.level)
+            sites = self.first_sites
             trend = self.design.trend(-self._rough_trend(sites)[1:])
             return find_lone(self.likelihood, sites, trend, places, near)
 
@@ -143,6 +144,10 @@ class Problem:
         for name in "design", "terms":
             vars(changed).pop(name, None)
         return changed
+
+    @cached_property
+    def first_sites(self) -> Sites:
+        return self.likelihood.first_sites(self.mean.level)
 
     @cached_property
     def design(self) -> Design:

@@ -244,7 +244,7 @@ class _Fit:
         gaps = np.maximum(low[near] - centre[:, None], centre[:, None] - high[near])
         of_neighbours = combined(spread, dispersion * v[near] + of_centre[:, None])
         worst = np.max(gaps / np.sqrt(of_neighbours), axis=1)
-        beyond = np.maximum(squares - 3.5**2 * combined(spread, noise), 0)
+        beyond = np.maximum(squares - 3.5 * np.sqrt(squares * combined(spread, noise)), 0)
         if len(own) > 18:  # a summit's neighbours stand above the ring beyond them
             rise = np.sign(own - centre) * (centre - np.median(own[ring], axis=1)) * (beyond > 0)
             worst = np.maximum(worst, rise / np.sqrt(np.median(of_neighbours, axis=1) / 2))
