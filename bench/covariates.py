@@ -135,9 +135,10 @@ def coverage(sizes: Sizes) -> str:
 
 def scoring(sizes: Sizes) -> str:
     rng, rows = np.random.default_rng(0), []
-    X, covariates = rng.uniform(0, 10, (sizes.points, 2)), rng.normal(size=(sizes.points, 10))
+    X = rng.uniform(0, 10, (sizes.points, 2))
     for family, size in itertools.product(("gaussian", "poisson"), (None, 0.3)):
         Z, y, known, _ = _rows_at_places(20_000, sizes.places, 10, family, 0)
+        covariates = known[rng.integers(len(known), size=sizes.points)]
         Z = Z if size is None else (np.floor(Z / size) + 0.5) * size
         models = [
             (sqlgp.SummaryGP(family=family).fit(Z, y, cell_size=size, covariates=fitted), asked)
