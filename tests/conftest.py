@@ -37,7 +37,7 @@ def without_tiles(monkeypatch):
 @pytest.fixture
 def without_ceiling(monkeypatch):
     """Leaves a rate log-normal, whatever its table supports."""
-    monkeypatch.setattr("sqlgp._likelihoods.base.LogLink.with_ceiling", lambda self, *_: self)
+    monkeypatch.setattr("sqlgp._likelihoods.log_link.LogLink.with_ceiling", lambda self, *_: self)
 
 
 @pytest.fixture(params=kernels.available())

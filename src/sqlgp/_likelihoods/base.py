@@ -1,13 +1,11 @@
 """What a family must say, with the defaults of the identity link."""
 
-import copy
 import math
 from abc import ABC, abstractmethod
 from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
 
-from sqlgp._core import quadrature
 from sqlgp._data.pooling import Pooled, Runs
 from sqlgp._likelihoods.roots import find_roots
 from sqlgp._runtime.types import Flags, Floats, Integers
@@ -236,51 +234,6 @@ class BaseFamily:
     def sampling(self) -> Sampling | None:
         """None if the statistic is normal on the latent scale."""
         return None
-
-
-class LogLink(BaseFamily):
-    least = 1e-300
-    _within = 0.0
-
-    def link(self, y: Floats) -> Floats:
-        return np.log(y)
-
-    def inverse_link(self, f: Floats) -> Floats:
-        return np.exp(f)
-
-    def with_ceiling(self, ceiling: float, within: float = 0.0) -> Self:
-        capped = copy.copy(self)
-        capped.ceiling, capped._within = ceiling, within
-        return capped
-
-    def mean(self, mu: Floats, variance: Floats) -> Floats:
-        return np.exp(self.link_of_mean(mu, variance))
-
-    def centre(self, eta: Floats, variance: Floats) -> Floats:
-        if self.ceiling == math.inf:
-            return eta - variance / 2
-        return (
-            quadrature.capped_centre(self.ceiling, eta, variance + self._within) + self._within / 2
-        )
-
-    def link_of_mean(self, mu: Floats, variance: Floats) -> Floats:
-        if self.ceiling == math.inf:
-            return mu + variance / 2
-        return quadrature.capped_log_mean(
-            self.ceiling, mu - self._within / 2, variance + self._within
-        )
-
-    def shift_to_average(self, f: Floats, weights: Floats, runs: Runs, target: Floats) -> Floats:
-        top = np.maximum.reduceat(f, runs.starts)
-        average = runs.sums(weights * np.exp(f - runs.spread(top)))
-        return np.log(np.maximum(target, 1e-300) / average) - top
-
-    def std(self, mu: Floats, variance: Floats) -> Floats:
-        if self.ceiling == math.inf:
-            return self.mean(mu, variance) * np.sqrt(np.expm1(variance))
-        if self._within:
-            mu = quadrature.capped_centre(self.ceiling, self.link_of_mean(mu, variance), variance)
-        return quadrature.capped_std(self.ceiling, mu, variance)
 
 
 class ExactFamily(BaseFamily, ABC):

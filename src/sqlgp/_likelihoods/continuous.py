@@ -9,11 +9,11 @@ from sqlgp._likelihoods.base import (
     BaseFamily,
     ExactFamily,
     Faults,
-    LogLink,
     Reduced,
     Sampling,
     Tails,
 )
+from sqlgp._likelihoods.log_link import LogLink
 from sqlgp._runtime.types import Flags, Floats
 
 

@@ -12,7 +12,8 @@ from scipy import special
 
 from sqlgp._data.checks import require
 from sqlgp._data.pooling import Pooled
-from sqlgp._likelihoods.base import ExactFamily, Faults, LogLink, Reduced, Tails
+from sqlgp._likelihoods.base import ExactFamily, Faults, Reduced, Tails
+from sqlgp._likelihoods.log_link import LogLink
 from sqlgp._runtime.types import Flags, Floats
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
