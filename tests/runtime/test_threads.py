@@ -16,7 +16,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_limits
 
-from sqlgp import SummaryGP, summarize
+from sqlgp import Areas, SummaryGP, summarize
 from sqlgp._covariance import Covariance
 from sqlgp._fitting import noise
 from sqlgp._model import Model, Problem
@@ -27,6 +27,7 @@ from sqlgp._runtime.threads import (
     run_blocks,
     thread_count,
 )
+from sqlgp._solvers.observed import Observed
 from tests.tables import HELD, QUERIES, SETUPS, answers, every_setup, make_table, mean_and_std
 
 PATIENCE = 120  # seconds before a hang is called one
@@ -205,6 +206,27 @@ def test_a_child_forked_during_a_first_call_answers(monkeypatch, asks):
         forked.set()
     assert code == 0
     assert_array_equal(answer.result(), expected)
+
+
+@pytest.mark.usefixtures("python_handles_ctrl_c")
+def test_ctrl_c_stops_the_std_of_a_large_area_under_vecchia_after_a_few_nodes(rng, monkeypatch):
+    label = np.arange(100).repeat(16)
+    members = rng.uniform(0, 10, (100, 2))[label] + rng.normal(0, 0.2, (1600, 2))
+    gp = SummaryGP(solver="vecchia", n_threads=1, **HELD | {"length_scale": 2})
+    gp.fit(Areas.from_points(members, label), rng.normal(size=100))
+    whole, sizes, krige = Areas.from_points(members, 0 * label), [], Observed.krige
+    gp.predict(whole)
+
+    def interrupted(self, points, near, *rest):
+        sizes.append(len(near))
+        found = krige(self, points, near, *rest)
+        signal.raise_signal(signal.SIGINT)
+        return found
+
+    monkeypatch.setattr(Observed, "krige", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        gp.predict(whole, return_std=True)
+    assert 0 < sum(sizes) < 100
 
 
 @every_setup

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from sqlgp._core import kernels
 from sqlgp._runtime import limits
+from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.threads import Once, run_blocks
 from sqlgp._runtime.types import Floats, Indices
 from sqlgp._solvers.base import LeftOut, Trend, fill_gaps
@@ -18,6 +19,7 @@ from sqlgp._support import Neighbors, Support
 
 _NEAR = 0.8  # groups near a tile, at most, for each that a lone point would be kriged from
 _ROUGH_NEIGHBORS = 12
+_BLOCK_PAIRS = 1 << 26  # correlations between points, in about a tenth of a second
 _LOUD = 100.0  # a noise that would magnify the error of conjugate gradients as many times
 
 
@@ -143,9 +145,25 @@ class VecchiaPosterior:
         noisy = found if self._latent is None else self._noisy.krige(targets, near, 0)
         return found["means"], noisy["explained"]
 
+    @cached_property
+    def _pair_cost(self) -> int:
+        """How many correlations between points one between two groups takes."""
+        nodes = self.covariance.groups.take(slice(1)).nodes()
+        return 1 if nodes is None else nodes.weights.shape[1] ** 2
+
+    def _krige(self, observed: Observed, points: Support, near: Indices, name: str) -> Floats:
+        """The "means" or the "weights", in blocks short enough for Ctrl-C to be seen."""
+        c = len(self.solution) if name == "means" else 0
+
+        def work(begin: int, end: int) -> Floats:
+            some = points.pick(np.arange(begin, end))
+            return observed.krige(some, near[begin:end], c, name)[name]
+
+        size = max(_BLOCK_PAIRS // (self._pair_cost * near.shape[1] ** 2), kernels.PAD)
+        return np.concatenate(run_blocks(work, len(near), size), axis=1 if c else 0)
+
     def means(self, targets: Support) -> Floats:
-        observed = self._latent or self._noisy
-        return observed.krige(targets, self._near(targets), len(self.solution))["means"]
+        return self._krige(self._latent or self._noisy, targets, self._near(targets), "means")
 
     def explained_covariance(self, targets: Support, sums: Any = None) -> Floats:
         """W K + K' W' - W A W' for the kriging weights W, which leaves a valid covariance."""
@@ -159,13 +177,16 @@ class VecchiaPosterior:
             8 * len(groups) ** 2,
             "Ask for fewer or closer points, or use return_std=True.",
         )
-        weights = self._noisy.krige(targets, near, 0, "weights")["weights"]
+        weights = self._krige(self._noisy, targets, near, "weights")
         places = covariance.groups.take(groups)
         starts = np.arange(n + 1) * near.shape[1]
         W = scipy.sparse.csr_array((weights.ravel(), columns, starts), shape=(n, len(groups)))
         if sums is not None:
             W, n = sums @ W, sums.shape[0]
-        half, step = np.zeros((n, n)), max((1 << 23) // max(len(groups), n), 1)
+        step = min(
+            (1 << 23) // max(len(groups), n), _BLOCK_PAIRS // (self._pair_cost * len(groups))
+        )
+        half, step = np.zeros((n, n)), max(step, kernels.PAD)
         for begin in range(0, len(groups), step):
             some = groups[begin : begin + step]
             A = covariance.cross(places, some)
