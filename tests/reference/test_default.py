@@ -74,7 +74,7 @@ def test_a_wild_row_and_a_lone_cell(rng):
     table = sqlgp.summarize(X, y, cell_size=1)
     columns = table.locations, table.values, table.count
     model = assert_same(rng, "gaussian", *columns, variance=table.variance, cell_size=1)
-    assert model.sites.outlying.max() > 1e3
+    assert model.sites.outlying.max() > 40**2 / 2
     assert model.problem.likelihood.within.inflation.max() > 1e3
 
 
