@@ -20,7 +20,7 @@ def test_the_moments_are_the_references():
     assert_allclose(CAPPED.std(MU[6:], STD[6:] ** 2), std, rtol=1e-3)
 
 
-@pytest.mark.parametrize(("mu", "std"), zip(MU, STD, strict=True))
+@pytest.mark.parametrize(("mu", "std"), list(zip(MU, STD, strict=True)))
 def test_the_moments_are_those_of_adaptive_quadrature(mu, std):
     top = min(max(1.5 - mu, 1 / std) / std, 30)
 

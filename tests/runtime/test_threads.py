@@ -218,7 +218,7 @@ def test_ctrl_c_stops_the_std_of_a_large_area_under_vecchia_after_a_few_nodes(rn
     gp.predict(whole)
 
     def interrupted(self, points, near, *rest):
-        sizes.append(len(near))
+        sizes.append((len(near), thread_count()))
         found = krige(self, points, near, *rest)
         signal.raise_signal(signal.SIGINT)
         return found
@@ -226,7 +226,9 @@ def test_ctrl_c_stops_the_std_of_a_large_area_under_vecchia_after_a_few_nodes(rn
     monkeypatch.setattr(Observed, "krige", interrupted)
     with pytest.raises(KeyboardInterrupt):
         gp.predict(whole, return_std=True)
-    assert 0 < sum(sizes) < 100
+    ((n_nodes, n_threads),) = sizes
+    assert n_nodes < 100
+    assert n_threads == 1
 
 
 @every_setup

@@ -66,7 +66,7 @@ class Scorer:
         try:
             if n <= max(SHORTEST_BLOCK / cost, 1) and not self.verbose:
                 try:
-                    if n == 1:  # which has no work to share
+                    if n == asked.size == 1:  # one point has no work to share
                         return answer(asked.queries(_ALL), _ALL)
                     with limit_threads(self.n_threads):
                         return answer(asked.queries(_ALL), _ALL)
