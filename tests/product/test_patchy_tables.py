@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sqlgp
 from sqlgp import Areas, SqlgpWarning, SummaryGP
+from sqlgp._runtime import loops
 
 both_solvers = pytest.mark.parametrize("solver", ["exact", "vecchia"])
 GRID = np.indices((30, 30)).reshape(2, -1).T + 0.5
@@ -176,6 +177,20 @@ def test_a_loop_that_runs_out_is_not_convergence(rng, monkeypatch, limit):
     y, areas = np.bincount(area, np.exp(x)) / 25, Areas.from_points(GRID, area, covariates=x)
     with pytest.warns(sqlgp.ConvergenceWarning):
         assert not SummaryGP(family="poisson").fit(areas, y, count=5000).converged_
+
+
+@pytest.mark.parametrize("module", ["dispersion", "pearson", "roots"])
+def test_an_inner_loop_that_runs_out_is_not_convergence(rng, monkeypatch, module):
+    X, x = rng.uniform(0, 10, (60, 2)).repeat(8, axis=0), rng.normal(size=480)
+    y = rng.poisson(20 * np.exp(np.sin(X[:, 0]) + 0.5 * x)) / 20
+    extra = {"covariates": x} if module == "pearson" else {"variance": y * rng.gamma(9, 1 / 9, 480)}
+    if module == "roots":  # only a patchy table needs its tilt found
+        X, y, extra = GRID[:250], patchy(rng, "poisson", "half zeros")[0], {}
+    with monkeypatch.context() as patch:
+        patch.setattr(f"sqlgp._likelihoods.{module}.steps", lambda most: loops.steps(1))
+        with pytest.warns(sqlgp.ConvergenceWarning):
+            assert not SummaryGP(family="poisson").fit(X, y, count=20, **extra).converged_
+    assert SummaryGP(family="poisson").fit(X, y, count=20, **extra).converged_
 
 
 def test_a_row_does_not_depend_on_its_batch(rng):

@@ -17,6 +17,7 @@ from sqlgp._fitting import fit, flatten, from_theta, to_theta
 from sqlgp._likelihoods import Family
 from sqlgp._model import Model, Problem
 from sqlgp._runtime.files import FilePath
+from sqlgp._runtime.loops import watching_loops
 from sqlgp._runtime.progress import progress
 from sqlgp._runtime.threads import limit_threads
 from sqlgp._runtime.types import Floats
@@ -152,7 +153,7 @@ class SummaryGP(Regressor):
         )
         settings = check_arguments(self.get_params(), summary.locations.shape[1])
         check_crs(summary._provenance.crs, settings.metric.is_flat, "the locations")
-        with limit_threads(checked_threads(self.n_threads)):
+        with limit_threads(checked_threads(self.n_threads)), watching_loops():
             problem = Problem(summary, settings, "values" if y is None else "y")
             with progress(self.verbose, "fit", "evaluations") as advance:
                 model = fit(problem, advance)

@@ -16,6 +16,7 @@ from sqlgp._model import (
     propagate,
 )
 from sqlgp._parameters import Values
+from sqlgp._runtime.loops import any_ran_out
 from sqlgp._runtime.progress import Advance
 from sqlgp._runtime.warnings import (
     BoundaryWarning,
@@ -85,6 +86,8 @@ def fit(problem: Problem, advance: Advance) -> Model:
             doubts += fitness_of(model, roughly=True).faults
     for doubt in doubts:
         warn(doubt, SqlgpWarning)
+    if any_ran_out():
+        converged = model.converged = False
     if not converged:
         warn(
             "The fit stopped before it converged; the best values found are kept. Try holding "

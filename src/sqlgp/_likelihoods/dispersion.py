@@ -7,6 +7,7 @@ from scipy import special
 
 from sqlgp._data.pooling import Pooled, Scatter
 from sqlgp._likelihoods.base import BaseFamily
+from sqlgp._runtime.loops import steps
 from sqlgp._runtime.types import Floats
 
 # Noise differs from place to place, so however many rows a group has, its variance is only as near
@@ -102,7 +103,7 @@ def _probability_ordinary(own: Floats, dof: Floats) -> Floats:
     order = np.argsort(own)
     below = np.cumsum(dof[order] * shape[order])
     typical = own[order[np.searchsorted(below, below[-1] / 2)]]
-    for _ in range(200):
+    for _ in steps(200):
         x = np.maximum(own / typical, 1)
         ordinary = special.expit(constant + (shape - 1) * np.log(x) - shape * x + 2 * np.log1p(x))
         typical, before = (ordinary * dof) @ own / (ordinary @ dof), typical

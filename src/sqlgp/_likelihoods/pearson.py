@@ -8,6 +8,7 @@ import numpy as np
 from sqlgp._data.pooling import Pooled, Runs
 from sqlgp._likelihoods.base import BaseFamily, ExactFamily
 from sqlgp._likelihoods.dispersion import toward_nominal
+from sqlgp._runtime.loops import steps
 from sqlgp._runtime.types import Flags, Floats, Integers
 
 # Without a nominal dispersion to lean on, fewer leave the estimate off by over a fifth even for
@@ -84,7 +85,7 @@ def _maximise(
 ) -> Floats:
     """The latent values of greatest likelihood, by Newton's method from f."""
     here, saturated = family.log_likelihood(f, y), family.saturated(y)
-    for _ in range(100):
+    for _ in steps(100):
         up, down = (family.log_likelihood(f + step, y) for step in (_STEP, -_STEP))
         pull, weights = count * (up - down) / (2 * _STEP), count * (2 * here - up - down) / _STEP**2
         move = _least_squares(pull, np.maximum(weights, 1e-9 * weights.mean()), basis, places)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sqlgp._runtime.loops import steps
 from sqlgp._runtime.types import Floats, Integers
 
 
@@ -22,7 +23,7 @@ def find_roots(
     x, slope, n = start.copy(), slope.copy(), len(start)
     low, high = np.full(n, -np.inf), np.full(n, np.inf)
     last_x, last_miss, at = np.full(n, np.nan), np.full(n, np.nan), np.arange(n)
-    for _ in range(100):
+    for _ in steps(100):
         here = x[at]
         miss = miss_at(here, at)
         low[at], high[at] = np.where(miss < 0, here, low[at]), np.where(miss < 0, high[at], here)
