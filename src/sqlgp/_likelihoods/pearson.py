@@ -85,11 +85,12 @@ def _maximise(
 ) -> Floats:
     """The latent values of greatest likelihood, by Newton's method from f."""
     here, saturated = family.log_likelihood(f, y), family.saturated(y)
+    floor = 1e-12 * count @ (saturated - here)  # for a perfect fit, whose deviance tends to 0
     for _ in steps(100):
         up, down = (family.log_likelihood(f + step, y) for step in (_STEP, -_STEP))
         pull, weights = count * (up - down) / (2 * _STEP), count * (2 * here - up - down) / _STEP**2
         move = _least_squares(pull, np.maximum(weights, 1e-9 * weights.mean()), basis, places)
-        if pull @ move <= 1e-11 * count @ (saturated - here):
+        if pull @ move <= floor + 1e-11 * count @ (saturated - here):
             break
         for share in min(1, 5 / np.abs(move).max()) * 0.5 ** np.arange(30):
             if count @ ((there := family.log_likelihood(f + share * move, y)) - here) > 0:
