@@ -71,10 +71,8 @@ def summaries(
     ax, places, runs = view.ax, groups.places.locations[:, view.order], groups.by_place
     count = groups.data.count * groups.seen
     values = runs.means(groups.data.values, count + 1e-300)
-    values, areas = (
-        np.where(runs.sums(count) > 0, values, np.nan),
-        dot_areas(runs.sums(groups.data.count)),
-    )
+    values = np.where(runs.sums(count) > 0, values, np.nan)
+    areas = dot_areas(runs.sums(groups.data.count))
     if view.dim == 1:
         ax.scatter(places[:, 0], values, areas, color="0.25", linewidths=0, zorder=3).set(**style)
         return view.finish_curve("value")

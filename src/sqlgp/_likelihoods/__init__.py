@@ -92,7 +92,9 @@ def refined_likelihood(
             dispersion = dispersion or within.typical
     if within is not None:
         within = within._replace(inflation=1 + calm * (within.inflation - 1))
-    dispersion = (dispersion or nominal) and (saved or dispersion or nominal)
+    dispersion = dispersion or nominal
+    if dispersion and saved:
+        dispersion = saved
     if bounds or (isinstance(family, ExactFamily) and (family.has_boundary or not is_early)):
         return Propagated(family, data, dispersion, within, log_counts, learns_level, bounds)
     return Likelihood(family, data, dispersion, within, log_counts)

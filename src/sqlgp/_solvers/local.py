@@ -21,15 +21,12 @@ class Neighborhoods:
 
     def left_out(self, system: System, trend: Trend) -> LeftOut:
         covariance, columns = system.covariance.rough, trend.rows @ system.columns
-        observed, size = (
-            Observed(covariance, system.noise, columns),
-            block_size(self._near.shape[1]),
-        )
+        observed = Observed(covariance, system.noise, columns)
 
         def work(begin: int, end: int) -> Floats:
             found = observed.krige(self._groups[begin:end], self._near[begin:end], len(columns))
             return np.vstack([found["means"], found["explained"]])
 
-        found = np.hstack(run_blocks(work, len(self._groups), size))
+        found = np.hstack(run_blocks(work, len(self._groups), block_size(self._near.shape[1])))
         variance = np.maximum(covariance.own_correlations - found[-1], 0)
         return LeftOut(trend, found[:-1], columns - found[:-1], variance, None)
