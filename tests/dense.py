@@ -39,7 +39,7 @@ def covariance_of(locations, cell_size, kernel, length_scale, nugget=0.0):
 
 
 def with_every_group(covariance, X):
-    return covariance.cross(covariance.groups.locate(X), np.arange(covariance.m, dtype=np.int32))
+    return covariance.cross(covariance.places.locate(X), np.arange(covariance.m, dtype=np.int32))
 
 
 def statistics(rng, m, family):

@@ -127,7 +127,7 @@ def test_differing_indexes_are_aligned_if_unique_and_otherwise_refused(rows, gp,
         sqlgp.dask.summarize(files[0][AXES], files[1].y, **GRID)
 
 
-def test_a_list_of_groups_is_checked_as_in_memory():
+def test_a_list_of_places_is_checked_as_in_memory():
     X, y = da.arange(4.0, chunks=2), np.arange(4.0)
     for groups in [1, "1", 1, "1"], [(1, "a"), (2, "b"), (2, "b"), (1, "a")]:
         found = sqlgp.dask.summarize(X, y, groups=groups)

@@ -241,13 +241,13 @@ def scale(sizes: Sizes) -> str:
 
 def node_errors(kernel: str, length_scale: float, k: int, seed: int = 0) -> float:
     """The largest error in a correlation among ragged areas about 1 across, from k nodes each."""
-    from sqlgp._support import METRICS, Atlas
+    from sqlgp._support import METRICS, AreaGeometry
 
     rng = np.random.default_rng(seed)
     X, seeds = rng.uniform(0, 4, (3200, 2)), rng.uniform(0, 4, (16, 2))
     labels = np.argmin(np.linalg.norm(X[:, None] - seeds, axis=2), axis=1)
-    centres, offsets, weights = Atlas(
-        sqlgp.Areas.from_points(X, labels)._zoning, METRICS["euclidean"]
+    centres, offsets, weights = AreaGeometry(
+        sqlgp.Areas.from_points(X, labels)._area_set, METRICS["euclidean"]
     ).nodes(k)
     nodes = np.concatenate(centres[:, None] + offsets)
     by_nodes = np.eye(16).repeat(k, axis=1) * weights.ravel()

@@ -13,7 +13,7 @@ from sqlgp._data.summary import Provenance, Summary
 from sqlgp._diagnostics.granularity import fitted_model
 from sqlgp._model import Groups, make_groups
 from sqlgp._runtime.types import Floats
-from sqlgp._support import METRICS, Atlas, Metric, Reduction, Zones
+from sqlgp._support import METRICS, AreaGeometry, AreaPlaces, Metric, Reduction
 
 try:
     from matplotlib.axes import Axes
@@ -125,11 +125,13 @@ def choropleth(
     >>> sqlgp.plot.choropleth(areas, [1.0, 2.0]).collections[0].get_array().tolist()
     [1.0, 1.0, 2.0]
     """
-    if not isinstance(areas, Areas) or areas._zoning.members.shape[1] != 2 or not len(areas):
+    if not isinstance(areas, Areas) or areas._area_set.members.shape[1] != 2 or not len(areas):
         raise ValueError("areas must be one or more sqlgp.Areas on two axes.")
-    zoning, colours = areas._zoning, checks.vector(values, "values", len(areas))
-    zones = Zones(Reduction(Atlas(zoning, _metric_of(zoning.crs)), 1), areas._index)
-    view = View([zones], Provenance(zoning.names), ax, transpose)
+    area_set, colours = areas._area_set, checks.vector(values, "values", len(areas))
+    places = AreaPlaces(
+        Reduction(AreaGeometry(area_set, _metric_of(area_set.crs)), 1), areas._index
+    )
+    view = View([places], Provenance(area_set.names), ax, transpose)
     assert view.shapes is not None
     return view.finish_map(view.shapes.draw(view.ax, colours), label, colorbar, style)
 

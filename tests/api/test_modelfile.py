@@ -66,8 +66,8 @@ def assert_same_model(copied, gp):
 def fields(summary):
     if summary.areas is None:
         return vars(summary)
-    zoning = summary.areas._zoning.__getstate__()
-    return vars(summary) | {"areas": (summary.areas.labels, zoning)}
+    area_set = summary.areas._area_set.__getstate__()
+    return vars(summary) | {"areas": (summary.areas.labels, area_set)}
 
 
 def unpack(data):
@@ -223,7 +223,7 @@ def test_arguments_may_be_numpy_scalars_and_arrays(path, lengths):
 
 
 def test_saved_solver_stands_when_auto_changes_its_mind(monkeypatch):
-    monkeypatch.setattr(limits, "AUTO_EXACT_GROUPS", 2)
+    monkeypatch.setattr(limits, "AUTO_EXACT_PLACES", 2)
     gp = sqlgp.load(SAMPLES / "gaussian_cells.sqlgp")
     assert (gp.solver, gp.solver_) == ("auto", "exact")
 
@@ -363,7 +363,7 @@ def test_small_file_cannot_start_a_huge_factorisation(path, rng, m, solver, mess
 
 
 def test_large_model_loads_when_allowed(fitted, path, monkeypatch):
-    monkeypatch.setattr(limits, "LOADED_GROUPS", 10)
+    monkeypatch.setattr(limits, "LOADED_PLACES", 10)
     gp = fitted["gaussian_cells"]
     with pytest.raises(ValueError, match="allow_large=True"):
         reloaded(gp, path)

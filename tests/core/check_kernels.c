@@ -49,7 +49,7 @@ static void expect(const char *what, double found, double wanted, double toleran
         printf("%s: %s is %.17g, not %.17g\n", context, what, found, wanted);
 }
 
-/* A point or a group, as weighted nodes. */
+/* A point or a place, as weighted nodes. */
 typedef struct {
     int n;
     double x[27][MOST_DIM], weight[27];
@@ -72,7 +72,7 @@ static shape shape_of(const sq_correlations *c, int support, const double *featu
     return s;
 }
 
-static shape group(const sq_correlations *c, int j)
+static shape place(const sq_correlations *c, int j)
 {
     return shape_of(c, c->support, c->features + j, c->padded);
 }
@@ -99,10 +99,10 @@ static entry correlation(const sq_correlations *c, shape a, shape b)
     return sum;
 }
 
-/* Groups on a grid of 9 cells a side (in one dimension, a line), shuffled, some of them twice. */
+/* Places on a grid of 9 cells a side (in one dimension, a line), shuffled, some of them twice. */
 enum { SIDE = 9 };
 
-static sq_correlations make_groups(int kernel, int support, int dim, int slopes, int m)
+static sq_correlations make_places(int kernel, int support, int dim, int slopes, int m)
 {
     int padded = (m + SQ_PAD - 1) / SQ_PAD * SQ_PAD;
     int width = support == SQ_PATCH ? PATCH_NODES * (dim + 1) + 2 : dim;
@@ -127,14 +127,14 @@ static sq_correlations make_groups(int kernel, int support, int dim, int slopes,
 static void add_table(const sq_kernels *run, sq_correlations *c)
 {
     int side = SIDE - 3, size = pow(side, c->dim);
-    sq_correlations offsets = make_groups(c->kernel, SQ_BOX, c->dim, c->slopes, size);
+    sq_correlations offsets = make_places(c->kernel, SQ_BOX, c->dim, c->slopes, size);
     double *at = (double *)offsets.features, *table = NEW(double, (1 + c->slopes) * offsets.padded);
 
     EACH(j, size) for (int axis = c->dim - 1, rest = j; axis >= 0; axis--, rest /= side)
         at[axis * offsets.padded + j] = rest % side * c->step[axis];
     expect("status", run->tabulate(&offsets, 1, 0, offsets.padded, table), SQ_OK, 0);
     EACH(j, size) {
-        entry wanted = correlation(c, group(&offsets, 0), group(&offsets, j));
+        entry wanted = correlation(c, place(&offsets, 0), place(&offsets, j));
         expect("tabulate", table[j], wanted.k, TIGHT);
         EACH(p, c->slopes)
             expect("tabulated slope", table[(1 + p) * offsets.padded + j], wanted.slope[p], TIGHT);
@@ -180,7 +180,7 @@ static void check_dense(const sq_kernels *run, const sq_correlations *c, const e
     EACH(p, c->slopes) expect("contract", sums[p], wanted[p], TIGHT);
 }
 
-/* The inverse and log determinant of the covariance of some groups, by Gauss-Jordan. */
+/* The inverse and log determinant of the covariance of some places, by Gauss-Jordan. */
 static double invert(const sq_correlations *c, const entry *among, const double *diagonal,
                      const int32_t *members, int n, double B[K + 1][K + 1])
 {
@@ -202,7 +202,7 @@ static double invert(const sq_correlations *c, const entry *among, const double 
     return log_det;
 }
 
-/* Adds `sign` times the sums that kernels.h lists, for the joint density of some groups. In place
+/* Adds `sign` times the sums that kernels.h lists, for the joint density of some places. In place
  * of each M stands (M + M') / 2. */
 static void add_density(const sq_correlations *c, const entry *among, const sq_local *job,
                         const int32_t *members, int n, double sign, double *sums)
@@ -222,7 +222,7 @@ static void add_density(const sq_correlations *c, const entry *among, const sq_l
     }
 }
 
-/* Problem q is on the groups after group q, with its last q % 3 places empty. */
+/* Problem q is on the places after place q, with its last q % 3 places empty. */
 static sq_local make_job(const sq_correlations *c)
 {
     int32_t *neighbors = NEW(int32_t, QUERIES * K);
@@ -281,7 +281,7 @@ static void check_tiles(const sq_kernels *run, const sq_correlations *c, const s
     expect("status", run->score(&mean, &rest, targets->rows, targets, found, norms, &unanswered), SQ_OK, 0);
     EACH(q, QUERIES) {
         expect("tiled mean", found[q], means[q], 1e-7);
-        if (isnan(norms[q]) && targets->member_of[q] >= 0) { /* its own group is far */
+        if (isnan(norms[q]) && targets->member_of[q] >= 0) { /* its own place is far */
             unanswered--;
             continue;
         }
@@ -316,7 +316,7 @@ static void check_queries(const sq_kernels *run, const sq_correlations *c, const
 {
     int m = c->m, ld = c->padded, width = are_points ? c->dim : c->width;
     int panels = (m + SQ_PANEL - 1) / SQ_PANEL;
-    sq_correlations outside = make_groups(c->kernel, c->support, c->dim, c->slopes, QUERIES);
+    sq_correlations outside = make_places(c->kernel, c->support, c->dim, c->slopes, QUERIES);
     double *rows = randoms(QUERIES * width, -1, 3), *k = NEW(double, QUERIES * ld);
     int32_t *member_of = NEW(int32_t, QUERIES);
     sq_targets targets = {QUERIES, are_points, rows, member_of, randoms(m, 0, 0.1)};
@@ -327,9 +327,9 @@ static void check_queries(const sq_kernels *run, const sq_correlations *c, const
     EACH(q, QUERIES) {
         double x[MOST_DIM];
         EACH(axis, c->dim) x[axis] = (rows[q * width + axis] - c->centre[axis]) * c->scale[axis];
-        shape query = are_points ? shape_of(c, SQ_POINT, x, 1) : group(&outside, q);
+        shape query = are_points ? shape_of(c, SQ_POINT, x, 1) : place(&outside, q);
         EACH(j, m)
-            expect("gram", k[q * ld + j], correlation(c, query, group(c, j)).k, TIGHT);
+            expect("gram", k[q * ld + j], correlation(c, query, place(c, j)).k, TIGHT);
         /* From here on, k is the covariance that the predictions must follow from. */
         member_of[q] = q % 2 ? (q + 2) % m : -1;
         if (member_of[q] >= 0)
@@ -385,12 +385,12 @@ static void check_queries(const sq_kernels *run, const sq_correlations *c, const
         check_runs(run, c, job);
 }
 
-static void check_groups(const sq_kernels *run, sq_correlations c)
+static void check_places(const sq_kernels *run, sq_correlations c)
 {
     entry *among = NEW(entry, c.m * c.m);
 
     EACH(i, c.m) EACH(j, i + 1)
-        among[i * c.m + j] = among[j * c.m + i] = correlation(&c, group(&c, i), group(&c, j));
+        among[i * c.m + j] = among[j * c.m + i] = correlation(&c, place(&c, i), place(&c, j));
     EACH(shortcuts, 2) {
         if (shortcuts && c.support == SQ_BOX)
             add_table(run, &c);
@@ -507,10 +507,10 @@ int main(void)
         check_decay(run);
         check_trend(run);
         EACH(kernel, run->n_kernels) EACH(support, 3) for (int dim = 1; dim <= MOST_DIM; dim++) {
-            /* 261 groups span more than one run of vectors, and more than one block of panels. */
+            /* 261 places span more than one run of vectors, and more than one block of panels. */
             int m = support == SQ_POINT && dim == 2 ? 261 : 43, slopes = (kernel + dim) % 2 ? dim : 1;
             snprintf(context, sizeof context, "set %d, kernel %d, support %d, dim %d", set, kernel, support, dim);
-            check_groups(run, make_groups(kernel, support, dim, slopes, m));
+            check_places(run, make_places(kernel, support, dim, slopes, m));
         }
     }
     const int sizes[] = {1, 5, 17, 300};

@@ -14,7 +14,7 @@ from shapely import MultiPolygon, Polygon, box
 
 import sqlgp
 from sqlgp import Areas, Summary, SummaryGP
-from sqlgp._support import METRICS, Atlas
+from sqlgp._support import METRICS, AreaGeometry
 
 SQUARES = [box(x, y, x + 1, y + 1) for x in range(3) for y in range(2)]
 SHAPES = {
@@ -30,7 +30,7 @@ SHAPES = {
 
 
 def find(areas, X, metric="euclidean"):
-    return Atlas(areas._zoning, METRICS[metric]).find(np.array(X, dtype=float)).tolist()
+    return AreaGeometry(areas._area_set, METRICS[metric]).find(np.array(X, dtype=float)).tolist()
 
 
 def test_labels_are_sorted_and_choose_entries_in_order_with_repeats():
@@ -105,15 +105,15 @@ def test_a_uniform_area_has_its_polygons_centroid_and_holds_its_points(rng, name
     areas, valid = Areas.from_polygons([given]), shapely.make_valid(given)
     low, high = np.reshape(valid.bounds, (2, 2))
     centroid = shapely.get_coordinates(shapely.transform(valid, lambda x: x - offset).centroid)
-    assert_allclose(areas._zoning.centroids - offset, centroid, atol=0.01 * np.max(high - low))
-    assert shapely.dwithin(valid, shapely.points(areas._zoning.members), 1e-9).all()
+    assert_allclose(areas._area_set.centroids - offset, centroid, atol=0.01 * np.max(high - low))
+    assert shapely.dwithin(valid, shapely.points(areas._area_set.members), 1e-9).all()
     X = rng.uniform(low, high, (2000, 2))
     assert_array_equal(np.equal(find(areas, X), 0), shapely.intersects_xy(valid, *X.T))
 
 
 def test_overlapping_parts_of_one_area_count_once():
     areas = Areas.from_polygons([MultiPolygon([box(0, 0, 2, 1), box(1, 0, 5, 1)])])
-    assert_allclose(areas._zoning.centroids, [[2.5, 0.5]], atol=0.01)
+    assert_allclose(areas._area_set.centroids, [[2.5, 0.5]], atol=0.01)
     assert find(areas, [[1.5, 0.5]]) == [0]
 
 
@@ -130,13 +130,13 @@ def test_a_shared_border_belongs_to_the_area_above_or_to_the_right_and_an_outer_
     X = [[1, 0.5], [0.5, 1], [1, 1], [3, 0.5], [0.5, 2], [3, 2], [0, 0], [3.001, 1]]
     assert find(Areas.from_polygons(SQUARES), X) == [2, 1, 3, 4, 1, 5, 0, -1]
     with pytest.warns(sqlgp.SqlgpWarning, match="1 of the 8 points lie in no polygon.* row 7"):
-        assert Areas.from_polygons(SQUARES, X)._zoning.sizes.tolist() == [1, 2, 1, 1, 1, 1]
+        assert Areas.from_polygons(SQUARES, X)._area_set.sizes.tolist() == [1, 2, 1, 1, 1, 1]
 
 
 @pytest.mark.filterwarnings("ignore:The areas . and . overlap")
 def test_where_polygons_overlap_a_member_is_in_each_and_a_query_in_the_smaller_with_data():
     areas = Areas.from_polygons([box(0, 0, 9, 9), box(1, 1, 2, 2)], [[1.5, 1.5], [7.5, 1.5]])
-    assert_allclose(areas._zoning.centroids, [[4.5, 1.5], [1.5, 1.5]])
+    assert_allclose(areas._area_set.centroids, [[4.5, 1.5], [1.5, 1.5]])
     for count, expected in (1, 1), ([1, 0], 0):
         gp = SummaryGP(nugget=1).fit(areas, [1, 5], count=count)
         found, own, other = (
@@ -179,7 +179,7 @@ def test_the_date_line_is_no_seam(across, crs, tmp_path):
     SummaryGP(**held).fit(areas, [1, 2]).save(tmp_path / "model")
     assert_allclose(sqlgp.load(tmp_path / "model").predict(X, True), expected, atol=5e-3)
     members = Areas.from_polygons(polygons, X[:4])
-    assert Atlas(members._zoning, METRICS["lonlat"]).zoning.sizes.tolist() == [3, 1]
+    assert AreaGeometry(members._area_set, METRICS["lonlat"]).area_set.sizes.tolist() == [3, 1]
 
 
 def test_a_wide_polygon_stays_wide_on_the_plane_and_a_cap_holds_its_pole():
@@ -190,8 +190,8 @@ def test_a_wide_polygon_stays_wide_on_the_plane_and_a_cap_holds_its_pole():
 
 
 def test_a_uniform_area_on_the_sphere_is_weighted_by_area():
-    atlas = Atlas(Areas.from_polygons([box(0, 0, 1, 90)])._zoning, METRICS["lonlat"])
-    assert atlas.weights @ np.sin(np.radians(atlas.zoning.members[:, 1])) == pytest.approx(
+    geometry = AreaGeometry(Areas.from_polygons([box(0, 0, 1, 90)])._area_set, METRICS["lonlat"])
+    assert geometry.weights @ np.sin(np.radians(geometry.area_set.members[:, 1])) == pytest.approx(
         0.5, 1e-4
     )
 

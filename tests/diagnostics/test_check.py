@@ -79,7 +79,7 @@ def test_an_unfitted_model_is_an_error():
         check(SummaryGP())
 
 
-def zoning(kind):
+def area_set(kind):
     """Nine squares, and then the strip that the first three make."""
     corners = 4 * np.indices((3, 3)).reshape(2, -1)
     boxes = [*shapely.box(*corners, *corners + 4), shapely.box(0, 0, 4, 12)]
@@ -94,9 +94,9 @@ def zoning(kind):
 def test_a_subtotal_warns_with_two_labels_unless_it_has_no_count(rng, kind, arguments):
     y, gp = rng.normal(size=10), SummaryGP(**arguments)
     with pytest.warns(SqlgpWarning, match="The areas 0 and 9 overlap"):
-        gp.fit(zoning(kind), y, count=20)
-    gp.fit(zoning(kind), y, count=20 * (np.arange(10) < 9))
-    gp.fit(zoning(kind)[[3, 4, 5, 9, 9]], y[:5], count=20)
+        gp.fit(area_set(kind), y, count=20)
+    gp.fit(area_set(kind), y, count=20 * (np.arange(10) < 9))
+    gp.fit(area_set(kind)[[3, 4, 5, 9, 9]], y[:5], count=20)
 
 
 def test_rough_borders_are_no_overlap(rng):

@@ -10,7 +10,7 @@ from scipy import special
 import sqlgp
 from bench.areas.sections import node_errors
 from sqlgp import Areas, Summary, SummaryGP, reference
-from sqlgp._support import METRICS, Atlas
+from sqlgp._support import METRICS, AreaGeometry
 from tests.dense import KERNELS, fitted, held_gp, statistics, with_std
 from tests.tables import FAMILIES, every_family, every_method
 from tests.tolerance import TILE_STD, assert_close, assert_gradient_matches_differences
@@ -52,7 +52,9 @@ def among_members(gp, X, labels):
 @pytest.mark.parametrize("k", [2, 5, 16])
 def test_the_nodes_are_the_references(rng, dim, k):
     X, labels, weights = members(rng, 6, 40, dim)
-    found = Atlas(Areas.from_points(X, labels, weights)._zoning, METRICS["euclidean"]).nodes(k)
+    found = AreaGeometry(
+        Areas.from_points(X, labels, weights)._area_set, METRICS["euclidean"]
+    ).nodes(k)
     for at, (centre, offsets, shares) in enumerate(zip(*found, strict=True)):
         P, w = reference.area_nodes(X[labels == at], weights[labels == at], k)
         assert_close(((centre + offsets)[shares > 0], shares[shares > 0]), (P, w))

@@ -131,7 +131,7 @@ def test_the_local_dispersion_is_a_gamma_model_of_the_variances(too_rough):
         table.variance, table.count - 1, gp.dispersion_
     )
     second = sqlgp.SummaryGP(family="gamma", dispersion=1).fit(table.locations, values, count=count)
-    found = gp._model._noise.of_groups[gp._model.groups.of_row]
+    found = gp._model._noise.of_places[gp._model.groups.of_row]
     # That model is fitted only roughly, from ten neighbours.
     assert_close(found, gp.dispersion_ * second.predict_groups(), 0.03, entrywise=True)
 

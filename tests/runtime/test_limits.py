@@ -50,7 +50,7 @@ def test_vecchia_refuses_too_many_neighbours(million, n_neighbors, size):
 
 
 def test_the_limit_counts_groups_after_pooling_and_without_empty_rows(monkeypatch):
-    monkeypatch.setattr(limits, "EXACT_GROUPS", 10)
+    monkeypatch.setattr(limits, "EXACT_PLACES", 10)
     X, gp = (np.arange(22_000) % 11)[:, None], SummaryGP(solver="exact", **HELD)
     assert gp.fit(X, X, count=X > 0, cell_size=1).solver_ == "exact"
     with pytest.raises(ValueError, match="on 11 groups"):
@@ -59,7 +59,7 @@ def test_the_limit_counts_groups_after_pooling_and_without_empty_rows(monkeypatc
 
 @pytest.mark.parametrize(("limit", "solver"), [(28, "exact"), (27, "vecchia")])
 def test_auto_is_exact_up_to_its_limit(monkeypatch, limit, solver):
-    monkeypatch.setattr(limits, "AUTO_EXACT_GROUPS", limit)
+    monkeypatch.setattr(limits, "AUTO_EXACT_PLACES", limit)
     assert SummaryGP(**HELD).fit(**make_table()).solver_ == solver
 
 

@@ -41,7 +41,7 @@ def test_points_equal_the_reference(rng, instruction_set, kernel, dim, per_axis)
 @pytest.mark.parametrize(
     "m", [1, 2, 3, 7, 8, 9, 23, 24, 25, 64, 65, 119, 120, 121, 129, 240, 241, 256, 257, 513]
 )
-def test_any_number_of_groups_equals_the_reference(rng, instruction_set, without_tiles, m):
+def test_any_number_of_places_equals_the_reference(rng, instruction_set, without_tiles, m):
     gp = fitted(rng, m, kernel=KERNELS[m % 4], per_axis=m % 3 == 0, prior_mean=0.3, n_threads=2)
     assert_equals_the_reference(gp, queries(rng, gp))
 

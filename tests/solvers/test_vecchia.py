@@ -194,9 +194,9 @@ def test_sparse_events_do_not_inflate_the_nugget(rng):
 
 
 def test_auto_is_exact_up_to_its_limit(rng, monkeypatch):
-    assert limits.AUTO_EXACT_GROUPS == 5000
+    assert limits.AUTO_EXACT_PLACES == 5000
     assert fitted(rng, 5001, n_neighbors=3).solver_ == "vecchia"
-    monkeypatch.setattr(limits, "AUTO_EXACT_GROUPS", 50)
+    monkeypatch.setattr(limits, "AUTO_EXACT_PLACES", 50)
     assert fitted(rng, 50, empty=3).solver_ == "exact"
     assert fitted(rng, 51).solver_ == "vecchia"
 
@@ -217,7 +217,7 @@ def test_a_fit_too_large_is_refused_with_its_size_and_a_remedy(m, arguments, mes
 def test_a_joint_covariance_on_too_many_groups_is_refused(rng, monkeypatch):
     gp = fitted(rng, 200, solver="vecchia", n_neighbors=5)
     X = queries(rng, gp, 100)
-    monkeypatch.setattr(limits, "JOINT_GROUPS", 50)
+    monkeypatch.setattr(limits, "JOINT_PLACES", 50)
     assert gp.predict_latent(X[:3], return_cov=True)[1].shape == (3, 3)
     for call in (lambda: gp.predict_latent(X, return_cov=True), lambda: gp.sample(X)):
         with pytest.raises(ValueError, match=r"joint covariance.*return_std=True"):

@@ -28,7 +28,7 @@ from sqlgp._runtime.files import FilePath
 from sqlgp._runtime.threads import limit_threads
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._solvers import SOLVERS
-from sqlgp._support import Nodes, Zones
+from sqlgp._support import AreaPlaces, Nodes
 
 _ARGUMENTS = (
     *("kernel", "family", "method", "amplitude", "length_scale", "nugget", "dispersion"),
@@ -58,7 +58,7 @@ def write_model(path: FilePath, model: Model, n_threads: int | None, verbose: bo
     if (slopes := model.mean.slopes) is not None:
         fitted["slope_variance"] = slopes.variance
         arrays |= {name: getattr(slopes, name) for name in _SLOPES}
-    if isinstance(places := model.problem.support, Zones):
+    if isinstance(places := model.problem.support, AreaPlaces):
         arrays |= {f"nodes.{name}": x for name, x in places.reduction.nodes._asdict().items()}
     if model.mean.tangent is not None:
         arrays |= {f"tangent.{name}": x for name, x in model.mean.tangent._asdict().items()}
@@ -203,7 +203,7 @@ def _decode_nodes(arrays: dict[str, Floats], summary: Summary, settings: Setting
         return None
     nodes = Nodes(*(arrays[f"nodes.{name}"].copy() for name in Nodes._fields))
     n, dim = (
-        len(summary.areas._zoning.labels),
+        len(summary.areas._area_set.labels),
         summary.locations.shape[1] + (not settings.metric.is_flat),
     )
     k = nodes.weights.shape[-1] if nodes.weights.ndim else 0

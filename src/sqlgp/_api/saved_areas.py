@@ -7,28 +7,36 @@ import numpy as np
 
 from sqlgp._api.saved_labels import decode_labels, decode_names, encode_labels
 from sqlgp._data import checks
+from sqlgp._data.area_set import AreaSet
 from sqlgp._data.geometry import Crs
 from sqlgp._data.outlines import Outlines
 from sqlgp._data.pooling import Runs
-from sqlgp._data.zoning import Zoning
 from sqlgp._runtime.types import Floats, Integers
 
 
-def encode_zoning(zoning: Zoning, prefix: str = "areas.") -> tuple[dict[str, Any], dict[str, Any]]:
+def encode_area_set(
+    area_set: AreaSet, prefix: str = "areas."
+) -> tuple[dict[str, Any], dict[str, Any]]:
     """Its entries in the header, and its arrays."""
     try:
-        labels = encode_labels(zoning.labels)
+        labels = encode_labels(area_set.labels)
     except TypeError as error:
         raise ValueError(f"{error} Give the areas other labels to save the model.") from error
-    entries = {"labels": labels, "names": zoning.names, "covariate_names": zoning.covariate_names}
-    arrays = {name: getattr(zoning, name) for name in ("sizes", "members", "weights", "is_uniform")}
-    if zoning.covariates is not None:
-        arrays["covariates"] = zoning.covariates
-    if zoning.outlines is not None:
-        arrays |= zoning.outlines._asdict()
+    entries = {
+        "labels": labels,
+        "names": area_set.names,
+        "covariate_names": area_set.covariate_names,
+    }
+    arrays = {
+        name: getattr(area_set, name) for name in ("sizes", "members", "weights", "is_uniform")
+    }
+    if area_set.covariates is not None:
+        arrays["covariates"] = area_set.covariates
+    if area_set.outlines is not None:
+        arrays |= area_set.outlines._asdict()
     arrays = {prefix + name: array for name, array in arrays.items()}
-    if zoning.on_sphere is not None:
-        arrays |= encode_zoning(zoning.on_sphere, f"{prefix}sphere.")[1]
+    if area_set.on_sphere is not None:
+        arrays |= encode_area_set(area_set.on_sphere, f"{prefix}sphere.")[1]
     return entries, arrays
 
 
@@ -59,9 +67,9 @@ def _decode_outlines(arrays: dict[str, Floats], n_areas: int) -> Outlines:
     return outlines
 
 
-def decode_zoning(
+def decode_area_set(
     entries: dict[str, Any], arrays: dict[str, Floats], crs: Crs | None, prefix: str = "areas."
-) -> Zoning:
+) -> AreaSet:
     own = {name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)}
     members = checks.matrix(own["members"], "members", vector_is_column=False).copy()
     checks.require_finite(members, "members")
@@ -77,7 +85,7 @@ def decode_zoning(
         decode_labels(entries["labels"], len(sizes)),
         decode_names(entries["names"], dim, "axis"),
     )
-    zoning = Zoning(labels, sizes, members, weights, is_uniform, names=names, crs=crs)
+    area_set = AreaSet(labels, sizes, members, weights, is_uniform, names=names, crs=crs)
     changes: dict[str, Any] = {}
     if "covariates" in own:
         covariates = checks.matrix(own["covariates"], "covariates", vector_is_column=False).copy()
@@ -89,5 +97,5 @@ def decode_zoning(
     if "vertices" in own:
         changes["outlines"] = _decode_outlines(own, len(sizes))
     if "sphere.members" in own:
-        changes["on_sphere"] = decode_zoning(entries, own, crs, "sphere.")
-    return dataclasses.replace(zoning, **changes)
+        changes["on_sphere"] = decode_area_set(entries, own, crs, "sphere.")
+    return dataclasses.replace(area_set, **changes)

@@ -5,7 +5,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from sqlgp._api.container import flag
-from sqlgp._api.saved_areas import decode_zoning, encode_zoning, whole_numbers
+from sqlgp._api.saved_areas import decode_area_set, encode_area_set, whole_numbers
 from sqlgp._api.saved_labels import decode_labels, decode_names, encode_labels
 from sqlgp._data import checks
 from sqlgp._data.areas import Areas
@@ -36,7 +36,7 @@ def encode_summary(summary: Summary) -> tuple[dict[str, Any], list[Any], dict[st
     if provenance.crs is not None:
         entries["crs"] = provenance.crs._asdict()
     if summary.areas is not None:
-        entries["areas"], of_areas = encode_zoning(summary.areas._zoning)
+        entries["areas"], of_areas = encode_area_set(summary.areas._area_set)
         arrays |= of_areas | {"area_of_row": summary.areas._index}
     variance = [] if summary.variance is None else [summary.variance]
     return entries, [*summary.locations.T, summary.values, summary.count, *variance], arrays
@@ -57,8 +57,10 @@ def decode_summary(
     crs = _decode_crs(entries.get("crs"))
     where: Floats | Areas = columns[:dim].T
     if "areas" in entries:
-        zoning = decode_zoning(entries["areas"], arrays, crs)
-        where = Areas._of(zoning, whole_numbers(arrays["area_of_row"], len(zoning.labels), "Areas"))
+        area_set = decode_area_set(entries["areas"], arrays, crs)
+        where = Areas._of(
+            area_set, whole_numbers(arrays["area_of_row"], len(area_set.labels), "Areas")
+        )
     summary = Summary(where, values, count, variance, entries["cell_size"], **optional)
     provenance = Provenance(
         names=decode_names(entries["names"], dim, "axis"),

@@ -1,7 +1,7 @@
-/* Correlations between one vector of points or groups and a run of vectors of groups.
+/* Correlations between one vector of points or places and a run of vectors of places.
  *
  * Lanes never mix. A dense matrix puts one item in every lane of the first operand and
- * consecutive groups in the second; the Vecchia solver gives each lane a problem of its own.
+ * consecutive places in the second; the Vecchia solver gives each lane a problem of its own.
  *
  * The average over a box is the three-point Gauss-Legendre rule on each axis, on either side of
  * a correlation, which keeps every matrix positive semi-definite. */
@@ -21,7 +21,7 @@ typedef struct {
 INLINE vec feature(operand a, int f, ptrdiff_t i) { return a.at[f * a.stride + i]; }
 INLINE operand from_feature(operand a, int f) { return (operand){a.at + f * a.stride, a.stride}; }
 INLINE operand from_vector(operand a, ptrdiff_t i) { return (operand){a.at + i, a.stride}; }
-INLINE operand groups_of(const sq_correlations *c) { return (operand){(const vec *)c->features, c->padded / LANES}; }
+INLINE operand places_of(const sq_correlations *c) { return (operand){(const vec *)c->features, c->padded / LANES}; }
 
 /* Slope p of the i-th vector is at[p * stride + i]. Nothing is computed when `at` is NULL. */
 typedef struct {
@@ -243,8 +243,8 @@ static void between_cells(const sq_correlations *c, operand a, operand b, int n,
     }
 }
 
-/* Correlations of the points or groups `a` with any number of vectors of groups `b`. Slopes are
- * by log length scale, and only between groups. */
+/* Correlations of the points or places `a` with any number of vectors of places `b`. Slopes are
+ * by log length scale, and only between places. */
 static void correlate(const sq_correlations *c, operand a, int is_point, operand b, ptrdiff_t count,
                       vec *k, slopes dk)
 {

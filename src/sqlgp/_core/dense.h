@@ -4,19 +4,19 @@
 
 #include "correlate.h"
 
-INLINE operand splat_group(const sq_correlations *c, ptrdiff_t j, vec *buffer)
+INLINE operand splat_place(const sq_correlations *c, ptrdiff_t j, vec *buffer)
 {
     for (int f = 0; f < c->width; f++)
         buffer[f] = splat(c->features[f * c->padded + j]);
     return (operand){buffer, 1};
 }
 
-/* Correlations of the i-th target with every group. `buffer` has room for its features. */
+/* Correlations of the i-th target with every place. `buffer` has room for its features. */
 INLINE void gram_row(const sq_correlations *c, const sq_targets *t, ptrdiff_t i, vec *buffer, vec *k)
 {
     for (int f = 0; f < (t->are_points ? c->dim : c->width); f++)
         buffer[f] = splat(target_feature(c, t, i, f));
-    correlate(c, (operand){buffer, 1}, t->are_points, groups_of(c), c->padded / LANES, k, NO_SLOPES);
+    correlate(c, (operand){buffer, 1}, t->are_points, places_of(c), c->padded / LANES, k, NO_SLOPES);
 }
 
 static int gram(const sq_correlations *c, const sq_targets *t, double *out)
@@ -41,7 +41,7 @@ static int fill(const sq_correlations *c, double *A, ptrdiff_t ld, ptrdiff_t beg
 
     for (ptrdiff_t j = begin; j < end; j++) {
         ptrdiff_t first = j / LANES;
-        correlate(c, splat_group(c, j, buffer), 0, from_vector(groups_of(c), first),
+        correlate(c, splat_place(c, j, buffer), 0, from_vector(places_of(c), first),
                   c->padded / LANES - first, (vec *)(A + j * ld) + first, NO_SLOPES);
     }
     free(block);
@@ -59,7 +59,7 @@ static int contract(const sq_correlations *c, double *inverse, ptrdiff_t ld, con
     slopes dk = {buffer + c->width, RUN};
 
     for (ptrdiff_t j = begin; j < end; j++) {
-        operand a = splat_group(c, j, buffer);
+        operand a = splat_place(c, j, buffer);
         double *column = inverse + j * ld;
         /* Make alpha alpha' - inverse vanish outside the triangle, and halve it on the diagonal. */
         for (ptrdiff_t i = j - j % LANES; i < j; i++)
@@ -71,7 +71,7 @@ static int contract(const sq_correlations *c, double *inverse, ptrdiff_t ld, con
         for (ptrdiff_t start = j / LANES, count = c->padded / LANES; start < count; start += RUN) {
             int n = (int)MIN(count - start, RUN);
             const vec *alphas = (const vec *)alpha + start, *entries = (const vec *)column + start;
-            correlate(c, a, 0, from_vector(groups_of(c), start), n, k, dk);
+            correlate(c, a, 0, from_vector(places_of(c), start), n, k, dk);
             for (int p = 0; p < c->slopes; p++) {
                 vec sum = splat(0);
                 for (int i = 0; i < n; i++)
@@ -93,7 +93,7 @@ static int tabulate(const sq_correlations *c, ptrdiff_t rows, ptrdiff_t stride, 
 
     for (ptrdiff_t row = 0, count = length / LANES; row < rows; row++) {
         vec *k = (vec *)out + row * count;
-        correlate(c, splat_group(c, row * stride, buffer), 0, from_vector(groups_of(c), row * stride / LANES),
+        correlate(c, splat_place(c, row * stride, buffer), 0, from_vector(places_of(c), row * stride / LANES),
                   count, k, (slopes){k + rows * count, rows * count});
     }
     free(block);
@@ -103,7 +103,7 @@ static int tabulate(const sq_correlations *c, ptrdiff_t rows, ptrdiff_t stride, 
 static int diagonal(const sq_correlations *c, double *out)
 {
     for (ptrdiff_t i = 0; i < c->padded / LANES; i++) {
-        operand a = from_vector(groups_of(c), i);
+        operand a = from_vector(places_of(c), i);
         correlate(c, a, 0, a, 1, (vec *)out + i, NO_SLOPES);
     }
     return SQ_OK;

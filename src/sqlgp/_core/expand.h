@@ -1,10 +1,10 @@
 /* Making the polynomials of a tiling's leaves, from the root down.
  *
- * Split a point's correlations k into those with the near groups, n, and the far ones, f. With M
- * the inverse covariance of the groups,
+ * Split a point's correlations k into those with the near places, n, and the far ones, f. With M
+ * the inverse covariance of the places,
  *     k' column = n' column + c(x),      k' M k = n' M n + 2 n' u(x) + v(x),
  * where c = f' column, u = M f and v = f' M f are smooth over the tile. A tile holds each as a row
- * of values at Chebyshev nodes. A child interpolates its parent's rows, and then adds the groups
+ * of values at Chebyshev nodes. A child interpolates its parent's rows, and then adds the places
  * that have become far.
  *
  * Each row also has the values at a few probes. What interpolation misses there, summed from the
@@ -85,17 +85,17 @@ static void transform(const sq_expansion *e, const double (*matrix)[LD], int n, 
     }
 }
 
-/* A tile while it is made. Its rows are each column's c, then v, then each listed group's u. */
+/* A tile while it is made. Its rows are each column's c, then v, then each listed place's u. */
 typedef struct {
     const sq_expansion *e;
     const sq_tile *tile;
     int n_nodes, n_probes, width, n_smooth; /* a row is nodes, probes and padding */
     ptrdiff_t n_listed;
     double *rows, *errors;
-    int32_t *groups; /* the near ones, then those that have become far */
+    int32_t *places; /* the near ones, then those that have become far */
     vec *positions;  /* (3, width) */
     vec *k;          /* [panel][DEPTH][SQ_PANEL] */
-    vec *at_probes;  /* (n, 16) the near groups' correlations */
+    vec *at_probes;  /* (n, 16) the near places' correlations */
 } making;
 
 INLINE double *row_at(const making *w, ptrdiff_t i) { return w->rows + i * w->width; }
@@ -117,7 +117,7 @@ static void place_nodes(making *w)
     }
 }
 
-/* Lists the groups, and gives each row its parent's values. */
+/* Lists the places, and gives each row its parent's values. */
 static void inherit(making *w)
 {
     const sq_expansion *e = w->e;
@@ -140,16 +140,16 @@ static void inherit(making *w)
         small_product(p, p, p, e->cosines[0], LD, 1, T[0], LD, R[0], LD);
 
     for (ptrdiff_t i = -w->n_smooth, near = 0, far = tile->n; i < parent->n; i++) {
-        ptrdiff_t place = i;
+        ptrdiff_t listed = i;
         if (i >= 0) {
-            int32_t group = t->near[parent->first + i];
-            place = near < tile->n && t->near[tile->first + near] == group ? near++ : far++;
-            w->groups[place] = group;
+            int32_t place = t->near[parent->first + i];
+            listed = near < tile->n && t->near[tile->first + near] == place ? near++ : far++;
+            w->places[listed] = place;
         }
         if (!above || (i >= 0 && !e->is_quadratic))
             continue;
         const double *values = above + (w->n_smooth + i) * w->width;
-        double *row = u_of(w, place);
+        double *row = u_of(w, listed);
         if (axis == 0)
             small_product(e->order[1], p, p, values, p, 1, R[0], LD, row, p);
         else
@@ -158,23 +158,23 @@ static void inherit(making *w)
     }
 }
 
-/* Adds the sum over these groups of k times a column's entry or, without one, times the group's u. */
+/* Adds the sum over these places of k times a column's entry or, without one, times the place's u. */
 static void add_products(const making *w, ptrdiff_t first, int count, const double *column, vec *sum)
 {
     for (int v = 0; v < w->width / LANES; v++) {
         const vec *k = w->k + v / PANEL * DEPTH * PANEL + v % PANEL;
         vec added = splat(0);
         for (int j = 0; j < count; j++)
-            added += k[j * PANEL] * (column ? splat(column[w->groups[first + j]]) : ((vec *)u_of(w, first + j))[v]);
+            added += k[j * PANEL] * (column ? splat(column[w->places[first + j]]) : ((vec *)u_of(w, first + j))[v]);
         sum[v] += added;
     }
 }
 
-/* Makes the listed groups [first, first + count) far. They are the last that are still near. */
+/* Makes the listed places [first, first + count) far. They are the last that are still near. */
 static void shed(making *w, ptrdiff_t first, int count)
 {
     const sq_expansion *e = w->e;
-    const int32_t *leaving = w->groups + first;
+    const int32_t *leaving = w->places + first;
     ptrdiff_t m = e->tiling->c->m, vectors = w->width / LANES, offsets[DEPTH];
     double M[TILE_QUERIES * DEPTH];
 
@@ -198,9 +198,9 @@ static void shed(making *w, ptrdiff_t first, int count)
         offsets[j] = inverse_column(m, leaving[j]);
     for (ptrdiff_t i = 0; i < first + count; i += TILE_QUERIES) {
         for (int q = 0; q < TILE_QUERIES; q++) {
-            ptrdiff_t group = w->groups[MIN(i + q, first + count - 1)], own = inverse_column(m, group);
+            ptrdiff_t place = w->places[MIN(i + q, first + count - 1)], own = inverse_column(m, place);
             for (int j = 0; j < count; j++)
-                M[q * DEPTH + j] = e->inverse[leaving[j] < group ? offsets[j] + group * SQ_PANEL
+                M[q * DEPTH + j] = e->inverse[leaving[j] < place ? offsets[j] + place * SQ_PANEL
                                                                  : own + (ptrdiff_t)leaving[j] * SQ_PANEL];
         }
         for (int v = 0; v < vectors; v += 3)
@@ -215,7 +215,7 @@ static void correlate_probes(making *w)
     for (int first = 0; first < w->n_probes; first += LANES) {
         vec x[3];
         UNROLLED(a, 3) x[a] = *(const vec *)((double *)w->positions + a * w->width + w->n_nodes + first);
-        correlate_listed(w->e->tiling, x, w->groups, w->tile->n, w->at_probes + first / LANES, 16 / LANES);
+        correlate_listed(w->e->tiling, x, w->places, w->tile->n, w->at_probes + first / LANES, 16 / LANES);
     }
 }
 
@@ -259,16 +259,16 @@ static double recentre(making *w, int at, double *centre)
     for (ptrdiff_t i = 0; i < n; i++) {
         double *u = u_of(w, i), moved = 0;
         for (ptrdiff_t j = 0; j < n; j++)
-            moved += inverse_entry(e, w->groups[i], w->groups[j]) * centre[j];
+            moved += inverse_entry(e, w->places[i], w->places[j]) * centre[j];
         for (ptrdiff_t x = 0; x < used; x += LANES) {
             *(vec *)(v + x) += centre[i] * (2.0 * *(vec *)(u + x) + moved);
             *(vec *)(u + x) += moved;
         }
         for (int column = 0; column < e->n_columns; column++)
             for (ptrdiff_t x = 0; x < used; x += LANES)
-                *(vec *)(row_at(w, column) + x) += centre[i] * e->columns[column * e->tiling->c->padded + w->groups[i]];
-        double effect = e->tiling->n_nodes > 1 ? e->effects[w->groups[i]] : e->nugget;
-        double shared = 2 * u[w->n_nodes + at] + effect * inverse_entry(e, w->groups[i], w->groups[i]);
+                *(vec *)(row_at(w, column) + x) += centre[i] * e->columns[column * e->tiling->c->padded + w->places[i]];
+        double effect = e->tiling->n_nodes > 1 ? e->effects[w->places[i]] : e->nugget;
+        double shared = 2 * u[w->n_nodes + at] + effect * inverse_entry(e, w->places[i], w->places[i]);
         least = fmin(least, e->tiling->n_nodes > 1 ? effect * (1 - shared) : effect);
     }
     return 1 - v[w->n_nodes + at] + fmin(least, e->nugget);
@@ -284,11 +284,11 @@ static int truncate_rows(making *w, const double *centre, const double *allowed)
 
     for (ptrdiff_t i = -w->n_smooth; i < e->is_quadratic * w->tile->n; i++) {
         double factor = 1, *size = sizes[i + w->n_smooth >= e->n_columns];
-        if (i >= 0) { /* twice the most that the group's term can be */
+        if (i >= 0) { /* twice the most that the place's term can be */
             double most = 1 - centre[i];
             for (int r = 0; r < w->n_probes; r++)
                 most = fmax(most, centre[i] - ((double *)w->at_probes)[16 * i + r]);
-            factor = 2 * (most + (e->tiling->n_nodes > 1 ? e->effects[w->groups[i]] : 0));
+            factor = 2 * (most + (e->tiling->n_nodes > 1 ? e->effects[w->places[i]] : 0));
         }
         transform(e, e->cosines, p, u_of(w, i), coefficients);
         memcpy(u_of(w, i), coefficients, (size_t)n * sizeof(double));
@@ -339,8 +339,8 @@ static int finish_leaf(making *w, int32_t index)
         for (ptrdiff_t i = 0; i < n_terms; i++)
             to[i * step] = factor * row_at(w, f)[e->terms[i][1] * e->order[0] + e->terms[i][0]];
         for (ptrdiff_t j = 0; f != e->n_columns && j < n; j++)
-            to[(n_terms + j) * step] = f < e->n_columns ? e->columns[f * padded + w->groups[j]]
-                                                        : inverse_entry(e, w->groups[f - w->n_smooth], w->groups[j]);
+            to[(n_terms + j) * step] = f < e->n_columns ? e->columns[f * padded + w->places[j]]
+                                                        : inverse_entry(e, w->places[f - w->n_smooth], w->places[j]);
     }
     return SQ_OK;
 }
@@ -368,7 +368,7 @@ static int make_tile(const sq_expansion *e, int32_t index)
     }
     w.k = w.positions + 3 * vectors;
     w.at_probes = w.k + DEPTH * vectors;
-    w.groups = (int32_t *)((double *)w.at_probes + 17 * tile->n);
+    w.places = (int32_t *)((double *)w.at_probes + 17 * tile->n);
 
     place_nodes(&w);
     inherit(&w);

@@ -15,7 +15,7 @@ typedef struct {
     int dim;
     const double *points; /* (m, dim), best in the order that sq_spatial_order gives */
     double *boxes;        /* (nodes, 2, dim) */
-    int32_t *rank;        /* (m,) place in the max-min ordering */
+    int32_t *rank;        /* (m,) position in the max-min ordering */
     int32_t *first_rank;  /* (nodes,) */
     double *gaps;         /* optional (m,) by rank: squared distance to the earlier points */
 } sq_tree;
@@ -37,7 +37,7 @@ void sq_tree_nearest(const sq_tree *, const double *x, int k, int32_t skip, int3
                      double *distance, int32_t *found);
 
 /* k points to predict x from. Half are the nearest among those whose gap is at least a quarter of
- * x's distance to the data, so that one tight cluster cannot take every place. The rest are the
+ * x's distance to the data, so that one tight cluster cannot take every slot. The rest are the
  * nearest others. Needs the gaps. */
 void sq_tree_surrounding(const sq_tree *, const double *x, int k, double *distance, int32_t *found);
 

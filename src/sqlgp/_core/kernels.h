@@ -11,15 +11,15 @@
 
 enum { SQ_OK, SQ_NO_MEMORY, SQ_NOT_POSITIVE, SQ_OUT_OF_RANGE };
 
-/* What a group is, and so what its features are:
+/* What a place is, and so what its features are:
  * SQ_POINT  a point: its coordinates.
  * SQ_BOX    the average over one cell of a regular grid: the coordinates of its centre.
  * SQ_PATCH  a weighted average over any fixed number of nodes: each one's coordinates and weight,
- *           then the group's column and row, which only a table of correlations reads. */
+ *           then the place's column and row, which only a table of correlations reads. */
 enum { SQ_POINT, SQ_BOX, SQ_PATCH };
 
 enum {
-    SQ_PAD = 8,    /* arrays along the groups are padded to a multiple of this */
+    SQ_PAD = 8,    /* arrays along the places are padded to a multiple of this */
     SQ_PANEL = 24, /* rows in one panel of the packed inverse factor */
     SQ_BOX_DIM = 3 /* most dimensions of a box */
 };
@@ -29,12 +29,12 @@ enum {
 #define SQ_NODE_WEIGHTS {5 / 18., 8 / 18., 5 / 18.}
 
 typedef struct {
-    int kernel;              /* its place in the list of _covariance/profiles.h */
+    int kernel;              /* its position in the list of _covariance/profiles.h */
     int support;
     int dim;                 /* coordinates of a point */
-    int width;               /* features of a group */
+    int width;               /* features of a place */
     int slopes;              /* length scales: 1 or dim; on turned axes, 3 */
-    ptrdiff_t m, padded;     /* groups, without and with padding */
+    ptrdiff_t m, padded;     /* places, without and with padding */
     const double *features;  /* (width, padded) */
     const double *centre;    /* (dim,) a query x stands at (x - centre) * scale */
     const double *scale;     /* (dim,) */
@@ -57,20 +57,20 @@ typedef struct {
     const int32_t *line_of;    /* (m, dim) */
 } sq_correlations;
 
-/* What to predict: n query points, as positions, or n groups of the same support, as features. */
+/* What to predict: n query points, as positions, or n places of the same support, as features. */
 typedef struct {
     ptrdiff_t n;
     int are_points;
     const double *rows;       /* (n, dim) or (n, width) */
-    const int32_t *member_of; /* optional (n,): the group whose effect each one shares, or -1 */
-    const double *effects;    /* (m,) the variance of each group's effect; needed with member_of */
+    const int32_t *member_of; /* optional (n,): the place whose effect each one shares, or -1 */
+    const double *effects;    /* (m,) the variance of each place's effect; needed with member_of */
 } sq_targets;
 
 /* Small regressions, each of one response on its own k neighbours, under A = K + diag(diagonal). */
 typedef struct {
     ptrdiff_t n, k;
-    const int32_t *neighbors;  /* (n, k) groups; -1 marks an empty place */
-    const int32_t *responses;  /* (n,) groups; if NULL, the responses are the targets */
+    const int32_t *neighbors;  /* (n, k) places; -1 marks an empty slot */
+    const int32_t *responses;  /* (n,) places; if NULL, the responses are the targets */
     const sq_targets *targets;
     const double *diagonal;    /* (m,) */
     int n_columns;
@@ -113,27 +113,27 @@ typedef struct sq_tiling sq_tiling; /* see tiling.h */
 typedef struct sq_expansion sq_expansion;
 
 typedef struct {
-    /* Columns [begin, end) of the lower triangle of the groups' correlations; A is column-major. */
+    /* Columns [begin, end) of the lower triangle of the places' correlations; A is column-major. */
     int (*fill)(const sq_correlations *, double *A, ptrdiff_t ld, ptrdiff_t begin, ptrdiff_t end);
     /* Adds those columns' share of sum((alpha alpha' - inverse) * dK) / 2 to `sums`, for the slope
      * dK by each log length scale. Overwrites the diagonal of `inverse`. */
     int (*contract)(const sq_correlations *, double *inverse, ptrdiff_t ld, const double *alpha,
                     ptrdiff_t begin, ptrdiff_t end, double *sums);
-    /* (n, padded) correlations of n targets with the groups, without effects. */
+    /* (n, padded) correlations of n targets with the places, without effects. */
     int (*gram)(const sq_correlations *, const sq_targets *, double *out);
-    /* (1 + slopes, rows, length): in each row, the correlations and slopes of group row * stride
-     * with the `length` groups from itself on. Both numbers are multiples of SQ_PAD. */
+    /* (1 + slopes, rows, length): in each row, the correlations and slopes of place row * stride
+     * with the `length` places from itself on. Both numbers are multiples of SQ_PAD. */
     int (*tabulate)(const sq_correlations *, ptrdiff_t rows, ptrdiff_t stride, ptrdiff_t length, double *out);
-    /* (padded,) correlation of each group with itself. */
+    /* (padded,) correlation of each place with itself. */
     int (*diagonal)(const sq_correlations *, double *out);
     /* (n_columns, n) k' alpha for alpha of shape (n_columns, padded) and, when `packed` is given,
-     * |L^-1 k|^2, where k is a target's covariance with the groups. */
+     * |L^-1 k|^2, where k is a target's covariance with the places. */
     int (*predict)(const sq_correlations *, const sq_targets *, int n_columns, const double *alpha,
                    const double *packed, double *means, double *explained);
     int (*regress)(const sq_correlations *, const sq_local *);
     /* The same where targets [starts[i], starts[i + 1]), points on up to three axes, share the i-th
      * neighbours. It gives `means` and `explained` alone, with an entry a target. They are NaN where
-     * a pivot is too small or a target's own group is not a neighbour. */
+     * a pivot is too small or a target's own place is not a neighbour. */
     int (*regress_runs)(const sq_correlations *, const sq_local *, const int32_t *starts);
     /* One block of SQ_PANEL columns of A^-1, from the packed L^-1. Both arrays have the same size. */
     void (*invert)(ptrdiff_t m, const double *packed, ptrdiff_t block, double *inverse);

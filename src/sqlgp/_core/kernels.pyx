@@ -214,7 +214,7 @@ cdef Py_ssize_t packed_size(Py_ssize_t m) noexcept:
 
 @cython.final
 cdef class Correlations:
-    """The correlations of m groups at fixed length scales; see sq_correlations.
+    """The correlations of m places at fixed length scales; see sq_correlations.
 
     Targets are passed as (support, rows, member_of, effects); see sq_targets. `turn` is
     (shear, skew).
@@ -284,7 +284,7 @@ cdef class Correlations:
         return require(0 <= begin <= end <= self.c.m, "the rows are out of range")
 
     def fill(self, double[:, ::1] A not None, Py_ssize_t begin, Py_ssize_t end):
-        """Write the correlations of groups [begin, end) into their rows, from the diagonal on."""
+        """Write the correlations of places [begin, end) into their rows, from the diagonal on."""
         cdef int status
         self.check_rows(A, begin, end)
         with nogil:
@@ -293,7 +293,7 @@ cdef class Correlations:
 
     def contract(self, double[:, ::1] inverse not None, alpha, Py_ssize_t begin, Py_ssize_t end,
                  sums):
-        """Add the share of groups [begin, end) in the slopes of Q by log length scale."""
+        """Add the share of places [begin, end) in the slopes of Q by log length scale."""
         cdef int status
         cdef const double *weights = reals(alpha, self.c.padded)
         cdef double *out = output(sums, self.c.slopes)
@@ -305,7 +305,7 @@ cdef class Correlations:
         succeeded(status)
 
     def gram(self, tuple targets not None, out):
-        """Write the (n, padded) correlations of the targets with the groups."""
+        """Write the (n, padded) correlations of the targets with the places."""
         cdef int status
         cdef sq_targets t
         self.read_targets(targets, &t)
@@ -315,18 +315,18 @@ cdef class Correlations:
         succeeded(status)
 
     def tabulate(self, Py_ssize_t stride, double[:, :, ::1] out not None):
-        """Write the correlations and slopes of every `stride`-th group with those from it on."""
+        """Write the correlations and slopes of every `stride`-th place with those from it on."""
         cdef int status
         cdef Py_ssize_t rows = out.shape[1], length = out.shape[2]
         require(out.shape[0] == 1 + self.c.slopes, "expected a layer for each slope")
         require(stride >= 0 and stride % SQ_PAD == length % SQ_PAD == 0, "expected padding")
-        require(length and (rows - 1) * stride + length <= self.c.padded, "too few groups")
+        require(length and (rows - 1) * stride + length <= self.c.padded, "too few places")
         with nogil:
             status = run.tabulate(&self.c, rows, stride, length, &out[0, 0, 0])
         succeeded(status)
 
     def diagonal(self, out):
-        """Write the (padded,) correlation of each group with itself."""
+        """Write the (padded,) correlation of each place with itself."""
         cdef double *entries = output(out, self.c.padded)
         with nogil:
             run.diagonal(&self.c, entries)
@@ -352,7 +352,7 @@ cdef class Correlations:
                 explained=None, weights=None, sums=None, directions=None):
         """Regress each response on its neighbours; see sq_local. False if a pivot is too small.
 
-        The responses are targets, or the indices of groups. `directions` asks for the gradient.
+        The responses are targets, or the indices of places. `directions` asks for the gradient.
         """
         cdef int status
         cdef Py_ssize_t m = self.c.m, blocks = 1
@@ -365,7 +365,7 @@ cdef class Correlations:
         if isinstance(responses, tuple):
             self.read_targets(responses, &t)
             require(t.n == job.n, "expected neighbours for each target")
-            require(sums is None, "only groups have a density")
+            require(sums is None, "only places have a density")
         else:
             job.responses = indices(responses, job.n, 0, m)
         job.diagonal, job.min_pivot = reals(diagonal, m), min_pivot

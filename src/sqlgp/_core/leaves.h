@@ -11,14 +11,14 @@
 enum { NODES_AT_ONCE = 96 };
 
 INLINE void near_loop(const int kernel, const int dim, const int n_nodes, const sq_tiling *t,
-                      const vec *x, const int32_t *groups, ptrdiff_t n, vec *k, ptrdiff_t stride)
+                      const vec *x, const int32_t *places, ptrdiff_t n, vec *k, ptrdiff_t stride)
 {
     vec term[NODES_AT_ONCE] ALIGNED;
 
-    for (int most = NODES_AT_ONCE / n_nodes; n > 0; n -= most, groups += most, k += most * stride) {
+    for (int most = NODES_AT_ONCE / n_nodes; n > 0; n -= most, places += most, k += most * stride) {
         int count = (int)MIN(n, most);
         for (int g = 0; g < count; g++) {
-            const double *node = t->nodes + (ptrdiff_t)groups[g] * n_nodes * 4;
+            const double *node = t->nodes + (ptrdiff_t)places[g] * n_nodes * 4;
             for (int i = 0; i < n_nodes; i++, node += 4) {
                 vec r2 = splat(MIN_SQUARE);
                 UNROLLED(a, dim) r2 += (x[a] - node[a]) * (x[a] - node[a]);
@@ -27,7 +27,7 @@ INLINE void near_loop(const int kernel, const int dim, const int n_nodes, const 
         }
         profile(kernel, term, NULL, count * n_nodes);
         for (int g = 0; g < count; g++) {
-            const double *node = t->nodes + (ptrdiff_t)groups[g] * n_nodes * 4;
+            const double *node = t->nodes + (ptrdiff_t)places[g] * n_nodes * 4;
             vec sum = node[3] * term[g * n_nodes];
             for (int i = 1; i < n_nodes; i++)
                 sum += node[4 * i + 3] * term[g * n_nodes + i];
@@ -36,29 +36,29 @@ INLINE void near_loop(const int kernel, const int dim, const int n_nodes, const 
     }
 }
 
-/* The correlations of one vector of positions with each of n groups. */
-static void correlate_listed(const sq_tiling *t, const vec *x, const int32_t *groups, ptrdiff_t n,
+/* The correlations of one vector of positions with each of n places. */
+static void correlate_listed(const sq_tiling *t, const vec *x, const int32_t *places, ptrdiff_t n,
                              vec *k, ptrdiff_t stride)
 {
     if (t->n_nodes == 1)
-        near_loop(t->c->kernel, 3, 1, t, x, groups, n, k, stride);
+        near_loop(t->c->kernel, 3, 1, t, x, places, n, k, stride);
     else if (t->n_nodes == 9 && t->c->dim == 2)
-        near_loop(t->c->kernel, 2, 9, t, x, groups, n, k, stride);
+        near_loop(t->c->kernel, 2, 9, t, x, places, n, k, stride);
     else if (t->n_nodes == 9)
-        near_loop(t->c->kernel, 3, 9, t, x, groups, n, k, stride);
+        near_loop(t->c->kernel, 3, 9, t, x, places, n, k, stride);
     else
-        near_loop(t->c->kernel, 3, t->n_nodes, t, x, groups, n, k, stride);
+        near_loop(t->c->kernel, 3, t->n_nodes, t, x, places, n, k, stride);
 }
 
 /* A point as its leaf reads it. */
 typedef struct {
     double chart[2];
-    int32_t row, group;
+    int32_t row, place;
 } located;
 
-INLINE located locate(const sq_targets *t, const double *places, ptrdiff_t row)
+INLINE located locate(const sq_targets *t, const double *charted, ptrdiff_t row)
 {
-    return (located){{places[2 * row], places[2 * row + 1]}, (int32_t)row, t->member_of ? t->member_of[row] : -1};
+    return (located){{charted[2 * row], charted[2 * row + 1]}, (int32_t)row, t->member_of ? t->member_of[row] : -1};
 }
 
 /* The first n terms of an expansion, at coordinates in [-1, 1]. */
@@ -91,7 +91,7 @@ typedef struct {
     const sq_expansion *mean, *rest;
     const sq_targets *targets;
     double *means, *explained;
-    vec *work; /* SQ_MOST_TERMS, a vector for each near group, and one for each function */
+    vec *work; /* SQ_MOST_TERMS, a vector for each near place, and one for each function */
     ptrdiff_t unanswered;
 } scoring;
 
@@ -104,16 +104,16 @@ static void score_rest(scoring *s, int32_t leaf, const located *points, int coun
     const double *block = e->made[leaf], *centre = block + SQ_LEAF_HEAD, *weights = centre + tile->n;
     ptrdiff_t n = tile->n, n_terms = (ptrdiff_t)block[SQ_N_TERMS], length = n_terms + n;
     ptrdiff_t functions = sq_leaf_functions(e, n), f = 0;
-    vec *terms = k - n_terms, *values = k + n, group = splat(-1), effect = splat(e->nugget);
+    vec *terms = k - n_terms, *values = k + n, place = splat(-1), effect = splat(e->nugget);
 
     for (int lane = 0; lane < count; lane++) {
-        group[lane] = points[lane].group;
-        if (points[lane].group >= 0)
-            effect[lane] = e->effects[points[lane].group];
+        place[lane] = points[lane].place;
+        if (points[lane].place >= 0)
+            effect[lane] = e->effects[points[lane].place];
     }
-    mask is_covered = (mask)(group < 0); /* a point's own group must be among the near ones */
+    mask is_covered = (mask)(place < 0); /* a point's own place must be among the near ones */
     for (ptrdiff_t i = 0; i < n; i++) {
-        mask is_own = (mask)(group == (double)near[i]);
+        mask is_own = (mask)(place == (double)near[i]);
         k[i] = (k[i] - centre[i]) + (vec)(is_own & (mask)effect);
         is_covered |= is_own;
     }
@@ -178,8 +178,8 @@ static void score_lanes(scoring *s, int32_t leaf, const located *points, int cou
         chebyshev_terms(s->mean, u, n_terms, k - n_terms);
         vec mean = combine(block + SQ_LEAF_HEAD, k - n_terms, n_terms + tile->n);
         for (int lane = 0; lane < count; lane++) {
-            int32_t group = points[lane].group;
-            double shared = group < 0 ? 0 : s->targets->effects[group] * s->mean->columns[group];
+            int32_t place = points[lane].place;
+            double shared = place < 0 ? 0 : s->targets->effects[place] * s->mean->columns[place];
             s->means[points[lane].row] = mean[lane] + shared;
         }
     }
@@ -195,34 +195,34 @@ static int score(const sq_expansion *mean, const sq_expansion *rest, const doubl
     int sorts = n > t->n_tiles / 16; /* fewer points would seldom share a leaf */
     void *block = NULL;
     located *points = malloc((size_t)(n + 1) * sizeof(located));
-    double *places = malloc((size_t)(n + 1) * 2 * sizeof(double));
+    double *charted = malloc((size_t)(n + 1) * 2 * sizeof(double));
     int32_t *leaf = malloc((size_t)(n + 1) * sizeof(int32_t));
     int32_t *ends = sorts ? calloc((size_t)t->n_tiles + 2, sizeof(int32_t)) : NULL;
     scoring s = {mean, rest, targets, means, explained,
                  allocate(SQ_MOST_TERMS + 2 * t->most_near + (rest ? rest->n_columns : 0) + 4, &block), 0};
-    int status = points && places && leaf && s.work && (ends || !sorts) ? SQ_OK : SQ_NO_MEMORY;
+    int status = points && charted && leaf && s.work && (ends || !sorts) ? SQ_OK : SQ_NO_MEMORY;
 
     if (!status)
-        sq_find_leaves(t, locations, n, places, leaf);
+        sq_find_leaves(t, locations, n, charted, leaf);
     if (!status && sorts) {
         for (ptrdiff_t i = 0; i < n; i++)
             ends[leaf[i] + 1]++;
         for (int32_t i = 0; i < t->n_tiles; i++)
             ends[i + 1] += ends[i];
         for (ptrdiff_t i = 0; i < n; i++)
-            points[ends[leaf[i]]++] = locate(targets, places, i);
+            points[ends[leaf[i]]++] = locate(targets, charted, i);
         for (int32_t i = 0, first = 0; i <= t->n_tiles; first = ends[i++])
             for (; first < ends[i]; first += LANES)
                 score_lanes(&s, i, points + first, MIN(LANES, ends[i] - first));
     }
     for (ptrdiff_t i = 0, count; !status && !sorts && i < n; i += count) {
         for (count = 0; count < LANES && i + count < n && leaf[i + count] == leaf[i]; count++)
-            points[count] = locate(targets, places, i + count);
+            points[count] = locate(targets, charted, i + count);
         score_lanes(&s, leaf[i], points, (int)count);
     }
     *unanswered = s.unanswered;
     free(points);
-    free(places);
+    free(charted);
     free(leaf);
     free(ends);
     free(block);

@@ -140,9 +140,9 @@ cdef inline void scatter(const int32_t *at, const double *weights, Py_ssize_t k,
 
 @cython.final
 cdef class SparseFactor:
-    """The covariance B^-1 D B^-T of m groups, with B and D given a row at a time.
+    """The covariance B^-1 D B^-T of m places, with B and D given a row at a time.
 
-    Row i says that group order[i] is weights[i] times its k neighbours, plus an independent error
+    Row i says that place order[i] is weights[i] times its k neighbours, plus an independent error
     of the given variance.
     """
 

@@ -180,7 +180,7 @@ INLINE void planar_mean(const int kernel, const sq_correlations *c, const sq_tar
     for (ptrdiff_t i = 0; i < points->n; i++) {
         vec x[2], sum[CHAINS] = {{0}};
         UNROLLED(axis, 2) x[axis] = splat(target_feature(c, points, i, axis));
-        IN_CHAINS(count, planar_step, kernel, x, groups_of(c), (const vec *)alpha, sum);
+        IN_CHAINS(count, planar_step, kernel, x, places_of(c), (const vec *)alpha, sum);
         mean[i] = total((sum[0] + sum[1]) + (sum[2] + sum[3]));
     }
 }
@@ -204,13 +204,13 @@ static int predict_by_rows(const sq_correlations *c, const sq_targets *t, int fi
         int count = (int)MIN(rows, n - start);
         for (int q = 0; q < count; q++) {
             vec *k = K + q * (ld / LANES);
-            int32_t group = t->member_of ? t->member_of[start + q] : -1;
+            int32_t place = t->member_of ? t->member_of[start + q] : -1;
             gram_row(c, t, start + q, buffer, k);
             for (int column = first_column; column < n_columns; column++)
                 means[column * n + start + q] =
                     dot(k, (const vec *)(alpha + column * c->padded), c->padded / LANES);
-            if (packed && group >= 0)
-                ((double *)k)[group] += t->effects[group];
+            if (packed && place >= 0)
+                ((double *)k)[place] += t->effects[place];
         }
         if (!packed)
             continue;
@@ -238,9 +238,9 @@ static int predict(const sq_correlations *c, const sq_targets *t, int n_columns,
         status = predict_by_rows(c, t, done, n_columns, alpha, packed, means, explained);
     for (int column = 0; status == SQ_OK && t->member_of && column < n_columns; column++) {
         for (ptrdiff_t i = 0; i < t->n; i++) {
-            int32_t group = t->member_of[i];
-            if (group >= 0)
-                means[column * t->n + i] += t->effects[group] * alpha[column * c->padded + group];
+            int32_t place = t->member_of[i];
+            if (place >= 0)
+                means[column * t->n + i] += t->effects[place] * alpha[column * c->padded + place];
         }
     }
     return status;

@@ -8,7 +8,7 @@
 
 #include "correlate.h"
 
-/* An empty place is a neighbour so noisy that its weight vanishes. */
+/* An empty slot is a neighbour so noisy that its weight vanishes. */
 #define EMPTY_NOISE 1e60
 
 typedef struct {
@@ -62,10 +62,10 @@ static void assemble(const sq_correlations *c, const sq_local *job, ptrdiff_t fi
     if (t)
         correlate(c, from_vector(rows, k), t->are_points, rows, k, target_row, NO_SLOPES);
     for (int lane = 0; t && t->member_of && lane < LANES; lane++) {
-        int32_t group = t->member_of[problem[lane]];
-        for (ptrdiff_t i = 0; group >= 0 && i < k; i++)
-            if (job->neighbors[problem[lane] * k + i] == group)
-                target_row[i][lane] += t->effects[group];
+        int32_t place = t->member_of[problem[lane]];
+        for (ptrdiff_t i = 0; place >= 0 && i < k; i++)
+            if (job->neighbors[problem[lane] * k + i] == place)
+                target_row[i][lane] += t->effects[place];
     }
 }
 

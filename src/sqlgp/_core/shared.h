@@ -19,9 +19,9 @@ static void fill_run(const sq_correlations *c, const sq_local *job, const int32_
     ptrdiff_t k = w->k;
 
     for (ptrdiff_t j = 0; j < k; j++) {
-        int32_t group = j < job->k && near[j] >= 0 ? near[j] : 0;
+        int32_t place = j < job->k && near[j] >= 0 ? near[j] : 0;
         for (int f = 0; f < c->width; f++)
-            w->splatted[f * k + j] = splat(((double *)w->features)[f * k + j] = c->features[f * c->padded + group]);
+            w->splatted[f * k + j] = splat(((double *)w->features)[f * k + j] = c->features[f * c->padded + place]);
     }
     for (ptrdiff_t j = 0; j < k; j++) {
         double *column = w->L + j * w->ld;
@@ -118,17 +118,17 @@ static void score_run(const sq_correlations *c, const sq_local *job, const int32
                       ptrdiff_t first, int count, int is_factored)
 {
     const sq_targets *t = job->targets;
-    vec x[3], group = splat(-1), effect = splat(0);
+    vec x[3], place = splat(-1), effect = splat(0);
 
     for (int a = 0; a < c->dim; a++)
         UNROLLED(lane, LANES) x[a][lane] = target_feature(c, t, first + MIN(lane, count - 1), a);
     correlate(c, (operand){x, 1}, 1, (operand){w->splatted, w->k}, w->k, w->z, NO_SLOPES);
     for (int lane = 0; t->member_of && lane < count; lane++)
-        if ((group[lane] = t->member_of[first + lane]) >= 0)
+        if ((place[lane] = t->member_of[first + lane]) >= 0)
             effect[lane] = t->effects[t->member_of[first + lane]];
-    mask is_covered = (mask)(group < 0);
+    mask is_covered = (mask)(place < 0);
     for (ptrdiff_t j = 0; t->member_of && j < job->k; j++) {
-        mask is_own = (mask)(group == (double)near[j]);
+        mask is_own = (mask)(place == (double)near[j]);
         w->z[j] += (vec)(is_own & (mask)effect);
         is_covered |= is_own;
     }

@@ -4,7 +4,7 @@
 @cython.final
 @cython.no_gc_clear
 cdef class Tiling:
-    """The tiles of some groups. A chart is (origin, low, high, cell, radius); see sq_chart."""
+    """The tiles of some places. A chart is (origin, low, high, cell, radius); see sq_chart."""
 
     cdef sq_tiling t
     cdef Correlations correlations
@@ -14,7 +14,7 @@ cdef class Tiling:
         cdef int axis, status, axes = len(origin)
         cdef const sq_correlations *c = &correlations.c
         require(axes == 2 and c.dim == 3 if radius else 1 <= axes == c.dim <= 2, "too many axes")
-        require(c.width <= 4 * 96 and c.m < 1 << 26, "too many nodes or groups")
+        require(c.width <= 4 * 96 and c.m < 1 << 26, "too many nodes or places")
         require(not radius or c.support != SQ_BOX, "a box is flat")
         self.correlations, self.t.c, self.t.shared_by = correlations, c, max(shared_by, 0)
         self.t.chart.axes, self.t.chart.radius = axes, radius
@@ -34,7 +34,7 @@ cdef class Tiling:
         return self.t.n_tiles
 
     def tile(self, int32_t index):
-        """Its corners on the chart, the number of its near groups, and its children, if any."""
+        """Its corners on the chart, the number of its near places, and its children, if any."""
         require(0 <= index < self.t.n_tiles, "there is no such tile")
         cdef sq_tile *tile = self.t.tiles + index
         cdef int32_t child = self.t.forks[index].child
@@ -80,7 +80,7 @@ cdef class Expansion:
     def __cinit__(self, Tiling tiling not None, int order, columns, rounding, double most_bytes,
                   effects=None, double nugget=0):
         cdef const sq_correlations *c = tiling.t.c
-        require(not tiling.t.shared_by, "the tiling has no lists of near groups")
+        require(not tiling.t.shared_by, "the tiling has no lists of near places")
         self.tiling, self.arrays, self.e.tiling = tiling, (columns, effects), &tiling.t
         self.e.n_columns, self.e.is_quadratic = len(columns), effects is not None
         require(self.e.is_quadratic or self.e.n_columns == 1, "expected one column")

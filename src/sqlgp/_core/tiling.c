@@ -4,10 +4,10 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* A group is near if a node is within this many of the tile's radii from its centre. Then each
+/* A place is near if a node is within this many of the tile's radii from its centre. Then each
  * degree of a polynomial gains a factor of over 4, and a cell has only the 3 x 3 around it near. */
 #define NEAR 2.25
-#define WIDEST 45.0      /* degrees; on a wider tile of the sphere, every group is near */
+#define WIDEST 45.0      /* degrees; on a wider tile of the sphere, every place is near */
 #define SMALLEST 0x1p-24 /* of the root's side */
 #define TIE 1e-7         /* the margin by which it is not rounding that shapes tiles, or chooses one */
 #define PI 3.141592653589793
@@ -76,7 +76,7 @@ static int is_wide(const sq_tiling *t, const sq_tile *tile, int axis)
     return t->chart.radius && tile->high[axis] - tile->low[axis] > WIDEST;
 }
 
-/* Appends the parent's near groups that are near this tile too. */
+/* Appends the parent's near places that are near this tile too. */
 static void keep_near(sq_tiling *t, sq_tile *tile)
 {
     double lines[2][3], at[3][9], reach = 0;
@@ -107,7 +107,7 @@ static void keep_near(sq_tiling *t, sq_tile *tile)
     tile->n = (int32_t)(t->n_near - tile->first);
 }
 
-/* Across the longer side, or -1 for a leaf. Halving a short side alone would shed no groups. */
+/* Across the longer side, or -1 for a leaf. Halving a short side alone would shed no places. */
 static int axis_to_split(const sq_tiling *t, const sq_tile *tile, ptrdiff_t most_near)
 {
     const sq_chart *chart = &t->chart;
@@ -166,7 +166,7 @@ static int split(sq_tiling *t, int32_t i, ptrdiff_t most_near, ptrdiff_t *room)
         t->most_near = tile.n > t->most_near ? tile.n : t->most_near;
         return SQ_OK;
     }
-    if (first + 2 > SQ_TILES_A_GROUP * m || listed + 2 * m > SQ_NEAR_A_GROUP * m)
+    if (first + 2 > SQ_TILES_A_PLACE * m || listed + 2 * m > SQ_NEAR_A_PLACE * m)
         return TOO_MANY;
     if ((status = reserve(t, room)))
         return status;
@@ -214,7 +214,7 @@ int sq_make_tiling(sq_tiling *t)
     return status;
 }
 
-void sq_find_leaves(const sq_tiling *t, const double *locations, ptrdiff_t n, double *places, int32_t *leaf)
+void sq_find_leaves(const sq_tiling *t, const double *locations, ptrdiff_t n, double *charted, int32_t *leaf)
 {
     const sq_chart *chart = &t->chart;
     enum { TOGETHER = 8 }; /* descents, which hide each other's latency */
@@ -243,8 +243,8 @@ void sq_find_leaves(const sq_tiling *t, const double *locations, ptrdiff_t n, do
             for (int a = 0; a < 2; a++) {
                 double slack = TIE * (chart->high[a] - chart->low[a]) / 1024;
                 inside &= (x[u][a] >= chart->low[a] - slack) & (x[u][a] <= chart->high[a] + slack);
-                if (places)
-                    places[2 * (first + u) + a] = x[u][a];
+                if (charted)
+                    charted[2 * (first + u) + a] = x[u][a];
             }
             leaf[first + u] = inside ? at[u] : t->n_tiles;
         }

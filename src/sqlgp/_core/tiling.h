@@ -1,8 +1,8 @@
-/* A binary tree of tiles over one or two axes, each with the groups that are near it.
+/* A binary tree of tiles over one or two axes, each with the places that are near it.
  *
- * Every other group is far: its correlation with a point is a smooth function over the tile. A
- * child's near groups are some of its parent's. Tiles live on a chart, whose coordinates are the
- * user's less an origin, and a group is any fixed number of weighted nodes. */
+ * Every other place is far: its correlation with a point is a smooth function over the tile. A
+ * child's near places are some of its parent's. Tiles live on a chart, whose coordinates are the
+ * user's less an origin, and a place is any fixed number of weighted nodes. */
 #ifndef SQ_TILING_H
 #define SQ_TILING_H
 
@@ -23,17 +23,17 @@ typedef struct {
 
 typedef struct {
     double low[2], high[2];
-    ptrdiff_t first; /* of its n near groups, which are in ascending order */
+    ptrdiff_t first; /* of its n near places, which are in ascending order */
     int32_t n, parent;
 } sq_tile;
 
 struct sq_tiling {
     const sq_correlations *c;
     sq_chart chart;
-    /* 0 for an expansion. Else a leaf has at most so many near groups, and no lists are kept. */
+    /* 0 for an expansion. Else a leaf has at most so many near places, and no lists are kept. */
     ptrdiff_t shared_by;
 
-    int n_nodes;   /* of a group */
+    int n_nodes;   /* of a place */
     double *nodes; /* (m, n_nodes, 4) three scaled coordinates and a weight */
     int32_t n_tiles;
     sq_fork *forks;
@@ -43,14 +43,14 @@ struct sq_tiling {
     ptrdiff_t most_near; /* of any leaf */
 };
 
-enum { SQ_TILES_A_GROUP = 16, SQ_NEAR_A_GROUP = 1000 }; /* bounds on n_tiles and n_near */
+enum { SQ_TILES_A_PLACE = 16, SQ_NEAR_A_PLACE = 1000 }; /* bounds on n_tiles and n_near */
 
 /* Fills in what follows `shared_by`. Call sq_free_tiling whatever it returns. */
 int sq_make_tiling(sq_tiling *);
 void sq_free_tiling(sq_tiling *);
 
-/* Each point's leaf, or n_tiles outside the root, and optionally (n, 2) its place on the chart. */
-void sq_find_leaves(const sq_tiling *, const double *locations, ptrdiff_t n, double *places, int32_t *leaf);
+/* Each point's leaf, or n_tiles outside the root, and optionally (n, 2) its coordinates on the chart. */
+void sq_find_leaves(const sq_tiling *, const double *locations, ptrdiff_t n, double *charted, int32_t *leaf);
 
 /* (3, stride) the scaled positions of a lattice on the chart, with x running fastest. */
 void sq_place_lattice(const sq_tiling *, const double *x, int nx, const double *y, int ny,
@@ -58,8 +58,8 @@ void sq_place_lattice(const sq_tiling *, const double *x, int nx, const double *
 
 enum { SQ_MOST_ORDER = 24, SQ_MOST_TERMS = 20 * 20 };
 
-/* Functions of a point's correlations k with the groups, as polynomials in each leaf for what the
- * far groups add; see expand.h. Either k' column for one column, or that for any number of columns
+/* Functions of a point's correlations k with the places, as polynomials in each leaf for what the
+ * far places add; see expand.h. Either k' column for one column, or that for any number of columns
  * together with k' inverse k. */
 struct sq_expansion {
     const sq_tiling *tiling;
@@ -88,9 +88,9 @@ struct sq_expansion {
 int sq_make_expansion(sq_expansion *, double bytes);
 void sq_free_expansion(sq_expansion *);
 
-/* The head of a leaf's block. Then come (n,) the near groups' correlations with one point of the
+/* The head of a leaf's block. Then come (n,) the near places' correlations with one point of the
  * tile, if it is quadratic, and the functions' coefficients, [function / 4][term][function % 4],
- * where each near group is one more term. */
+ * where each near place is one more term. */
 enum { SQ_N_TERMS, SQ_LEAST_VARIANCE, SQ_LEAF_HEAD };
 
 static inline ptrdiff_t sq_leaf_functions(const sq_expansion *e, ptrdiff_t n)

@@ -10,30 +10,30 @@ from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.types import Floats, Indices
 from sqlgp._support import Axes, Support, by_feature, chart_of, padded
 
-_TILED_FROM = 100  # groups
+_TILED_FROM = 100  # places
 _BLOCK_ENTRIES = 1 << 21
 
 
 class Covariance:
-    """K_uu = C + diag(effects), for the correlations C of m groups, and all that solvers ask of it.
+    """K_uu = C + diag(effects), for the correlations C of m places, and all that solvers ask of it.
 
-    Below, k is a target's covariance with the groups: its correlations, plus the variance of the
+    Below, k is a target's covariance with the places: its correlations, plus the variance of the
     effect that it shares with one of them. Arrays marked padded have `padded(m)` entries a row.
 
     Attributes
     ----------
-    nugget : the variance of the effect of a group that was not fitted.
-    effects : (m,) that of each fitted group, which is more for an outlying one.
+    nugget : the variance of the effect of a place that was not fitted.
+    effects : (m,) that of each fitted place, which is more for an outlying one.
     """
 
     def __init__(self, layout: Layout, axes: Axes, nugget: float, outlying: Floats | None) -> None:
-        self._layout, self.groups, self.n_slopes = layout, layout.groups, layout.n_slopes
-        self.m, self.nugget, self.axes = len(self.groups), nugget, axes
+        self._layout, self.places, self.n_slopes = layout, layout.places, layout.n_slopes
+        self.m, self.nugget, self.axes = len(self.places), nugget, axes
         self.effects = np.full(self.m, nugget) if outlying is None else nugget + outlying
         self._outlying = outlying
         self._scaling = axes.scaling(layout.rates)
         self._scale = self._scaling.factors
-        self._sides = self.groups.box_sides(self._scale)
+        self._sides = self.places.box_sides(self._scale)
         self._features = self._scaled(layout.features.T)
         self._table: Floats | None = None
         if (plan := layout.table) is not None:
@@ -45,11 +45,11 @@ class Covariance:
         self._core = self._among(self._features, self.m)
 
     def _scaled(self, features: Floats) -> Floats:
-        return np.ascontiguousarray(self.groups.scaled(features, self._scaling).T)
+        return np.ascontiguousarray(self.places.scaled(features, self._scaling).T)
 
     @property
     def _turn(self) -> tuple[float, float] | None:
-        shear, size = self._scaling.shear, self.groups.cell_size
+        shear, size = self._scaling.shear, self.places.cell_size
         return None if shear is None else (shear, 0.0 if size is None else shear * size[1])
 
     def _among(
@@ -58,7 +58,7 @@ class Covariance:
         layout = self._layout
         return kernels.Correlations(
             layout.kernel_number,
-            self.groups.shape,
+            self.places.shape,
             layout.n_slopes,
             m,
             features,
@@ -82,15 +82,15 @@ class Covariance:
 
     @property
     def rough(self) -> "Covariance":
-        """With fewer nodes a group, if they have many: good enough for a search."""
+        """With fewer nodes a place, if they have many: good enough for a search."""
         layout = self._layout.rough
         return (
             self if layout is None else Covariance(layout, self.axes, self.nugget, self._outlying)
         )
 
     def tiling(self) -> kernels.Tiling | None:
-        """None if the groups have too many axes, or are so few that tiles would save nothing."""
-        chart = chart_of(self.groups, self._scaling.gains) if self.m >= _TILED_FROM else None
+        """None if the places have too many axes, or are so few that tiles would save nothing."""
+        chart = chart_of(self.places, self._scaling.gains) if self.m >= _TILED_FROM else None
         return chart and kernels.Tiling(self._core, *chart)
 
     @property
@@ -102,18 +102,18 @@ class Covariance:
         return max(((across + abs(turn[1])) ** 2 + up**2) / (2 * across * up), 1.0)
 
     def shared_tiling(self, most_near: int) -> kernels.Tiling | None:
-        """Tiles that each have at most so many groups' centres near them."""
-        if (chart := chart_of(self.groups, self._scaling.gains)) is None:
+        """Tiles that each have at most so many places' centres near them."""
+        if (chart := chart_of(self.places, self._scaling.gains)) is None:
             return None
         layout = self._layout
-        centres = by_feature(self._scaling(self.groups.positions - layout.origin))
+        centres = by_feature(self._scaling(self.places.positions - layout.origin))
         kind = layout.kernel_number, kernels.POINT, self.n_slopes, self.m
-        places = kernels.Correlations(*kind, centres, layout.origin, self._scale, turn=self._turn)
-        return kernels.Tiling(places, *chart, most_near)
+        points = kernels.Correlations(*kind, centres, layout.origin, self._scale, turn=self._turn)
+        return kernels.Tiling(points, *chart, most_near)
 
     def describe(self, targets: Support) -> "kernels.Targets":
         """As the compiled core reads them."""
-        rows = targets.as_targets_of(self.groups, self._scaling)
+        rows = targets.as_targets_of(self.places, self._scaling)
         return targets.shape, rows, targets.member_of, self.effects
 
     def fill(self, A: Floats, begin: int, end: int) -> None:
@@ -148,7 +148,7 @@ class Covariance:
         min_pivot: float,
         **results: Any,
     ) -> bool:
-        """Regress targets, or groups by index, on their neighbours under C + diag(diagonal).
+        """Regress targets, or places by index, on their neighbours under C + diag(diagonal).
 
         sq_local in kernels.h lists the results. Returns False if a pivot is too small.
         """
@@ -163,7 +163,7 @@ class Covariance:
 
     @cached_property
     def own_correlations(self) -> Floats:
-        """(m,) the diagonal of C. One less it is the variance of the field within each group."""
+        """(m,) the diagonal of C. One less it is the variance of the field within each place."""
         out = np.empty(padded(self.m))
         self._core.diagonal(out)
         return out[: self.m]
@@ -182,15 +182,15 @@ class Covariance:
         self._among(by_feature(self.describe(targets)[1]), n).diagonal(out)
         return out[:n] + self.nugget
 
-    def cross(self, targets: Support, groups: Indices) -> Floats:
-        """(n, len(groups)) the covariance of each target with each of these groups."""
-        out = np.empty((len(targets), padded(len(groups))))
-        some = self._among(by_feature(self._features[:, groups].T), len(groups))
+    def cross(self, targets: Support, places: Indices) -> Floats:
+        """(n, len(places)) the covariance of each target with each of these places."""
+        out = np.empty((len(targets), padded(len(places))))
+        some = self._among(by_feature(self._features[:, places].T), len(places))
         some.gram((*self.describe(targets)[:2], None, None), out)
-        out = out[:, : len(groups)]
+        out = out[:, : len(places)]
         if targets.member_of is not None:
-            rows, columns = np.nonzero(targets.member_of[:, None] == groups)
-            out[rows, columns] += self.effects[groups[columns]]
+            rows, columns = np.nonzero(targets.member_of[:, None] == places)
+            out[rows, columns] += self.effects[places[columns]]
         return out
 
     def among_points(self, points: Support, rows: slice = slice(None)) -> Floats:
@@ -207,7 +207,7 @@ class Covariance:
 
     def joint(self, points: Support) -> Floats:
         """K_**, the effects included."""
-        out, label = self.among_points(points), self.groups.effect_labels(points)
+        out, label = self.among_points(points), self.places.effect_labels(points)
         np.add(out, self.effect_of(points), out=out, where=label[:, None] == label)
         return out
 
@@ -218,13 +218,13 @@ class Covariance:
             out += columns[:, rows] @ (sums @ self.among_points(points, rows).T).T
         return (out + out.T) / 2
 
-    def cross_of_sums(self, points: Support, sums: Any, groups: Indices) -> Floats:
+    def cross_of_sums(self, points: Support, sums: Any, places: Indices) -> Floats:
         """`cross` for such sums, or for the points themselves if there are none."""
         if sums is None:
-            return self.cross(points, groups)
-        columns, out = sums.tocsc(), np.zeros((sums.shape[0], len(groups)))
-        for rows in _blocks(len(points), len(groups)):
-            out += columns[:, rows] @ self.cross(points.pick(rows), groups)
+            return self.cross(points, places)
+        columns, out = sums.tocsc(), np.zeros((sums.shape[0], len(places)))
+        for rows in _blocks(len(points), len(places)):
+            out += columns[:, rows] @ self.cross(points.pick(rows), places)
         return out
 
 

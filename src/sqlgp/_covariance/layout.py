@@ -1,4 +1,4 @@
-"""The groups as the compiled core reads them, before any length scale."""
+"""The places as the compiled core reads them, before any length scale."""
 
 import numpy as np
 
@@ -12,24 +12,24 @@ from sqlgp._support import Support, by_feature
 class Layout:
     """The arrays of sq_correlations in kernels.h that no hyperparameter changes."""
 
-    def __init__(self, kernel: Kernel, groups: Support, n_slopes: int) -> None:
-        self.kernel, self.groups, self.n_slopes = kernel, groups, n_slopes
+    def __init__(self, kernel: Kernel, places: Support, n_slopes: int) -> None:
+        self.kernel, self.places, self.n_slopes = kernel, places, n_slopes
         self.kernel_number = list(KERNELS).index(kernel.name)
-        self.origin = groups.origin
+        self.origin = places.origin
         self.rates = np.full(len(self.origin), kernel.rate)
-        self.features = by_feature(groups.features_of(groups))
+        self.features = by_feature(places.features_of(places))
         self.is_turned = n_slopes > len(self.origin)
-        self.table = groups.plan_table(self.is_turned)
+        self.table = places.plan_table(self.is_turned)
 
     @cached_property
     def rough(self) -> "Layout | None":
-        groups = self.groups.rough()
-        return None if groups is self.groups else Layout(self.kernel, groups, self.n_slopes)
+        places = self.places.rough()
+        return None if places is self.places else Layout(self.kernel, places, self.n_slopes)
 
     @cached_property
     def grid_lines(self) -> tuple[Floats, Indices, Indices] | None:
         """The distinct coordinates, if the kernel factors by axis and they are few enough."""
-        shape, m = self.groups.shape, len(self.groups)
+        shape, m = self.places.shape, len(self.places)
         if not self.kernel.is_separable or shape == kernels.PATCH or self.is_turned:
             return None
         axes = [np.unique(x[:m], return_inverse=True) for x in self.features]

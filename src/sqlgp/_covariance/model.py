@@ -25,19 +25,19 @@ def axes_of(values: Values) -> Axes:
 
 
 class CovarianceModel:
-    """cov(f(x), f(x')) = amplitude k(|x - x'| / length_scale) + nugget [same group]."""
+    """cov(f(x), f(x')) = amplitude k(|x - x'| / length_scale) + nugget [same place]."""
 
     def __init__(
-        self, kernel: Kernel, groups: Support, anisotropic: bool, is_rotated: bool = False
+        self, kernel: Kernel, places: Support, anisotropic: bool, is_rotated: bool = False
     ) -> None:
-        self.kernel, self.groups, self.positions = kernel, groups, groups.positions
+        self.kernel, self.places, self.positions = kernel, places, places.positions
         self.m, self.dim = self.positions.shape
         self.n_scales = self.dim if anisotropic else 1
         self.is_rotated = is_rotated
-        self.layout = Layout(kernel, groups, 3 if is_rotated else self.n_scales)
+        self.layout = Layout(kernel, places, 3 if is_rotated else self.n_scales)
 
     def at(self, values: Values, outlying: Floats | None = None) -> Covariance:
-        """`outlying` is (m,) the variance that each group's effect has beyond the nugget."""
+        """`outlying` is (m,) the variance that each place's effect has beyond the nugget."""
         amplitude = values["amplitude"]
         extra = None if outlying is None else outlying / amplitude
         return Covariance(self.layout, axes_of(values), values["nugget"] / amplitude, extra)
@@ -57,8 +57,8 @@ class CovarianceModel:
     def parameters(self, scales: Scales) -> list[Parameter]:
         """The amplitude, the length scales and the nugget.
 
-        A variance that all m groups inform has a curvature of m / 2 in its logarithm. Correlated
-        groups say much less, and the shares of m below are typical of fitted tables.
+        A variance that all m places inform has a curvature of m / 2 in its logarithm. Correlated
+        places say much less, and the shares of m below are typical of fitted tables.
         """
         m, spread, extent = self.m, scales.spread, self.extent
         ratio = float(np.max(extent / self._spacing))
@@ -107,7 +107,7 @@ class CovarianceModel:
     def elongation(self, locations: Floats) -> float:
         """The largest ratio between their spans on axes that share a length scale."""
         spans = np.ptp(locations, axis=0)
-        if self.layout.n_slopes > 1 or not self.groups.metric.is_flat or not spans.any():
+        if self.layout.n_slopes > 1 or not self.places.metric.is_flat or not spans.any():
             return 1.0
         # A coordinate that is constant, up to rounding, has no units to speak of.
         varies = spans > 1e-14 * np.abs(locations).max(axis=0)
@@ -116,7 +116,7 @@ class CovarianceModel:
     @cached_property
     def extent(self) -> Floats:
         """The reach of the data, for each length scale; positive even for a single point."""
-        sides = self.groups.reach
+        sides = self.places.reach
         spans = np.ptp(self.positions, axis=0) + (sides if len(sides) == self.dim else sides.max())
         diagonal = math.hypot(*spans) or 1.0
         return np.where(spans > 0, spans, diagonal) if self.n_scales > 1 else np.array([diagonal])
@@ -124,7 +124,7 @@ class CovarianceModel:
     @property
     def _width(self) -> Floats:
         """The extent of evenly spread data with the same variance, which no rotation changes."""
-        squares, sides = 12 * np.var(self.positions - self.positions[0], axis=0), self.groups.reach
+        squares, sides = 12 * np.var(self.positions - self.positions[0], axis=0), self.places.reach
         if self.n_scales > 1:
             width = np.sqrt(squares + sides**2)
         else:
@@ -133,15 +133,15 @@ class CovarianceModel:
 
     @cached_property
     def _spacing(self) -> Floats:
-        """The typical distance from a group to the next, for each length scale."""
+        """The typical distance from a place to the next, for each length scale."""
         share = median_spacing(self.positions, self.extent, 3, 200)
         return self.extent * (share or self.m ** (-1 / self.dim))
 
     @property
     def _shortest(self) -> Floats:
         """Below this length scale, points are uncorrelated and a few nodes cannot span a place."""
-        if self.groups.shape == kernels.POINT:
+        if self.places.shape == kernels.POINT:
             return self._spacing / 20
-        sides = self.groups.reach
+        sides = self.places.reach
         shortest = (sides if self.n_scales > 1 else sides.max(keepdims=True)) / 4
-        return np.maximum(shortest, self._spacing / 20) if self.groups.has_members else shortest
+        return np.maximum(shortest, self._spacing / 20) if self.places.has_members else shortest

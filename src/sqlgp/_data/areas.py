@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sqlgp._data import checks
+from sqlgp._data.area_set import AreaSet, UnknownLabelError, plain
 from sqlgp._data.covariates import Names, covariate_table, require_finite_covariates
 from sqlgp._data.geometry import Crs, as_geometries, common_crs, import_shapely, read_points
 from sqlgp._data.labels import read_labels
 from sqlgp._data.outlines import Finder, Outlines
 from sqlgp._data.polygons import check_geometries, differ_on_sphere, outlines_of
 from sqlgp._data.pooling import Runs
-from sqlgp._data.zoning import UnknownLabelError, Zoning, plain
 from sqlgp._runtime.limits import LARGEST_NUMBER
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._runtime.warnings import SqlgpWarning, warn
@@ -35,19 +35,19 @@ class Areas:
     Summary(2 areas, 1 axis, total count 52)
     """
 
-    __slots__ = ("_index", "_zoning")
-    _zoning: Zoning
+    __slots__ = ("_area_set", "_index")
+    _area_set: AreaSet
     _index: Integers
 
     def __init__(self, *arguments: object, **keywords: object) -> None:
         raise TypeError("Make areas with Areas.from_points or Areas.from_polygons.")
 
     @classmethod
-    def _of(cls, zoning: Zoning, index: Integers | None = None) -> Self:
+    def _of(cls, area_set: AreaSet, index: Integers | None = None) -> Self:
         areas = cls.__new__(cls)
-        object.__setattr__(areas, "_zoning", zoning)
+        object.__setattr__(areas, "_area_set", area_set)
         object.__setattr__(
-            areas, "_index", np.arange(len(zoning.labels)) if index is None else index
+            areas, "_index", np.arange(len(area_set.labels)) if index is None else index
         )
         return areas
 
@@ -75,7 +75,7 @@ class Areas:
         if not len(members.points):
             raise ValueError("X has no rows; an area needs at least one member.")
         distinct, number = read_labels(labels, "labels", len(members.points))
-        return cls._of(_zoning(distinct, members, np.arange(len(number)), number))
+        return cls._of(_area_set(distinct, members, np.arange(len(number)), number))
 
     @classmethod
     def from_polygons(
@@ -105,11 +105,13 @@ class Areas:
             crs = common_crs(crs, members.crs, "the polygons", "the points")
         elif weights is not None or covariates is not None:
             raise ValueError("weights and covariates are those of points; pass points too.")
-        zoning, outside = _within(geometries, labels, members, crs, bool(crs and crs.is_geographic))
+        area_set, outside = _within(
+            geometries, labels, members, crs, bool(crs and crs.is_geographic)
+        )
         if crs is None and differ_on_sphere(geometries, members and members.points):
             other, fewer = _within(geometries, labels, members, crs, True)
-            zoning, outside = (
-                dataclasses.replace(zoning, on_sphere=other),
+            area_set, outside = (
+                dataclasses.replace(area_set, on_sphere=other),
                 min(outside, fewer, key=len),
             )
         if members and len(outside):
@@ -118,12 +120,12 @@ class Areas:
                 f"are left out; the first is in row {outside[0]}.",
                 SqlgpWarning,
             )
-        return cls._of(zoning)
+        return cls._of(area_set)
 
     @property
     def labels(self) -> NDArray[Any]:
         """The label of each entry."""
-        labels = self._zoning.labels[self._index]
+        labels = self._area_set.labels[self._index]
         labels.flags.writeable = False
         return labels
 
@@ -135,13 +137,13 @@ class Areas:
             raise TypeError("Areas are chosen by label: pass areas.labels[...] for a slice.")
         if isinstance(labels, str | tuple) or not hasattr(labels, "__len__"):
             labels = [labels]
-        index = self._zoning.find(labels, "the labels")
+        index = self._area_set.find(labels, "the labels")
         for row in np.flatnonzero(~np.isin(index, self._index))[:1]:
-            label = plain(self._zoning.labels[index[row : row + 1]])[0]
+            label = plain(self._area_set.labels[index[row : row + 1]])[0]
             raise UnknownLabelError(
                 f"The area {label!r} is not among the {len(self)} chosen earlier."
             )
-        return self._of(self._zoning, index)
+        return self._of(self._area_set, index)
 
     def __iter__(self) -> NoReturn:
         raise TypeError("Areas cannot be iterated over; use their labels.")
@@ -153,11 +155,11 @@ class Areas:
         raise AttributeError("Areas are immutable.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._of, (self._zoning, self._index)
+        return self._of, (self._area_set, self._index)
 
     def __repr__(self) -> str:
-        zoning, kind = self._zoning, "area" if self._zoning.outlines is None else "polygon"
-        n = int(zoning.sizes[self._index] @ ~zoning.is_uniform[self._index])
+        area_set, kind = self._area_set, "area" if self._area_set.outlines is None else "polygon"
+        n = int(area_set.sizes[self._index] @ ~area_set.is_uniform[self._index])
         kind += "s" * (len(self) != 1)
         return f"Areas({len(self):,} {kind}, {f'{n:,} members' if n else 'uniform'})"
 
@@ -208,24 +210,24 @@ def _within(
     members: _Members | None,
     crs: Crs | None,
     on_sphere: bool,
-) -> tuple[Zoning, Integers]:
-    """The zoning of some polygons, and the members that none of them holds."""
+) -> tuple[AreaSet, Integers]:
+    """The area_set of some polygons, and the members that none of them holds."""
     outlines, every = outlines_of(geometries, labels, on_sphere), np.arange(len(labels))
     members = (members or _Members(np.empty((0, 2)), np.empty(0)))._replace(crs=crs)
     rows, area = np.empty((2, 0), dtype=np.int64)
     if n := len(members.points):
         rows, area = Finder(outlines, every, on_sphere).every(members.points)
     outside = np.flatnonzero(np.bincount(rows, minlength=n) == 0)
-    return _zoning(labels, members, rows, area, outlines), outside
+    return _area_set(labels, members, rows, area, outlines), outside
 
 
-def _zoning(
+def _area_set(
     labels: NDArray[Any],
     members: _Members,
     rows: Integers,
     area: Integers,
     outlines: Outlines | None = None,
-) -> Zoning:
+) -> AreaSet:
     """These rows of the members are in these areas. Any other area is uniform."""
     points, weights, covariates = members[:3]
     for row in np.flatnonzero(~((weights >= 0) & (weights <= LARGEST_NUMBER)))[:1]:
@@ -253,7 +255,7 @@ def _zoning(
     rows, runs = rows[order], Runs(area[order])
     weights = weights[rows]
     weights = runs.shares(weights + runs.spread(runs.sums(weights) == 0))
-    return Zoning(
+    return AreaSet(
         labels.copy(),
         runs.sizes,
         points[rows],
@@ -269,7 +271,7 @@ def _zoning(
 
 def covariates_of(areas: Areas, given: Floats | None, needed: Any = True) -> Floats | None:
     """Each entry's covariates: the means of its members' if they have any, or else those given."""
-    means = areas._zoning.mean_covariates
+    means = areas._area_set.mean_covariates
     if means is None:
         return given
     means = means[areas._index]

@@ -22,7 +22,7 @@ def merge(a: Summary, b: Summary) -> Summary:
     covariates, hidden = joined("covariates"), np.append(hidden_rows(a), hidden_rows(b))
     labels = None
     if a.areas is not None and b.areas is not None:
-        zones, number = np.unique(np.append(a.areas._index, b.areas._index), return_inverse=True)
+        areas, number = np.unique(np.append(a.areas._index, b.areas._index), return_inverse=True)
     elif ours.labels is not None and theirs.labels is not None:
         labels, number = number_labels(join_labels(ours.labels, theirs.labels))
         locations = pool_columns(number, locations, count)
@@ -42,7 +42,7 @@ def merge(a: Summary, b: Summary) -> Summary:
         low, high = np.hstack([t.bounds or np.full((2, len(t)), np.nan) for t in (a, b)])[:, first]
         bounds = low, high
     rows = place[first]
-    where = locations[rows] if a.areas is None else Areas._of(a.areas._zoning, zones[rows])
+    where = locations[rows] if a.areas is None else Areas._of(a.areas._area_set, areas[rows])
     merged = Summary(where, *pooled, a.cell_size, covariates=covariates, bounds=bounds)
     provenance = ours._replace(
         names=ours.names or theirs.names,
@@ -83,7 +83,7 @@ def _common_cells(a: Floats, b: Floats, size: Floats) -> Integers:
 def _share_areas(a: Areas | None, b: Areas | None) -> bool:
     if a is None or b is None:
         return a is b
-    ours, theirs = a._zoning, b._zoning
+    ours, theirs = a._area_set, b._area_set
     return ours.has_the_areas_of(theirs) and np.array_equal(ours.labels, theirs.labels)
 
 

@@ -187,8 +187,8 @@ def _checked(
         locations, crs = read_points(locations, names[0])
         provenance = Provenance(checks.column_names(locations), crs=crs)
     elif cell_size is None:
-        locations = areas._zoning.centroids[areas._index]
-        provenance = Provenance(areas._zoning.names, crs=areas._zoning.crs)
+        locations = areas._area_set.centroids[areas._index]
+        provenance = Provenance(areas._area_set.names, crs=areas._area_set.crs)
     else:
         raise ValueError("Areas have their own shapes; pass no cell_size with them.")
     points = checks.matrix(locations, names[0], vector_is_column=names[0] == "locations")
@@ -210,9 +210,9 @@ def _checked(
     covariate_names = None
     if covariates is not None:
         covariates, covariate_names = own_covariates(covariates, m, count == 0)
-    if areas is not None and areas._zoning.covariates is not None:
+    if areas is not None and areas._area_set.covariates is not None:
         covariates = covariates_of(areas, covariates, count > 0)
-        covariate_names = areas._zoning.covariate_names
+        covariate_names = areas._area_set.covariate_names
     if variance is not None:
         variance = checks.vector(variance, "variance", m, ignored=unread).copy()
         used = np.where(unread | ((count <= 1) & np.isnan(variance)), 0, variance)

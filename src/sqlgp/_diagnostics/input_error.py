@@ -20,7 +20,7 @@ from sqlgp.reference import gram
 _XI_0 = 1.4519741959  # the larger root of 2 sqrt(pi xi) exp(-xi) = 1
 _MAX_CONDITION = 1e10  # leaves K_fu K_uu^-1 about six correct digits
 _MAX_ROWS = 25_000  # the n x n matrix then takes 5 GB
-_MAX_GROUPS = 5_000
+_MAX_PLACES = 5_000
 _MAX_DENSE_ROWS = 2_000  # above this, Lanczos iteration finds lambda2 sooner
 _BLOCK = 128
 
@@ -208,7 +208,7 @@ def _checked(
         )
     refuse_above(_MAX_ROWS, n, "input_error on {} rows", 8 * n * n, "Pass a sample of the rows.")
     remedy = "Pass one region's rows and groups."
-    refuse_above(_MAX_GROUPS, m, "input_error on {} groups", 32 * m * (n + m), remedy)
+    refuse_above(_MAX_PLACES, m, "input_error on {} groups", 32 * m * (n + m), remedy)
 
     group = checks.vector(assignment, "assignment", n)
     rule = f"it must be a row of Z: a whole number from 0 to {m - 1}."
@@ -216,7 +216,7 @@ def _checked(
 
     scale = checks.per_axis(length_scale, "length_scale", dim, positive=True)
     anisotropic = np.size(length_scale) > 1
-    space.check_groups(places, None, anisotropic)
+    space.check_places(places, None, anisotropic)
     space.check(rows, "X")
     scale = scale if anisotropic else scale[:1]
     return space.embed(rows), space.embed(places), group.astype(np.int64), scale

@@ -13,7 +13,7 @@ from sqlgp._data import checks
 from sqlgp._data.pooling import Runs
 from sqlgp._data.summary import Provenance
 from sqlgp._runtime.types import Floats, Integers
-from sqlgp._support import Atlas, Support, Zones
+from sqlgp._support import AreaGeometry, AreaPlaces, Support
 
 _MOST_ELONGATED = 10  # beyond this the two axes are probably in different units
 
@@ -44,17 +44,21 @@ def _turns(longitudes: Floats) -> Floats:
 
 
 class Shapes:
-    """Some areas of an atlas: a path for each if they have outlines, or else their members."""
+    """Some areas of a set: a path for each if they have outlines, or else their members."""
 
-    def __init__(self, atlas: Atlas, zones: Integers, order: slice) -> None:
-        self._order, outlines, on_sphere = order, atlas.zoning.outlines, not atlas.metric.is_flat
+    def __init__(self, geometry: AreaGeometry, areas: Integers, order: slice) -> None:
+        self._order, outlines, on_sphere = (
+            order,
+            geometry.area_set.outlines,
+            not geometry.metric.is_flat,
+        )
         self._ring: Integers | None = None
         if outlines is None:
-            self.points, _, self._runs, _ = atlas.interior(zones)
+            self.points, _, self._runs, _ = geometry.interior(areas)
             self.points[:, 0] += _turns(self.points[:, 0]) if on_sphere else 0
             return
         part = outlines.part[outlines.ring]
-        rows, self._runs = Runs(outlines.area[part]).items_of(zones)
+        rows, self._runs = Runs(outlines.area[part]).items_of(areas)
         self.points, self._ring = outlines.vertices[rows], outlines.ring[rows]
         if on_sphere:
             parts, number = np.unique(part[rows], return_inverse=True)
@@ -107,9 +111,9 @@ class View:
         unnamed = ("longitude", "latitude") if self.on_sphere else ("axis 0", "axis 1")[: self.dim]
         self.names = (provenance.names or unnamed)[self.order]
         self.shapes: Shapes | None = None
-        if isinstance(first, Zones):
-            zones = np.concatenate([each.keys().ravel() for each in places]).astype(np.int64)
-            self.shapes = Shapes(first.atlas, zones, self.order)
+        if isinstance(first, AreaPlaces):
+            areas = np.concatenate([each.keys().ravel() for each in places]).astype(np.int64)
+            self.shapes = Shapes(first.geometry, areas, self.order)
             locations = self.shapes.points
         span = np.ptp(locations, axis=0)
         share = 0.01 if self.shapes and self.shapes.have_outlines else 0.05

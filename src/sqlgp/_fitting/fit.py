@@ -52,8 +52,8 @@ def _level_of_cells(problem: Problem, values: Values) -> float | None:
     if level is None or family.is_linear or not problem.support.is_extended:
         return None
     total = values["amplitude"] + values["nugget"]
-    within = problem.within_places(values)
-    return matching_mean(family, level, total * family.stretch(within), total - within)
+    inner = problem.inner_variance(values)
+    return matching_mean(family, level, total * family.stretch(inner), total - inner)
 
 
 def fit(problem: Problem, advance: Advance) -> Model:

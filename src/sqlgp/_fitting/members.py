@@ -6,12 +6,12 @@ it is replaced by its tangent at the fitted slopes, as in the Gauss-Newton metho
 
 import numpy as np
 
-from sqlgp._data.zoning import plain
+from sqlgp._data.area_set import plain
 from sqlgp._fitting.strategy import Optimum, optimize
 from sqlgp._model import Damping, Latent, Problem, Tangent
 from sqlgp._runtime.progress import Advance
 from sqlgp._runtime.types import Floats
-from sqlgp._support import Points, Zones
+from sqlgp._support import AreaPlaces, Points
 
 _TOLERANCE = 1e-3  # standard deviations of an area's latent value
 _REFIT = 0.3  # the same, beyond which the hyperparameters are learned again
@@ -20,31 +20,33 @@ _MOST_STEPS, _MOST_FITS = 100, 4
 
 def tangent_at(problem: Problem, slopes: Floats, centre: Floats, field: Floats) -> Tangent:
     """`field` is each area's latent value at the covariates `centre`."""
-    assert isinstance(problem.support, Zones)
-    zoning, family = problem.support.atlas.zoning, problem.settings.family
-    assert zoning.covariates is not None
-    runs, weights, x = zoning.runs, zoning.weights, np.nan_to_num(zoning.covariates - centre)
+    assert isinstance(problem.support, AreaPlaces)
+    area_set, family = problem.support.geometry.area_set, problem.settings.family
+    assert area_set.covariates is not None
+    runs, weights, x = area_set.runs, area_set.weights, np.nan_to_num(area_set.covariates - centre)
     f = np.clip(runs.spread(field) + x @ slopes, -300, 300)
     link = family.finite_link(runs.sums(weights * family.inverse_link(f)))
     pull = weights * family.steepness(f) / runs.spread(family.steepness(link))
     effective = runs.sums(pull * x.T).T
-    offsets = np.where(zoning.is_uniform, 0, link - field - effective @ slopes)
-    return Tangent(np.where(zoning.is_uniform[:, None], np.nan, centre + effective), offsets)
+    offsets = np.where(area_set.is_uniform, 0, link - field - effective @ slopes)
+    return Tangent(np.where(area_set.is_uniform[:, None], np.nan, centre + effective), offsets)
 
 
 def _settle(problem: Problem, optimum: Optimum) -> tuple[Problem, Optimum, float]:
     """Move the tangent and the sites together. Also says how far the areas moved in all."""
     sites, values, converged, solver = optimum
     places, damping, share, last, total = problem.support, Damping(), 1.0, np.inf, 0.0
-    assert isinstance(places, Zones)
+    assert isinstance(places, AreaPlaces)
     for _ in range(_MOST_STEPS):
         latent, old = Latent(problem, sites, values, solver), problem.mean.tangent
         assert old is not None
-        field = np.zeros(len(places.atlas))
+        field = np.zeros(len(places.geometry))
         others = np.setdiff1d(np.arange(len(field)), places.index)
         field[places.index] = latent.fitted.mean
         if len(others):
-            field[others] = latent.field(Points(places.metric, places.atlas.locations[others])).mean
+            field[others] = latent.field(
+                Points(places.metric, places.geometry.locations[others])
+            ).mean
         slopes, error = latent.slopes, 0.0
         new = tangent_at(problem, slopes.mean, latent.centre, field)
         turned = np.nan_to_num(new.covariates - old.covariates)
@@ -70,21 +72,21 @@ def _settle(problem: Problem, optimum: Optimum) -> tuple[Problem, Optimum, float
 def doubts_about_members(problem: Problem) -> list[str]:
     """A warning if a slope makes a few extreme members speak for their area, and it for all."""
     places, tangent = problem.support, problem.mean.tangent
-    if tangent is None or not isinstance(places, Zones) or problem.m < 10:
+    if tangent is None or not isinstance(places, AreaPlaces) or problem.m < 10:
         return []
-    zoning = places.atlas.zoning
-    zones = places.index[~zoning.is_uniform[places.index]]
-    assert zoning.mean_covariates is not None
-    means = zoning.mean_covariates[zones]
-    if not len(zones):
+    area_set = places.geometry.area_set
+    areas = places.index[~area_set.is_uniform[places.index]]
+    assert area_set.mean_covariates is not None
+    means = area_set.mean_covariates[areas]
+    if not len(areas):
         return []
-    pulled = tangent.covariates[zones] - means
+    pulled = tangent.covariates[areas] - means
     squares = (pulled - np.median(pulled, axis=0)) ** 2
-    rest = squares.sum(axis=0) - squares + len(zones) * means.var(axis=0)
-    names = zoning.covariate_names
+    rest = squares.sum(axis=0) - squares + len(areas) * means.var(axis=0)
+    names = area_set.covariate_names
     return [
         f"The slope of column {names[column] if names else column!r} of the members' covariates "
-        f"rests on the most extreme members of the area {plain(zoning.labels[zones])[at]!r}, and "
+        f"rests on the most extreme members of the area {plain(area_set.labels[areas])[at]!r}, and "
         "their own answers may be far off. Fit on the column's logarithm, or clip it."
         for at, column in np.argwhere(squares > rest + 1e-18 * means**2)[:1].tolist()
     ]

@@ -49,7 +49,7 @@ class LocalNoise:
             return Model(variances, sites, values, True, None, Calibration(), solver=solver)
 
     @cached_property
-    def of_groups(self) -> Floats:
+    def of_places(self) -> Floats:
         with np.errstate(under="ignore"):
             return np.maximum(
                 self._dispersion * self._model.table.smoothed()[0], self._within.least
@@ -58,7 +58,7 @@ class LocalNoise:
     def at(self, points: Support) -> Floats:
         """A fitted cell's own, and elsewhere that of the surface which the groups share."""
         group = np.full(len(points), -1) if points.member_of is None else points.member_of
-        dispersion, outside = self.of_groups[group], np.flatnonzero(group < 0)
+        dispersion, outside = self.of_places[group], np.flatnonzero(group < 0)
         if len(outside):
             ratio = self._model.predict(Queries(points.locations[outside]), False)[0]
             dispersion[outside] = np.maximum(self._dispersion * ratio, self._within.least)

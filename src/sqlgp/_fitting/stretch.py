@@ -25,10 +25,10 @@ def slope_error(problem: Problem, sites: Sites, values: Values) -> float:
     space = search_space(problem, measure_scales(problem, sites))[0]
     x, loss = space.coordinates(values), loss_of(problem, space, problem.pilot(values), silent)
 
-    within = problem.within_places(values)
-    moved = [problem.within_places(space.values(x + step)) for step in np.eye(len(x)) / 100]
-    slope = 100 * (np.array(moved) - within)
+    inner = problem.inner_variance(values)
+    moved = [problem.inner_variance(space.values(x + step)) for step in np.eye(len(x)) / 100]
+    slope = 100 * (np.array(moved) - inner)
     variance = slope @ np.linalg.solve(measure_curvature(loss(sites), x), slope)
     # The cells' own variances scatter about it too, with at least a degree of freedom each.
-    error = math.sqrt(variance + 2 * within**2 / problem.m)
-    return math.log(stretch(within + error) / stretch(within)) / 2
+    error = math.sqrt(variance + 2 * inner**2 / problem.m)
+    return math.log(stretch(inner + error) / stretch(inner)) / 2

@@ -173,11 +173,11 @@ class BaseFamily:
         """How many of what decide whether a group's plug-in is sound; None if it always is."""
         return data.count, "observations"
 
-    def with_ceiling(self, ceiling: float, within: float = 0.0) -> Self:
+    def with_ceiling(self, ceiling: float, inner: float = 0.0) -> Self:
         """The family whose g(f), in the means and deviations below, stands for g(min(f, cap)).
 
         Only a link under which the upper tail can outweigh the rest takes one. It acts on points,
-        so a family for places needs the variance of f `within` those.
+        so a family for places needs the variance of f `inner` those.
         """
         return self
 
@@ -197,11 +197,11 @@ class BaseFamily:
         """The mean that a normal f of this variance must have for g(f) to average g(eta)."""
         return eta
 
-    def flattening(self, within: float) -> float:
+    def flattening(self, inner: float) -> float:
         """How much of its slope the shape within a cell keeps, if f has this variance about it."""
         return 1.0
 
-    def stretch(self, within: Any) -> Any:
+    def stretch(self, inner: Any) -> Any:
         """The variance of a cell's mean of f, over that of the link of its mean of g(f)."""
         return 1.0
 
@@ -226,10 +226,10 @@ class BaseFamily:
         return np.sqrt(variance)
 
     def point_dispersion(
-        self, dispersion: Floats, within: Floats, mu: Floats, discrete: bool
+        self, dispersion: Floats, inner: Floats, mu: Floats, discrete: bool
     ) -> Floats:
-        """The dispersion at points: their groups', less the part due to f varying by `within`."""
-        return np.maximum(dispersion - within, 1e-12 * dispersion)
+        """The dispersion at points: their groups', less the part due to f varying by `inner`."""
+        return np.maximum(dispersion - inner, 1e-12 * dispersion)
 
     def sampling(self) -> Sampling | None:
         """None if the statistic is normal on the latent scale."""
@@ -265,9 +265,9 @@ class ExactFamily(BaseFamily, ABC):
     def log_normaliser(self, y: Floats, n: Floats, dispersion: float) -> tuple[float, float]:
         """Its sum over the groups, and the slope of that by log dispersion."""
 
-    def flattening(self, within: float) -> float:
+    def flattening(self, inner: float) -> float:
         """Exact for the probit. Under a log link, two places share a total as a logistic does."""
-        return 1 / math.sqrt(1 + within)
+        return 1 / math.sqrt(1 + inner)
 
     def half_deviance(self, f: Floats, y: Floats) -> Floats:
         return np.maximum(self.saturated(y) - self.log_likelihood(f, y), 0)

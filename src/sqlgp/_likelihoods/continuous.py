@@ -130,10 +130,10 @@ class Laplace(_Unbounded):
     median_variance = 2.0
 
     def point_dispersion(
-        self, dispersion: Floats, within: Floats, mu: Floats, discrete: bool
+        self, dispersion: Floats, inner: Floats, mu: Floats, discrete: bool
     ) -> Floats:
         """Its variance is 2 b^2."""
-        return super().point_dispersion(dispersion, within / 2, mu, discrete)
+        return super().point_dispersion(dispersion, inner / 2, mu, discrete)
 
     def sampling(self) -> Sampling:
         return self

@@ -117,10 +117,10 @@ class Poisson(LogLink, CountFamily):
         return n * y * np.log(n) - special.gammaln(n * y + 1)
 
     def point_dispersion(
-        self, dispersion: Floats, within: Floats, mu: Floats, discrete: bool
+        self, dispersion: Floats, inner: Floats, mu: Floats, discrete: bool
     ) -> Floats:
         least = np.minimum(dispersion, 1.0) if discrete else 1e-6 * dispersion
-        return np.maximum(dispersion - within * np.exp(mu), least)
+        return np.maximum(dispersion - inner * np.exp(mu), least)
 
     def sampling(self) -> Tails:
         return self
@@ -227,8 +227,8 @@ class Bernoulli(CountFamily):
         log_slope = -(level**2 + math.log(2 * math.pi)) / 2 - special.log_ndtr(-abs(level))
         return super().natural_variance(level) * math.exp(-2 * log_slope)
 
-    def stretch(self, within: Any) -> Any:
-        return 1 + within
+    def stretch(self, inner: Any) -> Any:
+        return 1 + inner
 
     def finite_link(self, y: Floats) -> Floats:
         return special.ndtri(np.clip(y, 1e-300, 1 - 2e-16))
@@ -260,7 +260,7 @@ class Bernoulli(CountFamily):
         return -np.log1p(n) - special.betaln(n * y + 1, n * (1 - y) + 1)
 
     def point_dispersion(
-        self, dispersion: Floats, within: Floats, mu: Floats, discrete: bool
+        self, dispersion: Floats, inner: Floats, mu: Floats, discrete: bool
     ) -> Floats:
         return dispersion
 

@@ -137,6 +137,6 @@ class Custom(BaseFamily):
         return np.sqrt(self._expect(mu, variance, lambda g: (g - mean) ** 2))
 
     def point_dispersion(
-        self, dispersion: Floats, within: Floats, mu: Floats, discrete: bool
+        self, dispersion: Floats, inner: Floats, mu: Floats, discrete: bool
     ) -> Floats:
-        return np.maximum(dispersion - within / self.variance(self.inverse_link(mu)), 0)
+        return np.maximum(dispersion - inner / self.variance(self.inverse_link(mu)), 0)

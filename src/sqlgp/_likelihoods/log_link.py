@@ -14,7 +14,7 @@ from sqlgp._runtime.types import Floats
 
 class LogLink(BaseFamily):
     least = 1e-300
-    _within = 0.0
+    _inner = 0.0
 
     def link(self, y: Floats) -> Floats:
         return np.log(y)
@@ -22,9 +22,9 @@ class LogLink(BaseFamily):
     def inverse_link(self, f: Floats) -> Floats:
         return np.exp(f)
 
-    def with_ceiling(self, ceiling: float, within: float = 0.0) -> Self:
+    def with_ceiling(self, ceiling: float, inner: float = 0.0) -> Self:
         capped = copy.copy(self)
-        capped.ceiling, capped._within = ceiling, within
+        capped.ceiling, capped._inner = ceiling, inner
         return capped
 
     def mean(self, mu: Floats, variance: Floats) -> Floats:
@@ -33,15 +33,13 @@ class LogLink(BaseFamily):
     def centre(self, eta: Floats, variance: Floats) -> Floats:
         if self.ceiling == math.inf:
             return eta - variance / 2
-        return (
-            quadrature.capped_centre(self.ceiling, eta, variance + self._within) + self._within / 2
-        )
+        return quadrature.capped_centre(self.ceiling, eta, variance + self._inner) + self._inner / 2
 
     def link_of_mean(self, mu: Floats, variance: Floats) -> Floats:
         if self.ceiling == math.inf:
             return mu + variance / 2
         return quadrature.capped_log_mean(
-            self.ceiling, mu - self._within / 2, variance + self._within
+            self.ceiling, mu - self._inner / 2, variance + self._inner
         )
 
     def shift_to_average(self, f: Floats, weights: Floats, runs: Runs, target: Floats) -> Floats:
@@ -52,6 +50,6 @@ class LogLink(BaseFamily):
     def std(self, mu: Floats, variance: Floats) -> Floats:
         if self.ceiling == math.inf:
             return self.mean(mu, variance) * np.sqrt(np.expm1(variance))
-        if self._within:
+        if self._inner:
             mu = quadrature.capped_centre(self.ceiling, self.link_of_mean(mu, variance), variance)
         return quadrature.capped_std(self.ceiling, mu, variance)

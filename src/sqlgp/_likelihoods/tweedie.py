@@ -103,9 +103,9 @@ class Tweedie(LogLink, ExactFamily):
         return float(np.sum(np.log(2 * a * special.i1e(z) / np.sqrt(y)))), float(slope.sum())
 
     def point_dispersion(
-        self, dispersion: Floats, within: Floats, mu: Floats, discrete: bool
+        self, dispersion: Floats, inner: Floats, mu: Floats, discrete: bool
     ) -> Floats:
-        return np.maximum(dispersion - within * np.exp(mu / 2), 1e-6 * dispersion)
+        return np.maximum(dispersion - inner * np.exp(mu / 2), 1e-6 * dispersion)
 
     def sampling(self) -> Tails:
         return self

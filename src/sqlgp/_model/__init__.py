@@ -13,11 +13,11 @@ from sqlgp._model.reading import Saved
 from sqlgp._model.settings import Settings
 from sqlgp._model.slopes import Slopes
 from sqlgp._model.suitability import doubts_about
-from sqlgp._support import Atlas
+from sqlgp._support import AreaGeometry
 
 __all__ = [
+    "AreaGeometry",
     "AreaQueries",
-    "Atlas",
     "Averages",
     "Calibration",
     "Damping",

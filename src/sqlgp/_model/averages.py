@@ -13,13 +13,13 @@ from sqlgp._model.pieces import Cutter, Members, Pieces
 from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.types import Floats, Integers
-from sqlgp._support import Atlas, Zones
+from sqlgp._support import AreaGeometry, AreaPlaces
 
 
 class AreaQueries(NamedTuple):
-    """n areas of an atlas, with covariates for those whose members have none."""
+    """n areas of a set, with covariates for those whose members have none."""
 
-    zone: Integers
+    area: Integers
     covariates: Floats | None
 
 
@@ -33,28 +33,28 @@ class _Mean(NamedTuple):
 class Averages:
     """An area's prediction is the weighted mean of its members', and its variance its pieces'."""
 
-    def __init__(self, model: Model, atlas: Atlas) -> None:
-        self._model, self._atlas, self._family = model, atlas, model.family
+    def __init__(self, model: Model, geometry: AreaGeometry) -> None:
+        self._model, self._geometry, self._family = model, geometry, model.family
         self._places = places = model.problem.support
-        self._are_fitted = isinstance(places, Zones) and places.atlas.zoning.has_the_areas_of(
-            atlas.zoning
-        )
+        self._are_fitted = isinstance(
+            places, AreaPlaces
+        ) and places.geometry.area_set.has_the_areas_of(geometry.area_set)
 
     @cached_property
     def _cutter(self) -> Cutter:
         return Cutter(self._places, self._model.settings.anisotropic)
 
     def _mean(self, queries: AreaQueries) -> _Mean:
-        X, weights, runs, covariates = self._atlas.interior(queries.zone)
+        X, weights, runs, covariates = self._geometry.interior(queries.area)
         if queries.covariates is not None:
             given = queries.covariates[runs.number]
             covariates = (
                 given if covariates is None else np.where(np.isnan(covariates), given, covariates)
             )
-        points = self._places.locate(X, queries.zone[runs.number] if self._are_fitted else None)
-        (values,) = self._model.predict(Queries(X, covariates, points.zone), False)
-        is_uniform = self._atlas.zoning.is_uniform[queries.zone]
-        members = Members(points, weights, runs, queries.zone, is_uniform)
+        points = self._places.locate(X, queries.area[runs.number] if self._are_fitted else None)
+        (values,) = self._model.predict(Queries(X, covariates, points.area), False)
+        is_uniform = self._geometry.area_set.is_uniform[queries.area]
+        members = Members(points, weights, runs, queries.area, is_uniform)
         return _Mean(members, covariates, values, runs.sums(weights * values))
 
     def _cut(self, found: _Mean) -> tuple[Pieces, Floats | None]:
@@ -66,11 +66,11 @@ class Averages:
             covariates = members.runs.means(found.covariates.T, members.weights * tilt + 1e-300).T
         return self._cutter.cut(members, tilt), covariates
 
-    def _factor(self, members: Members, within: Floats) -> Floats:
+    def _factor(self, members: Members, inner: Floats) -> Floats:
         """That of the members' variances, as far as the area is smaller than a fitted place."""
-        runs, typical = members.runs, self._model.gaussian.within.mean()
+        runs, typical = members.runs, self._model.gaussian.inner.mean()
         of_members = self._model.variance_factor(members.points)
-        smallness = 1 - np.minimum(within / max(typical, 1e-300), 1)
+        smallness = 1 - np.minimum(inner / max(typical, 1e-300), 1)
         return 1 + (runs.sums(members.weights * of_members) - 1) * smallness
 
     def _centred(self, found: _Mean, variance: Floats) -> Floats:
@@ -82,16 +82,16 @@ class Averages:
         (pieces, covariates), gaussian = self._cut(found), self._model.gaussian
         sizes = pieces.runs.sums(np.count_nonzero(pieces.nodes.weights, axis=1))
         edges = Runs((np.cumsum(sizes) - 1) // gaussian.joint_points).edges.tolist()
-        variance, within = np.empty((2, len(sizes)))
+        variance, inner = np.empty((2, len(sizes)))
         with blas_threads(1):
             for begin, end in itertools.pairwise(edges):
                 some = None if covariates is None else covariates[begin:end]
-                matrix, within[begin:end] = gaussian.covariance_of_sums(
+                matrix, inner[begin:end] = gaussian.covariance_of_sums(
                     pieces.sums(begin, end), some
                 )
                 variance[begin:end] = matrix.diagonal()
-        variance *= self._factor(found.members, within)
-        return Normal(self._centred(found, variance), variance), within
+        variance *= self._factor(found.members, inner)
+        return Normal(self._centred(found, variance), variance), inner
 
     def latent(self, queries: AreaQueries) -> Normal:
         return self._posterior(self._mean(queries))[0]
@@ -109,8 +109,8 @@ class Averages:
         found = self._mean(queries)
         pieces, covariates = self._cut(found)
         sums = pieces.sums(0, len(found.mean))
-        matrix, within = self._model.gaussian.covariance_of_sums(sums, covariates)
-        factor = np.sqrt(self._factor(found.members, within))
+        matrix, inner = self._model.gaussian.covariance_of_sums(sums, covariates)
+        factor = np.sqrt(self._factor(found.members, inner))
         matrix *= np.outer(factor, factor)
         return self._centred(found, matrix.diagonal()), matrix
 
@@ -118,9 +118,9 @@ class Averages:
         self, queries: AreaQueries, z: float, count: Floats | None
     ) -> tuple[Floats, Floats]:
         found = self._mean(queries)
-        (f, within), (points, weights, runs, *_) = self._posterior(found), found.members
+        (f, inner), (points, weights, runs, *_) = self._posterior(found), found.members
         if count is None:
             return self._model.quantiles(f, z, None)
         # New rows lie all over the area, so its own variation stays in their noise.
         dispersion, of_places = (runs.sums(weights * x) for x in self._model.scatter_at(points))
-        return self._model.quantiles(f, z, (count, dispersion, np.maximum(of_places - within, 0)))
+        return self._model.quantiles(f, z, (count, dispersion, np.maximum(of_places - inner, 0)))

@@ -40,7 +40,7 @@ class Calibrated:
         self.of_points = self.of_places = family
         if calibration.ceiling < math.inf:
             self.of_points = family.with_ceiling(calibration.ceiling)
-            self.of_places = family.with_ceiling(calibration.ceiling, float(latent.within.mean()))
+            self.of_places = family.with_ceiling(calibration.ceiling, float(latent.inner.mean()))
 
     def lift(self, f: Normal) -> Normal:
         """The law of f at new places."""
@@ -95,8 +95,8 @@ def calibrate(problem: Problem, sites: Sites, values: Values, latent: Latent) ->
         return Calibration()
     mean, variance = sites.times(latent.cavities(), dispersion)
     # The points that make up most of a place's rate lie about half their variance above it.
-    within = latent.within.mean()
-    top = np.max(mean + 2 * np.sqrt(variance + within)) + within / 2
+    inner = latent.inner.mean()
+    top = np.max(mean + 2 * np.sqrt(variance + inner)) + inner / 2
     ceiling = family.with_ceiling(float(top)).ceiling
     if settings.prior_mean is not None or settings.holds_variances:
         return Calibration(ceiling)

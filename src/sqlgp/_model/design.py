@@ -26,7 +26,7 @@ class Collapsed(NamedTuple):
     columns: Floats  # (c, m) those of `Mean`, in the units of the sites
     v: Floats
     departures: Floats | None = None  # (c, groups) from those, over the root of each group's v
-    within: Floats | None = None  # (c, c) their cross products
+    departed: Floats | None = None  # (c, c) their cross products
     log_ratio: float = 0.0  # of the product of the groups' v to that of the places'
 
 

@@ -20,10 +20,10 @@ from sqlgp._likelihoods import Bounds
 from sqlgp._runtime.limits import SMALLEST_NUMBER
 from sqlgp._runtime.types import Flags, Floats, Integers
 from sqlgp._support import (
+    AreaPlaces,
     Metric,
     Nodes,
     Support,
-    Zones,
     central_members,
     spatial_order,
     support_of,
@@ -59,10 +59,10 @@ class Groups(NamedTuple):
     def member_covariates(self) -> tuple[Floats, Floats] | None:
         """Those of the members of the fitted areas, with their weights, if there are any."""
         places = self.places
-        if not isinstance(places, Zones) or places.atlas.zoning.covariates is None:
+        if not isinstance(places, AreaPlaces) or places.geometry.area_set.covariates is None:
             return None
-        peopled = places.index[~places.atlas.zoning.is_uniform[places.index]]
-        _, weights, _, covariates = places.atlas.interior(peopled)
+        peopled = places.index[~places.geometry.area_set.is_uniform[places.index]]
+        _, weights, _, covariates = places.geometry.interior(peopled)
         return (covariates, weights) if covariates is not None and len(peopled) else None
 
 

@@ -75,7 +75,7 @@ class Latent:
         return self._posterior.regions
 
     @cached_property
-    def within(self) -> Floats:
+    def inner(self) -> Floats:
         return self._amplitude * np.maximum(1 - self._covariance.own_correlations, 0)
 
     def _add_trend(self, covariates: Floats, mean: Floats, *uncertain: object) -> None:
@@ -124,10 +124,10 @@ class Latent:
     def covariance_of_sums(self, sums: Sums, covariates: Floats | None) -> tuple[Floats, Floats]:
         """With the prior variance of the field within each sum."""
         prior = self._covariance.among_sums(sums.points, sums.weights)
-        within = self._amplitude * np.maximum(1 - prior.diagonal(), 0)
+        inner = self._amplitude * np.maximum(1 - prior.diagonal(), 0)
         variances = np.append(self._covariance.effects, self._covariance.nugget)[sums.effect_of]
         prior += (sums.shares.multiply(variances).tocsr() @ sums.shares.T).toarray()
-        return self._less_what_is_known(prior, sums.points, covariates, sums.weights), within
+        return self._less_what_is_known(prior, sums.points, covariates, sums.weights), inner
 
     @property
     def joint_points(self) -> int:

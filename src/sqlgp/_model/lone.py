@@ -29,7 +29,7 @@ def find_lone(
     """`trend` is roughly what each group's covariates add to its site."""
     if (m := len(places.starts)) < 3:
         return Lone(np.ones(m), np.zeros(m))
-    near = search.of_groups(np.arange(m, dtype=np.int32), min(_NEIGHBORS, m - 1))
+    near = search.of_places(np.arange(m, dtype=np.int32), min(_NEIGHBORS, m - 1))
     own, v = places.means(sites.s - trend, 1 / sites.v), 1 / places.sums(1 / sites.v)
     centre = np.median(own[near], axis=1)
     misfit = likelihood.misfit(trend + places.spread(centre), places)
@@ -53,7 +53,7 @@ def find_lone(
 
     # The ring around a summit may agree with itself, but it stands above the ring beyond.
     if m > 3 * _NEIGHBORS and (far := np.flatnonzero(beyond).astype(np.int32)).size:
-        wider = search.of_groups(far, 3 * _NEIGHBORS)
+        wider = search.of_places(far, 3 * _NEIGHBORS)
         is_inner = (wider[:, :, None] == near[far, None]).any(axis=2)
         outer = np.nanmedian(np.where(is_inner, np.nan, own[wider]), axis=1)
         rise = np.sign(misfit.departure[far]) * (centre[far] - outer)

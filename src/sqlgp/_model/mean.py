@@ -42,16 +42,16 @@ class Mean(NamedTuple):
         return 2 if self.variance else 1
 
     def trend(
-        self, cross_products: Floats, amplitude: float, within: Floats | None = None
+        self, cross_products: Floats, amplitude: float, departed: Floats | None = None
     ) -> Trend:
         """Generalised least squares, given (c, c) B A^-1 B' for those columns.
 
-        `within` is the same for the groups' departures from the means of their places.
+        `departed` is the same for the groups' departures from the means of their places.
         """
-        if within is None and len(cross_products) == 1:
+        if departed is None and len(cross_products) == 1:
             squares = float(cross_products[0, 0])
             return Trend(_UNCHANGED, squares, 0.0, squares)
-        if within is None and self.slopes is None:
+        if departed is None and self.slopes is None:
             (rr, _), (hr, hh) = cross_products.tolist()
             prior = amplitude / self.variance
             precision = hh + prior
@@ -61,12 +61,16 @@ class Mean(NamedTuple):
             return Trend(rows, quadratic, math.log1p(hh / prior), squares)
         variances = np.full(len(cross_products), self.slopes.variance if self.slopes else 0.0)
         variances[: self.first_slope] = self.variance
-        return _trend(cross_products, within, amplitude / variances[1:])
+        return _trend(cross_products, departed, amplitude / variances[1:])
 
 
-def _trend(between: Floats, within: Floats | None, priors: Floats) -> Trend:
+def _trend(between: Floats, departed: Floats | None, priors: Floats) -> Trend:
     between = (between + between.T) / 2
-    total, rows, log_det = between if within is None else between + within, np.eye(len(between)), 0
+    total, rows, log_det = (
+        between if departed is None else between + departed,
+        np.eye(len(between)),
+        0,
+    )
     if len(priors):
 
         def factor(jitter: float) -> Floats | None:
@@ -83,5 +87,5 @@ def _trend(between: Floats, within: Floats | None, priors: Floats) -> Trend:
         float(rows[0] @ total[0]),
         float(log_det),
         float(np.sum(rows @ between * rows)),
-        0.0 if within is None else float(np.sum(rows @ within * rows)),
+        0.0 if departed is None else float(np.sum(rows @ departed * rows)),
     )

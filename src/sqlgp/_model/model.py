@@ -30,14 +30,14 @@ class Queries(NamedTuple):
 
     X: Floats
     covariates: Floats | None = None
-    zone: Integers | None = None  # the area of each, if that is given
+    area: Integers | None = None  # the area of each, if that is given
 
 
 class Noise(Protocol):
     """The dispersion as it varies from place to place."""
 
     @property
-    def of_groups(self) -> Floats: ...
+    def of_places(self) -> Floats: ...
 
     def at(self, points: Support) -> Floats: ...
 
@@ -93,7 +93,7 @@ class Model:
         self._latent_needs_variance = is_curved and (has_cells or bool(calibration.tilt))
         self._mean_needs_variance = is_curved and not has_cells
         self._noise = noise
-        self._stretch = self.family.stretch(float(latent.within.mean())) if self._shifts else 1.0
+        self._stretch = self.family.stretch(float(latent.inner.mean())) if self._shifts else 1.0
         self._scales_cells = bool(
             noise and has_cells and self.family.is_linear and "amplitude" not in self.settings.held
         )
@@ -107,7 +107,7 @@ class Model:
         latent, held = self._latent, self.settings.prior_mean
         (level, variance), gain = latent.level, 1.0
         variance += self.values["amplitude"] + self.values["nugget"]
-        of_cell = variance - (0 if self._shifts is None else latent.within.mean())
+        of_cell = variance - (0 if self._shifts is None else latent.inner.mean())
         level = float(self.calibrated.lift(Normal(*np.array([[level], [of_cell]]))).mean[0])
         if self._shifts is not None:
             family, variance = self.settings.family, variance * self._stretch
@@ -169,7 +169,7 @@ class Model:
         if self._shifts is not None:
             self._shifts.prepare()
         if self._noise is not None and (with_count or (with_variance and self._scales_cells)):
-            _ = self._noise.of_groups
+            _ = self._noise.of_places
         cost = self._latent.prepare(with_variance)
         cost += 300 * with_count
         self.costs[with_variance, with_count] = cost
@@ -183,12 +183,12 @@ class Model:
         """
         assert self._noise is not None
         assert self.groups.scatter is not None
-        within, seen = (
-            self._latent.within,
+        inner, seen = (
+            self._latent.inner,
             np.minimum(self.groups.by_place.sums(self.groups.scatter.dof), 1),
         )
-        observed = self._noise.of_groups * (self.family.median_variance or 1)
-        excess = np.maximum(within - observed, 0) / np.maximum(within, 1e-300)
+        observed = self._noise.of_places * (self.family.median_variance or 1)
+        excess = np.maximum(inner - observed, 0) / np.maximum(inner, 1e-300)
         return np.append(1 - seen * excess, 1)
 
     def variance_factor(self, points: Support) -> Floats | float:
@@ -208,18 +208,18 @@ class Model:
 
     def latent(self, queries: Queries) -> Normal:
         """The posterior of f at each point."""
-        return self._posterior_at(self._locate(queries.X, queries.zone), queries.covariates)
+        return self._posterior_at(self._locate(queries.X, queries.area), queries.covariates)
 
     def latent_mean(self, queries: Queries) -> Floats:
         return self.latent(queries).mean if self._latent_needs_variance else self._link(queries)
 
     def _link(self, queries: Queries) -> Floats:
         link_at = self._latent.mean if self._shifts is None else self._shifts.link_at
-        return link_at(self._locate(queries.X, queries.zone), queries.covariates)
+        return link_at(self._locate(queries.X, queries.area), queries.covariates)
 
     def joint(self, queries: Queries) -> tuple[Floats, Floats]:
         """The latent mean and covariance of some points."""
-        points = self._locate(queries.X, queries.zone)
+        points = self._locate(queries.X, queries.area)
         matrix = self._latent.covariance(points, queries.covariates)
         factor = np.sqrt(self.variance_factor(points))
         matrix *= np.outer(factor, factor) if np.ndim(factor) else factor**2
@@ -233,7 +233,7 @@ class Model:
 
     def interval(self, queries: Queries, z: float, count: Floats | None) -> tuple[Floats, Floats]:
         """The quantiles at normal scores of z and -z: of g(f), or of the statistic of new rows."""
-        points = self._locate(queries.X, queries.zone)
+        points = self._locate(queries.X, queries.area)
         f = self._posterior_at(points, queries.covariates)
         return self.quantiles(f, z, None if count is None else (count, *self.scatter_at(points)))
 
@@ -241,7 +241,7 @@ class Model:
         """The dispersion of each point's group, and the prior variance of f within that."""
         ones = np.ones(len(points))
         dispersion = self._noise.at(points) if self._noise else self._dispersion * ones
-        return dispersion, self._within[-1 if points.member_of is None else points.member_of] * ones
+        return dispersion, self._inner[-1 if points.member_of is None else points.member_of] * ones
 
     def quantiles(
         self, f: Normal, z: float, new: tuple[Floats, Floats, Floats] | None
@@ -254,8 +254,8 @@ class Model:
                 ends[1] = np.minimum(ends[1], family.cap(mu, variance))
             ends = list(map(family.inverse_link, ends))
         else:
-            count, dispersion, within = new
-            noise = family.point_dispersion(dispersion, within, mu, self._discrete)
+            count, dispersion, inner = new
+            noise = family.point_dispersion(dispersion, inner, mu, self._discrete)
             ends = [
                 statistic_quantile(family, end, mu, variance, count, noise, self._discrete)
                 for end in (z, -z)
@@ -263,6 +263,6 @@ class Model:
         return np.minimum(*ends), np.maximum(*ends)  # a link may be decreasing
 
     @cached_property
-    def _within(self) -> Floats:
+    def _inner(self) -> Floats:
         """The prior variance of f within each group and, last, within a typical one."""
-        return np.append(self._latent.within, self._latent.within.mean())
+        return np.append(self._latent.inner, self._latent.inner.mean())

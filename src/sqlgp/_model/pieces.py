@@ -28,7 +28,7 @@ class Members(NamedTuple):
     points: Support
     weights: Floats
     runs: Runs
-    zone: Integers  # (n,) equal for targets that are the same area
+    area: Integers  # (n,) equal for targets that are the same area
     is_uniform: Flags  # (n,)
 
 
@@ -99,7 +99,7 @@ class Cutter:
         if not places.is_extended:  # each member has a nugget of its own, and a uniform area none
             squares = runs.sums(of_piece.sums(tilted**2)) * ~members.is_uniform
             share = piece_weights * runs.spread(np.sqrt(squares))
-        effect = np.where(loose[first], -1 - members.zone[runs.number], label[first])
+        effect = np.where(loose[first], -1 - members.area[runs.number], label[first])
         most = np.clip(_MOST_POINTS // runs.spread(runs.sizes), 1, MOST_NODES).astype(np.int64)
         nodes = self._reduce(positions[order], of_piece.shares(weights), of_piece, most, group)
         return Pieces(runs, piece_weights, group, effect, share, nodes)

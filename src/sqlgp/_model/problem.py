@@ -28,7 +28,7 @@ from sqlgp._parameters import Parameter, Prior, Scales, Values
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.types import Floats
 from sqlgp._solvers import Evaluation, Solver, System
-from sqlgp._support import Axes, Zones
+from sqlgp._support import AreaPlaces, Axes
 
 
 class Objective(NamedTuple):
@@ -105,8 +105,11 @@ class Problem:
         )
         for name in "design", "first_sites":
             vars(self).pop(name, None)
-        if isinstance(self.support, Zones) and self.support.atlas.zoning.covariates is not None:
-            means = self.support.atlas.zoning.mean_covariates
+        if (
+            isinstance(self.support, AreaPlaces)
+            and self.support.geometry.area_set.covariates is not None
+        ):
+            means = self.support.geometry.area_set.mean_covariates
             assert means is not None
             self.mean = self.mean._replace(tangent=Tangent(means, np.zeros(len(means))))
         if self.likelihood.dispersion is None and self.design.n_extra:
@@ -159,30 +162,32 @@ class Problem:
         groups, tangent = self.groups, self.mean.tangent
         if tangent is None or groups.covariates is None:
             return groups.covariates, np.broadcast_to(0.0, len(groups.place_of))
-        zone = np.append(groups.places.keys(), groups.empty.keys()).astype(int)[groups.place_of]
-        own = tangent.covariates[zone]
-        return np.where(np.isnan(own), groups.covariates, own), tangent.offsets[zone]
+        area = np.append(groups.places.keys(), groups.empty.keys()).astype(int)[groups.place_of]
+        own = tangent.covariates[area]
+        return np.where(np.isnan(own), groups.covariates, own), tangent.offsets[area]
 
     def _read_dispersion_within_places(self) -> None:
         """Roughly, to start from, if the places have enough groups to say."""
-        within = self.design.collapse(self.likelihood.plug_in).within
-        assert within is not None
+        departed = self.design.collapse(self.likelihood.plug_in).departed
+        assert departed is not None
         slopes = slice(self.mean.first_slope, None)
-        fitted, _, rank, _ = np.linalg.lstsq(within[slopes, slopes], within[slopes, 0], rcond=1e-12)
-        squares, dof = within[0, 0] - fitted @ within[slopes, 0], self.design.n_extra - rank
-        if dof >= max(self.m / 10, 10) and squares > 1e-13 * within[0, 0]:
+        fitted, _, rank, _ = np.linalg.lstsq(
+            departed[slopes, slopes], departed[slopes, 0], rcond=1e-12
+        )
+        squares, dof = departed[0, 0] - fitted @ departed[slopes, 0], self.design.n_extra - rank
+        if dof >= max(self.m / 10, 10) and squares > 1e-13 * departed[0, 0]:
             self.likelihood = self.likelihood.with_rough_dispersion(squares / dof, float(dof))
 
     def _rough_trend(self, sites: Sites) -> Floats:
         """The multiples of the design's columns that take any covariates' fit out of the sites."""
-        columns, v, _, within, _ = self.design.collapse(sites)
+        columns, v, _, departed, _ = self.design.collapse(sites)
         if self.mean.slopes is None:
             return np.eye(len(columns))[0]
         dispersion = self.likelihood.known_dispersion or self.latent_variance / np.median(sites.v)
         total = self.latent_variance + dispersion * v
         total += 0 if sites.outlying is None else sites.outlying
-        within = None if within is None else within / dispersion
-        return self.mean.trend(columns / total @ columns.T, 1.0, within).rows[0]
+        departed = None if departed is None else departed / dispersion
+        return self.mean.trend(columns / total @ columns.T, 1.0, departed).rows[0]
 
     def by_place(self, sites: Sites) -> Sites:
         """One site for each place, less a rough fit of any covariates."""
@@ -203,7 +208,7 @@ class Problem:
         direction = self.covariance.direction("length_scale" in self.settings.held)
         return self.covariance.parameters(scales) + self.likelihood.parameters(scales) + direction
 
-    def within_places(self, values: Values) -> float:
+    def inner_variance(self, values: Values) -> float:
         """The prior variance of the field within a typical place."""
         return values["amplitude"] * (1 - self.covariance.at(values).own_correlations.mean())
 
@@ -220,15 +225,15 @@ class Problem:
         return _solvers.SOLVERS[self.solver_name].heavy_work(self.m, k)
 
     def system(self, values: Values, sites: Sites) -> System:
-        amplitude, (columns, v, _, within, _) = values["amplitude"], self.design.collapse(sites)
+        amplitude, (columns, v, _, departed, _) = values["amplitude"], self.design.collapse(sites)
         noise, factors = values["dispersion"] / amplitude, in_solver_units(columns, amplitude)
-        if within is not None:
-            within = within * np.outer(factors, factors / noise)
+        if departed is not None:
+            departed = departed * np.outer(factors, factors / noise)
         return System(
             self.covariance.at(values, sites.outlying),
             v * noise,
             columns * factors[:, None],
-            partial(self.mean.trend, amplitude=amplitude, within=within),
+            partial(self.mean.trend, amplitude=amplitude, departed=departed),
         )
 
     def cavities_of(self, values: Values, objective: Objective) -> Normal:
@@ -263,7 +268,7 @@ class Problem:
                 "amplitude": (overall - rest) / amplitude,
                 **system.covariance.axes.gradient(slopes[len(directions) :]),
                 "nugget": by_nugget / amplitude,
-                "dispersion": (by_log_noise + (trend.within - extra) / 2) / values["dispersion"],
+                "dispersion": (by_log_noise + (trend.departed - extra) / 2) / values["dispersion"],
             }
         for name, prior in self._priors.items():
             log_prior, slope = prior(values[name])

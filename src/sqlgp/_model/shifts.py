@@ -46,8 +46,8 @@ class Shifts:
         self._latent, self._table, self._groups = latent, table, problem.support
         self._family, self._lift = calibrated.of_places, calibrated.lift
         self._tangent = problem.mean.tangent
-        self._level, self._within = latent.level[0], float(latent.within.mean())
-        self._slope = self._family.flattening(self._within)
+        self._level, self._inner = latent.level[0], float(latent.inner.mean())
+        self._slope = self._family.flattening(self._inner)
         self._has_covariates = len(latent.centre) > 0
         self._known: _Records | None = None  # for the fitted groups, no slot, and each slot
 
@@ -112,7 +112,7 @@ class Shifts:
             return self._latent.mean(points, covariates)
         mean, variance = self._latent.at(points, covariates)
         return self._family.link_of_mean(
-            *self._lift(Normal(mean, np.maximum(variance - self._within, 0)))
+            *self._lift(Normal(mean, np.maximum(variance - self._inner, 0)))
         )
 
     def _find(self, points: Support, slot: Integers, known: _Records) -> tuple[_Records, Integers]:

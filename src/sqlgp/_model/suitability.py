@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from sqlgp._data.area_set import plain
 from sqlgp._data.covariates import Names
 from sqlgp._data.pooling import Pooled
 from sqlgp._data.summary import Summary, cell_sizes, hidden_rows
-from sqlgp._data.zoning import plain
 from sqlgp._likelihoods import Bounds, check_bounds
 from sqlgp._model.groups import Groups
 from sqlgp._model.settings import Settings
 from sqlgp._model.slopes import doubts
-from sqlgp._support import Atlas, Zones, overlapping
+from sqlgp._support import AreaGeometry, AreaPlaces, overlapping
 
 
 def check_table(summary: Summary, settings: Settings, values_name: str) -> None:
@@ -19,14 +19,14 @@ def check_table(summary: Summary, settings: Settings, values_name: str) -> None:
     if not summary.count.any():
         raise ValueError("count is 0 in every row, so there is nothing to fit.")
     _check_values(summary, settings, values_name)
-    metric.check_groups(summary.locations, cell_sizes(summary), settings.anisotropic)
+    metric.check_places(summary.locations, cell_sizes(summary), settings.anisotropic)
     if settings.is_rotated and not (metric.is_flat and summary.locations.shape[1] == 2):
         raise ValueError(
             "anisotropic='rotated' is for two planar axes. Project longitudes and latitudes "
             "first; with other numbers of axes, use anisotropic=True."
         )
     if summary.areas is not None:
-        Atlas(summary.areas._zoning, metric).check("the locations")
+        AreaGeometry(summary.areas._area_set, metric).check("the locations")
     metric.check_names(summary._provenance.names or ())
 
 
@@ -53,9 +53,11 @@ def doubts_about(summary: Summary, groups: Groups, settings: Settings) -> list[s
 
 def _doubts_about_overlaps(groups: Groups) -> list[str]:
     places = groups.places
-    if not isinstance(places, Zones) or not (pair := overlapping(places.atlas, places.index)):
+    if not isinstance(places, AreaPlaces) or not (
+        pair := overlapping(places.geometry, places.index)
+    ):
         return []
-    inner, outer = plain(places.atlas.zoning.labels[list(pair)])
+    inner, outer = plain(places.geometry.area_set.labels[list(pair)])
     return [
         f"The areas {inner!r} and {outer!r} overlap, and others may too. If they count the same "
         "observations, as subtotals do, the intervals are too narrow. Keep one level of areas, or "

@@ -1,19 +1,19 @@
 """Limits on size, checked before the memory is allocated."""
 
-AUTO_EXACT_GROUPS = 5_000
-EXACT_GROUPS = 25_000
+AUTO_EXACT_PLACES = 5_000
+EXACT_PLACES = 25_000
 VECCHIA_NEIGHBORS = 2_000
-VECCHIA_ENTRIES = 600_000_000  # groups times neighbours
+VECCHIA_ENTRIES = 600_000_000  # places times neighbours
 JOINT_ROWS = 10_000
-JOINT_GROUPS = 50_000  # the groups that a joint covariance under Vecchia may draw on
+JOINT_PLACES = 50_000  # the places that a joint covariance under Vecchia may draw on
 SAMPLE_ENTRIES = 500_000_000  # rows times draws
 # Beyond these, rebuilding a saved model costs far more than the size of its file suggests.
-LOADED_GROUPS = 10_000  # of an exact model, or as much work under Vecchia
+LOADED_PLACES = 10_000  # of an exact model, or as much work under Vecchia
 LOADED_NEIGHBORS = 100
 LARGEST_NUMBER = 1e100  # in size; its square and its sums must stay finite
 SMALLEST_NUMBER = 1e-100  # for a count, or for the largest of the values
 
-# The most that the leaves of the exact solver's tiles take, in bytes for each group.
+# The most that the leaves of the exact solver's tiles take, in bytes for each place.
 MEAN_TILE_BYTES, VARIANCE_TILE_BYTES = 5_000, 21_000
 SLANTED_TILES = 8  # times as much, at most, for cells under turned axes
 

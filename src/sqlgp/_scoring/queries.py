@@ -10,7 +10,7 @@ from sqlgp._data.areas import Areas, covariates_of
 from sqlgp._data.covariates import Names, covariate_table, require_finite_covariates
 from sqlgp._data.geometry import Crs, check_crs, common_crs, read_points
 from sqlgp._data.summary import Summary
-from sqlgp._model import AreaQueries, Atlas, Averages, Model, Queries
+from sqlgp._model import AreaGeometry, AreaQueries, Averages, Model, Queries
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._scoring.blocks import Rows
 
@@ -25,30 +25,30 @@ def ask(model: Model, X: Any, covariates: Any, area: Any) -> "Asked":
         return Asked(model, X, covariates, area)
     if area is not None:
         raise ValueError("area= says which area each point is in; pass none with Areas as X.")
-    zoning, summary = X._zoning, model.summary
-    _check_crs(zoning.crs, model)
-    _check_names(zoning.names, model)
-    _query_table(zoning.members[:0], model)
-    atlas = Atlas(zoning, model.settings.metric)
-    atlas.check("X")
-    if zoning.covariates is not None:
-        _covariates(zoning.covariates[:1], 1, summary)
+    area_set, summary = X._area_set, model.summary
+    _check_crs(area_set.crs, model)
+    _check_names(area_set.names, model)
+    _query_table(area_set.members[:0], model)
+    geometry = AreaGeometry(area_set, model.settings.metric)
+    geometry.check("X")
+    if area_set.covariates is not None:
+        _covariates(area_set.covariates[:1], 1, summary)
         fitted = summary._provenance.covariate_names
-        checks.require_same_columns(zoning.covariate_names, fitted, "The members' covariates")
-    if zoning.covariates is None or covariates is not None:
+        checks.require_same_columns(area_set.covariate_names, fitted, "The members' covariates")
+    if area_set.covariates is None or covariates is not None:
         covariates, names = _covariates(covariates, len(X), summary)
         if covariates is not None:
             require_finite_covariates(covariates := checks.as_float64(covariates), names)
     covariates = covariates_of(X, covariates)
     if not model.settings.refined:
-        return Asked(model, atlas.locations[X._index], covariates, None)
-    return AskedAreas(model, atlas, X._index, covariates)
+        return Asked(model, geometry.locations[X._index], covariates, None)
+    return AskedAreas(model, geometry, X._index, covariates)
 
 
 class Asked:
     """Points, as matrices of any real dtype that blocks will convert."""
 
-    __slots__ = ("_covariates", "_model", "_names", "_zone", "answerer", "doubt", "table")
+    __slots__ = ("_area", "_covariates", "_model", "_names", "answerer", "doubt", "table")
     size = 1.0  # how many points each stands for
 
     def __init__(self, model: Model, X: Any, covariates: Any, area: Any) -> None:
@@ -58,12 +58,12 @@ class Asked:
         self._model, self.table = model, _query_table(X, model)
         self.answerer: Any = model
         self._covariates, self._names = _covariates(covariates, len(self.table), model.summary)
-        self._zone = None
+        self._area = None
         self.doubt: str | None = None  # a warning for the rows that have been asked about
         if area is not None:
             if model.summary.areas is None:
                 raise ValueError("The model was not fitted on Areas, so it takes no area=.")
-            self._zone = model.summary.areas._zoning.find(area, "area", len(self.table))
+            self._area = model.summary.areas._area_set.find(area, "area", len(self.table))
 
     def __len__(self) -> int:
         return len(self.table)
@@ -76,10 +76,10 @@ class Asked:
 
     def queries(self, rows: Rows) -> Any:
         """For the `answerer`, which itself refuses covariates that are not finite."""
-        covariates, zone = self._covariates, self._zone
+        covariates, area = self._covariates, self._area
         if covariates is not None:
             self._look_at(covariates := checks.as_float64(covariates[rows]))
-        return Queries(self.points(rows), covariates, None if zone is None else zone[rows])
+        return Queries(self.points(rows), covariates, None if area is None else area[rows])
 
     def _look_at(self, covariates: Floats) -> None:
         assert self._model.reach is not None
@@ -99,16 +99,16 @@ class AskedAreas(Asked):
     """Areas, whose centroids are the table."""
 
     def __init__(
-        self, model: Model, atlas: Atlas, zone: Integers, covariates: Floats | None
+        self, model: Model, geometry: AreaGeometry, area: Integers, covariates: Floats | None
     ) -> None:
-        super().__init__(model, atlas.locations[zone], covariates, None)
-        self.answerer, self._zones = Averages(model, atlas), zone
-        self.size = float(atlas.zoning.sizes[zone].sum()) / max(len(zone), 1)
-        if (covariates := atlas.zoning.covariates) is not None:
-            self._look_at(covariates[atlas.zoning.runs.items_of(np.unique(zone))[0]])
+        super().__init__(model, geometry.locations[area], covariates, None)
+        self.answerer, self._areas = Averages(model, geometry), area
+        self.size = float(geometry.area_set.sizes[area].sum()) / max(len(area), 1)
+        if (covariates := geometry.area_set.covariates) is not None:
+            self._look_at(covariates[geometry.area_set.runs.items_of(np.unique(area))[0]])
 
     def queries(self, rows: Rows) -> AreaQueries:
-        return AreaQueries(self._zones[rows], super().queries(rows).covariates)
+        return AreaQueries(self._areas[rows], super().queries(rows).covariates)
 
 
 def _check_crs(crs: Crs | None, model: Model) -> None:

@@ -32,15 +32,15 @@ __all__ = [
 
 SOLVERS: dict[str, type[Solver]] = {"exact": Exact, "vecchia": Vecchia}
 
-_PILOT_FROM = 120  # groups; below, an exact evaluation costs little more than a pilot's
+_PILOT_FROM = 120  # places; below, an exact evaluation costs little more than a pilot's
 _PILOT_NEIGHBORS = 20
 _PILOT_TERMS = 10_000
 
 
 def resolve(name: str, m: int, n_neighbors: int) -> str:
-    """The solver that `name` means for m groups, or a refusal if it cannot take them."""
+    """The solver that `name` means for m places, or a refusal if it cannot take them."""
     if name == "auto":
-        name = "exact" if m <= limits.AUTO_EXACT_GROUPS else "vecchia"
+        name = "exact" if m <= limits.AUTO_EXACT_PLACES else "vecchia"
     SOLVERS[name].check_size(m, min(n_neighbors, m))
     return name
 

@@ -34,18 +34,18 @@ class Trend(NamedTuple):
     quadratic: float  # the residual's r' A^-1 r, plus any penalty on the trend
     log_det: float  # what the trend's uncertainty adds to log det A
     squares: float  # the sum of b' A^-1 b over the rows b of `rows @ B`
-    within: float = 0.0  # the same for what the mean part knows besides B A^-1 B'
+    departed: float = 0.0  # the same for what the mean part knows besides B A^-1 B'
 
 
 class LeftOut(NamedTuple):
-    """What the other groups say of each group's columns `trend.rows @ B`, given the trend."""
+    """What the other places say of each place's columns `trend.rows @ B`, given the trend."""
 
     trend: Trend
     means: Floats  # (c, m)
     misses: Floats  # (c, m) the columns less those means, without the rounding of a subtraction
-    variance: Floats  # (m,) of the field, without the group's effect
+    variance: Floats  # (m,) of the field, without the place's effect
     # (m,) of the columns, 1 / diag(A^-1). None if all this is from a few neighbours, which cannot
-    # say what a group did to the trend.
+    # say what a place did to the trend.
     total: Floats | None
 
 
@@ -125,7 +125,7 @@ class Solver(ABC):
     @staticmethod
     @abstractmethod
     def check_size(m: int, k: int) -> None:
-        """Refuse m groups with k neighbours if they would take too much memory."""
+        """Refuse m places with k neighbours if they would take too much memory."""
 
     @staticmethod
     @abstractmethod

@@ -25,9 +25,9 @@ from sqlgp._solvers.tiles import Tiles
 from sqlgp._support import Axes, Support, padded
 
 _WELL_CONDITIONED = 1e-5  # least diagonal term at which the fast inverse loses under a digit
-_THREADED_FROM = 400  # groups; below, BLAS's threads cost more than they save
+_THREADED_FROM = 400  # places; below, BLAS's threads cost more than they save
 _BLOCK_ENTRIES = 1 << 18
-# Above this noise, 1 / P - noise has lost half its digits, and the group says just as little of
+# Above this noise, 1 / P - noise has lost half its digits, and the place says just as little of
 # itself. Its cavity is then a plain prediction.
 _DROWNED = 1e8
 
@@ -53,12 +53,12 @@ class Exact(Solver):
 
     @staticmethod
     def check_size(m: int, k: int) -> None:
-        what = "solver='exact' on {} groups"
-        limits.refuse_above(limits.EXACT_GROUPS, m, what, 12 * m * m, "Use solver='vecchia'.")
+        what = "solver='exact' on {} places"
+        limits.refuse_above(limits.EXACT_PLACES, m, what, 12 * m * m, "Use solver='vecchia'.")
 
     @staticmethod
     def heavy_work(m: int, k: int) -> str | None:
-        return f"factors a matrix of {m:,} groups" if m > limits.LOADED_GROUPS else None
+        return f"factors a matrix of {m:,} places" if m > limits.LOADED_PLACES else None
 
     @contextmanager
     def _workspace(self) -> Iterator[Floats]:
@@ -161,8 +161,8 @@ class ExactPosterior:
         return self
 
     def _cost(self, with_variance: bool) -> float:
-        per_group = 0.7 if self.covariance.groups.shape == kernels.POINT else 7
-        return 20 + self._m * (per_group + with_variance * self._m / 60)
+        per_place = 0.7 if self.covariance.places.shape == kernels.POINT else 7
+        return 20 + self._m * (per_place + with_variance * self._m / 60)
 
     def prepare(self, with_variance: bool) -> float:
         tiled = self.tiles.prepare(with_variance)
@@ -195,9 +195,9 @@ class ExactPosterior:
         return K @ K.T
 
     def left_out(self, roughly: bool = False) -> LeftOut:
-        def unexplained(groups: Integers) -> Floats:
-            explained: Any = self.predict(self.covariance.groups.take(groups), True)[1]
-            return np.maximum(self.covariance.own_correlations[groups] - explained, 0)
+        def unexplained(places: Integers) -> Floats:
+            explained: Any = self.predict(self.covariance.places.take(places), True)[1]
+            return np.maximum(self.covariance.own_correlations[places] - explained, 0)
 
         return _left_out(
             self._system, self.trend, self._alpha, self._precision, self.jitter, unexplained

@@ -1,4 +1,4 @@
-"""The Vecchia solver's posterior: kriging each target from the groups that surround it."""
+"""The Vecchia solver's posterior: kriging each target from the places that surround it."""
 
 import copy
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from sqlgp._solvers.base import LeftOut, Trend, fill_gaps
 from sqlgp._solvers.observed import Observed, block_size, regression_cost
 from sqlgp._support import Neighbors, Support
 
-_NEAR = 0.8  # groups near a tile, at most, for each that a lone point would be kriged from
+_NEAR = 0.8  # places near a tile, at most, for each that a lone point would be kriged from
 _ROUGH_NEIGHBORS = 12
 _BLOCK_PAIRS = 1 << 26  # correlations between points, in about a tenth of a second
 _LOUD = 100.0  # a noise that would magnify the error of conjugate gradients as many times
@@ -30,10 +30,10 @@ def _leaves_of(tiles: kernels.Tiling, X: Floats) -> Indices:
 
 
 class VecchiaPosterior:
-    """Kriging from k groups: of their `latent` means for means, of `noisy` values for variances.
+    """Kriging from k places: of their `latent` means for means, of `noisy` values for variances.
 
     Without noise the two are the same, and `latent` is None. On one or two axes, the points of a
-    small tile share the groups around its centre, which are a third more.
+    small tile share the places around its centre, which are a third more.
     """
 
     joint_points = 1
@@ -73,10 +73,10 @@ class VecchiaPosterior:
         return None if tiles is None else partial(_leaves_of, tiles)
 
     def _around_tiles(self, tiles: kernels.Tiling, leaves: Indices) -> Indices:
-        groups = self.covariance.groups
-        centres = np.empty((len(leaves), groups.locations.shape[1]))
+        places = self.covariance.places
+        centres = np.empty((len(leaves), places.locations.shape[1]))
         tiles.centres(leaves, centres)
-        return self._search.of_positions(groups.metric.embed(centres), self._shared_k)
+        return self._search.of_positions(places.metric.embed(centres), self._shared_k)
 
     def _point_cost(self, with_variance: bool) -> float:
         return 100 * self._k + regression_cost(self._k) * (1 + with_variance)
@@ -120,7 +120,7 @@ class VecchiaPosterior:
     def _near(self, targets: Support) -> Indices:
         on_chart = (
             targets.shape == kernels.POINT
-            and targets.metric.is_flat == self.covariance.groups.metric.is_flat
+            and targets.metric.is_flat == self.covariance.places.metric.is_flat
         )
         holder, tiles = targets.member_of, self._tiles() if on_chart else None
         if tiles is None:
@@ -147,8 +147,8 @@ class VecchiaPosterior:
 
     @cached_property
     def _pair_cost(self) -> int:
-        """How many correlations between points one between two groups takes."""
-        nodes = self.covariance.groups.take(slice(1)).nodes()
+        """How many correlations between points one between two places takes."""
+        nodes = self.covariance.places.take(slice(1)).nodes()
         return 1 if nodes is None else nodes.weights.shape[1] ** 2
 
     def _krige(self, observed: Observed, points: Support, near: Indices, name: str) -> Floats:
@@ -169,27 +169,27 @@ class VecchiaPosterior:
         """W K + K' W' - W A W' for the kriging weights W, which leaves a valid covariance."""
         near = self._near(targets)
         n, covariance = len(near), self.covariance
-        groups, columns = np.unique(np.maximum(near, 0).ravel(), return_inverse=True)
+        places, columns = np.unique(np.maximum(near, 0).ravel(), return_inverse=True)
         limits.refuse_above(
-            limits.JOINT_GROUPS,
-            len(groups),
-            "Under solver='vecchia', a joint covariance of points whose neighbours are {} groups",
-            8 * len(groups) ** 2,
+            limits.JOINT_PLACES,
+            len(places),
+            "Under solver='vecchia', a joint covariance of points whose neighbours are {} places",
+            8 * len(places) ** 2,
             "Ask for fewer or closer points, or use return_std=True.",
         )
         weights = self._krige(self._noisy, targets, near, "weights")
-        places = covariance.groups.take(groups)
+        taken = covariance.places.take(places)
         starts = np.arange(n + 1) * near.shape[1]
-        W = scipy.sparse.csr_array((weights.ravel(), columns, starts), shape=(n, len(groups)))
+        W = scipy.sparse.csr_array((weights.ravel(), columns, starts), shape=(n, len(places)))
         if sums is not None:
             W, n = sums @ W, sums.shape[0]
         step = min(
-            (1 << 23) // max(len(groups), n), _BLOCK_PAIRS // (self._pair_cost * len(groups))
+            (1 << 23) // max(len(places), n), _BLOCK_PAIRS // (self._pair_cost * len(places))
         )
         half, step = np.zeros((n, n)), max(step, kernels.PAD)
-        for begin in range(0, len(groups), step):
-            some = groups[begin : begin + step]
-            A = covariance.cross(places, some)
+        for begin in range(0, len(places), step):
+            some = places[begin : begin + step]
+            A = covariance.cross(taken, some)
             A[begin + np.arange(len(some)), np.arange(len(some))] += self._noisy.diagonal[some]
             half += (
                 W[:, begin : begin + step]
@@ -203,9 +203,9 @@ class VecchiaPosterior:
         explained = np.empty(covariance.m)
 
         def work(begin: int, end: int) -> None:
-            groups = np.arange(begin, end, dtype=np.int32)
-            near = self._search.of_groups(groups, k) if around is None else around[begin:end]
-            explained[begin:end] = noisy.krige(groups, near, 0)["explained"]
+            places = np.arange(begin, end, dtype=np.int32)
+            near = self._search.of_places(places, k) if around is None else around[begin:end]
+            explained[begin:end] = noisy.krige(places, near, 0)["explained"]
 
         run_blocks(work, covariance.m, 4 * block_size(k))
         variance = np.maximum(covariance.own_correlations - explained, 0)

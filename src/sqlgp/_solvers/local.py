@@ -1,4 +1,4 @@
-"""What each group's nearest neighbours say of it: cheap cavities, the same under every solver."""
+"""What each place's nearest neighbours say of it: cheap cavities, the same under every solver."""
 
 import numpy as np
 
@@ -13,20 +13,20 @@ _NEIGHBORS = 20
 
 
 class Neighborhoods:
-    """The nearest other groups of every group, by the distance that `axes` imply."""
+    """The nearest other places of every place, by the distance that `axes` imply."""
 
     def __init__(self, model: CovarianceModel, axes: Axes) -> None:
-        self._groups, k = np.arange(model.m, dtype=np.int32), max(min(_NEIGHBORS, model.m - 1), 1)
-        self._near = model.neighbors(axes).of_groups(self._groups, k)
+        self._places, k = np.arange(model.m, dtype=np.int32), max(min(_NEIGHBORS, model.m - 1), 1)
+        self._near = model.neighbors(axes).of_places(self._places, k)
 
     def left_out(self, system: System, trend: Trend) -> LeftOut:
         covariance, columns = system.covariance.rough, trend.rows @ system.columns
         observed = Observed(covariance, system.noise, columns)
 
         def work(begin: int, end: int) -> Floats:
-            found = observed.krige(self._groups[begin:end], self._near[begin:end], len(columns))
+            found = observed.krige(self._places[begin:end], self._near[begin:end], len(columns))
             return np.vstack([found["means"], found["explained"]])
 
-        found = np.hstack(run_blocks(work, len(self._groups), block_size(self._near.shape[1])))
+        found = np.hstack(run_blocks(work, len(self._places), block_size(self._near.shape[1])))
         variance = np.maximum(covariance.own_correlations - found[-1], 0)
         return LeftOut(trend, found[:-1], columns - found[:-1], variance, None)

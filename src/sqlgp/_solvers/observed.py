@@ -1,4 +1,4 @@
-"""Regressions of targets or groups on a few neighbours."""
+"""Regressions of targets or places on a few neighbours."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ def block_size(k: int) -> int:
 
 
 class Observed:
-    """(c, m) columns that observe the groups with (m,) variances `noise`."""
+    """(c, m) columns that observe the places with (m,) variances `noise`."""
 
     def __init__(self, covariance: Covariance, noise: Floats, columns: Floats) -> None:
         self.covariance, self.noise, self.columns = covariance, noise, columns

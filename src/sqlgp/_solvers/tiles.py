@@ -1,4 +1,4 @@
-"""The exact posterior at points, in a time that does not grow with the groups; see expand.h."""
+"""The exact posterior at points, in a time that does not grow with the places; see expand.h."""
 
 from collections.abc import Callable
 
@@ -25,7 +25,7 @@ class Tiles:
 
     def __init__(self, covariance: Covariance, alpha: Floats, packed: Floats) -> None:
         self._covariance, self._alpha, self._packed = covariance, alpha, packed
-        self._room = covariance.m * min(covariance.slant, limits.SLANTED_TILES)  # in groups
+        self._room = covariance.m * min(covariance.slant, limits.SLANTED_TILES)  # in places
         self._tiling = Once[kernels.Tiling | None]()
         self._leaves = Once[kernels.Expansion | None](), Once[kernels.Expansion | None]()
 
@@ -56,7 +56,7 @@ class Tiles:
             -(-m // kernels.PANEL),
             1,
         )
-        # Groups at one place round alike, so here the errors add up in full.
+        # Places that coincide round alike, so here the errors add up in full.
         size = sum(np.abs(part).sum() for part in np.array_split(inverse, 1 + m // 200))
         rounding = _ROUNDING * _norm(others), _ROUNDING / 4 * size
         most = limits.VARIANCE_TILE_BYTES * self._room
@@ -72,7 +72,7 @@ class Tiles:
         start: Callable[[int], kernels.Expansion],
         inverse: Floats | None = None,
     ) -> kernels.Expansion | None:
-        for order in orders if self._covariance.groups.locations.shape[1] > 1 else (_LINE_ORDER,):
+        for order in orders if self._covariance.places.locations.shape[1] > 1 else (_LINE_ORDER,):
             if (leaves := start(order)).most_terms < _FEWEST_TERMS:
                 return None
             _grow(tiling, leaves, inverse)
@@ -103,7 +103,7 @@ class Tiles:
 
 
 def _grow(tiling: kernels.Tiling, leaves: kernels.Expansion, inverse: Floats | None) -> None:
-    """Level by level, until a tile has so few near groups that one thread can finish it."""
+    """Level by level, until a tile has so few near places that one thread can finish it."""
     few, level = min(max(tiling.tile(0)[2] // 2, 64), 500), [0]
 
     def expand(at: int, _: int) -> tuple[int, ...]:

@@ -1,6 +1,6 @@
-"""The Vecchia solver: time and memory linear in the number of groups.
+"""The Vecchia solver: time and memory linear in the number of places.
 
-Q is the product of each group's density given its nearest predecessors in max-min order.
+Q is the product of each place's density given its nearest predecessors in max-min order.
 
 Conditioning on a few noisy values throws away what the farther ones know, so the posterior mean
 is not found that way. The approximation is applied to the latent field instead, where neighbours
@@ -54,21 +54,21 @@ class Vecchia(Solver):
             sample = order[head::stride].copy()
             parts = [(order[:head], 1.0), (sample, (model.m - head) / len(sample))]
         self._terms = [
-            (groups, self._search.of_groups(groups, self._k, earlier=True), weight)
-            for groups, weight in parts
+            (places, self._search.of_places(places, self._k, earlier=True), weight)
+            for places, weight in parts
         ]
 
     @staticmethod
     def check_size(m: int, k: int) -> None:
-        fewer = "Lower n_neighbors, or pool groups into larger cells."
+        fewer = "Lower n_neighbors, or pool places into larger cells."
         what = "Each thread's work on {} neighbours"
         limits.refuse_above(limits.VECCHIA_NEIGHBORS, k, what, 128 * k * k, fewer)
-        what = "A table of {} neighbours (groups times n_neighbors)"
+        what = "A table of {} neighbours (places times n_neighbors)"
         limits.refuse_above(limits.VECCHIA_ENTRIES, m * k, what, 20 * m * k, fewer)
 
     @staticmethod
     def heavy_work(m: int, k: int) -> str | None:
-        heavy = k > limits.LOADED_NEIGHBORS and m * k**3 > limits.LOADED_GROUPS**3
+        heavy = k > limits.LOADED_NEIGHBORS and m * k**3 > limits.LOADED_PLACES**3
         return f"factors {m:,} matrices of {k:,} neighbours" if heavy else None
 
     def for_axes(self, axes: Axes) -> Self:
@@ -82,18 +82,18 @@ class Vecchia(Solver):
         n_slopes = 0 if directions is None else len(directions) + covariance.n_slopes
         shape = 1 + n_slopes, 1 + c * c  # see sq_local in kernels.h
 
-        def add_up(groups: Indices, near: Indices, observed: Observed) -> Floats:
+        def add_up(places: Indices, near: Indices, observed: Observed) -> Floats:
             def work(begin: int, end: int) -> Floats:
                 sums, rows = np.zeros(shape), slice(begin, end)
-                ok = observed.regress(groups[rows], near[rows], sums=sums, directions=directions)
+                ok = observed.regress(places[rows], near[rows], sums=sums, directions=directions)
                 return sums if ok else np.full(shape, np.nan)
 
-            return sum(run_blocks(work, len(groups), block_size(self._k)), np.zeros(shape))
+            return sum(run_blocks(work, len(places), block_size(self._k)), np.zeros(shape))
 
         def attempt(jitter: float) -> Floats | None:
             observed = Observed(covariance, system.noise + jitter, system.columns)
             sums: Any = sum(
-                weight * add_up(groups, near, observed) for groups, near, weight in self._terms
+                weight * add_up(places, near, observed) for places, near, weight in self._terms
             )
             return None if math.isnan(sums[0, 0]) else sums
 
@@ -107,9 +107,9 @@ class Vecchia(Solver):
 
     @cached_property
     def _around(self) -> Indices:
-        """Each group's neighbours for its cavity, kept for the many sweeps of a fit."""
+        """Each place's neighbours for its cavity, kept for the many sweeps of a fit."""
         m = self._model.m
-        return self._search.of_groups(np.arange(m, dtype=np.int32), min(2 * self._k, m))
+        return self._search.of_places(np.arange(m, dtype=np.int32), min(2 * self._k, m))
 
     def _factor(self, observed: Observed) -> SparseFactor | None:
         ((order, near, _),) = self._terms

@@ -1,6 +1,6 @@
-"""The support part: over what is a value an average, and which group holds a point?
+"""The support part: over what is a value an average, and which place holds a point?
 
-The same objects serve as the groups of a fit and as the targets of a prediction.
+The same objects serve as the places of a fit and as the targets of a prediction.
 """
 
 import numpy as np
@@ -8,7 +8,8 @@ import numpy as np
 from sqlgp._core import kernels
 from sqlgp._data.grid import Grid
 from sqlgp._data.summary import Summary, cell_sizes
-from sqlgp._support.atlas import Atlas
+from sqlgp._support.area_geometry import AreaGeometry
+from sqlgp._support.area_places import AreaPlaces, Reduction
 from sqlgp._support.axes import Axes, Scaling
 from sqlgp._support.boxes import Boxes
 from sqlgp._support.cells import Cells
@@ -19,12 +20,12 @@ from sqlgp._support.nodes import MOST_NODES, Nodes, node_count, reduce
 from sqlgp._support.overlaps import overlapping
 from sqlgp._support.patches import Patches
 from sqlgp._support.points import Interior, Points, Support, by_feature, padded
-from sqlgp._support.zones import Reduction, Zones
 
 __all__ = [
     "METRICS",
     "MOST_NODES",
-    "Atlas",
+    "AreaGeometry",
+    "AreaPlaces",
     "Axes",
     "Cells",
     "Interior",
@@ -35,7 +36,6 @@ __all__ = [
     "Reduction",
     "Scaling",
     "Support",
-    "Zones",
     "by_feature",
     "central_members",
     "chart_of",
@@ -51,12 +51,14 @@ __all__ = [
 def support_of(
     summary: Summary, metric: Metric, per_axis: bool = False, nodes: Nodes | None = None
 ) -> Support:
-    """The place of each row of a summary. The last two are as in `Atlas` and `Reduction`."""
+    """The place of each row of a summary. The last two are as in `AreaGeometry` and `Reduction`."""
     if summary.areas is not None:
-        zoning, index = summary.areas._zoning, summary.areas._index
-        is_fitted = np.bincount(index, summary.count, len(zoning.labels)) > 0
+        area_set, index = summary.areas._area_set, summary.areas._index
+        is_fitted = np.bincount(index, summary.count, len(area_set.labels)) > 0
         k = node_count(max(int(is_fitted.sum()), 1)) if nodes is None else nodes.weights.shape[1]
-        return Zones(Reduction(Atlas(zoning, metric, per_axis, is_fitted), k, nodes), index)
+        return AreaPlaces(
+            Reduction(AreaGeometry(area_set, metric, per_axis, is_fitted), k, nodes), index
+        )
     size = cell_sizes(summary)
     if size is None:
         return Points(metric, summary.locations)

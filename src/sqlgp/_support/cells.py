@@ -45,7 +45,7 @@ class Cells(Support):
     def _first_cell(self) -> Integers:
         return self.keys().min(axis=0)
 
-    def locate(self, X: Floats, zone: Integers | None = None) -> Points:
+    def locate(self, X: Floats, area: Integers | None = None) -> Points:
         member_of = self._index.find(self.metric.onto_grid(X, self.grid))
         unclaimed = self.metric.on_many_cells(X)
         if unclaimed is not None:

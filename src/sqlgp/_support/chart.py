@@ -1,4 +1,4 @@
-"""The region around some groups that tiles cover."""
+"""The region around some places that tiles cover."""
 
 from typing import NamedTuple
 
@@ -19,22 +19,22 @@ class Chart(NamedTuple):
     radius: float
 
 
-def chart_of(groups: Support, scale: Floats) -> Chart | None:
-    """The groups with a margin of half their extent, if they have one, on at most two axes.
+def chart_of(places: Support, scale: Floats) -> Chart | None:
+    """The places with a margin of half their extent, if they have one, on at most two axes.
 
     Distance is measured after the axes are multiplied by `scale`.
     """
-    axes, is_flat = groups.locations.shape[1], groups.metric.is_flat
+    axes, is_flat = places.locations.shape[1], places.metric.is_flat
     if axes > 2:
         return None
-    cell = np.zeros(axes) if groups.cell_size is None else groups.cell_size
-    origin = groups.origin if is_flat else groups.locations[0]
-    offsets = groups.locations - origin
+    cell = np.zeros(axes) if places.cell_size is None else places.cell_size
+    origin = places.origin if is_flat else places.locations[0]
+    offsets = places.locations - origin
     if not is_flat:  # cut the circle at its widest gap
         east = np.sort(offsets[:, 0] % 360)
         cut = np.argmax(np.diff(east, append=360))
         offsets[:, 0] = np.where(east > east[cut], east - 360, east)
-        scale = np.array([max(np.cos(np.radians(groups.locations[:, 1])).max(), 0.01), 1])
+        scale = np.array([max(np.cos(np.radians(places.locations[:, 1])).max(), 0.01), 1])
     low, high = offsets.min(axis=0), offsets.max(axis=0)
     margin = np.max((high - low + cell) * scale) / 2 / scale
     low, high = low - margin, high + margin

@@ -13,7 +13,7 @@ class Metric:
 
     is_flat = True
 
-    def check_groups(self, locations: Floats, cell_size: Floats | None, anisotropic: bool) -> None:
+    def check_places(self, locations: Floats, cell_size: Floats | None, anisotropic: bool) -> None:
         """Raise unless a model can be fitted on these locations."""
 
     def check_names(self, names: tuple[str, ...]) -> None:
@@ -55,7 +55,7 @@ class LonLat(Metric):
 
     is_flat = False
 
-    def check_groups(self, locations: Floats, cell_size: Floats | None, anisotropic: bool) -> None:
+    def check_places(self, locations: Floats, cell_size: Floats | None, anisotropic: bool) -> None:
         if locations.shape[1] != 2:
             raise ValueError(
                 "metric='lonlat' needs two columns, longitude and latitude in degrees, but the "

@@ -1,4 +1,4 @@
-"""Which groups are near which."""
+"""Which places are near which."""
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class Neighbors:
 
     @cached_property
     def max_min_order(self) -> Indices:
-        """From the middle, each next group is the farthest from those before it."""
+        """From the middle, each next place is the farthest from those before it."""
         middle = self._points.max(axis=0) / 2
         return self._tree.max_min(int(np.argmin(((self._points - middle) ** 2).sum(axis=1))))
 
@@ -57,11 +57,11 @@ class Neighbors:
         return self._tree
 
     def gaps(self) -> Floats:
-        """Along `max_min_order`, each group's distance in units to those before it."""
+        """Along `max_min_order`, each place's distance in units to those before it."""
         return np.sqrt(self._ordered_tree.squared_gaps()) * self._step
 
     def clusters(self, n: int) -> Integers:
-        """Number each group by the nearest of the first n in `max_min_order`."""
+        """Number each place by the nearest of the first n in `max_min_order`."""
         seeds = np.sort(self.max_min_order[:n])
         return np.searchsorted(seeds, self._ordered_tree.nearest_early(n))
 
@@ -71,13 +71,13 @@ class Neighbors:
         self._ordered_tree.surrounding(self._round(positions), out)
         return out
 
-    def of_groups(self, groups: Indices, k: int, *, earlier: bool = False) -> Indices:
-        """The nearest other groups; with `earlier`, those before in `max_min_order`."""
-        out = np.empty((len(groups), k), dtype=np.int32)
+    def of_places(self, places: Indices, k: int, *, earlier: bool = False) -> Indices:
+        """The nearest other places; with `earlier`, those before in `max_min_order`."""
+        out = np.empty((len(places), k), dtype=np.int32)
         tree = self._ordered_tree if earlier else self._tree
         run_blocks(
-            lambda begin, end: tree.around(groups[begin:end], earlier, out[begin:end]),
-            len(groups),
+            lambda begin, end: tree.around(places[begin:end], earlier, out[begin:end]),
+            len(places),
             512,
         )
         return out
@@ -90,7 +90,7 @@ def median_spacing(positions: Floats, unit: Floats, k: int, n_sampled: int) -> f
     """
     m = len(positions)
     some = np.arange(0, m, -(-m // n_sampled), dtype=np.int32)
-    nearest = Neighbors(positions, unit).of_groups(some, min(k, m - 1)) if m > 1 else some[:, None]
+    nearest = Neighbors(positions, unit).of_places(some, min(k, m - 1)) if m > 1 else some[:, None]
     distances = np.linalg.norm((positions[nearest] - positions[some, None]) / unit, axis=2)
     return float(np.median(distances[distances > 0])) if distances.any() else None
 

@@ -15,12 +15,12 @@ from sqlgp._support.nodes import Nodes
 
 
 def padded(m: int) -> int:
-    """The length of an array along m groups in the compiled core."""
+    """The length of an array along m places in the compiled core."""
     return -(-m // kernels.PAD) * kernels.PAD
 
 
 def by_feature(rows: Floats) -> Floats:
-    """(m, width) features as (width, padded), with the last group repeated as padding."""
+    """(m, width) features as (width, padded), with the last place repeated as padding."""
     out = np.empty((rows.shape[1], padded(len(rows))))
     out[:, : len(rows)] = rows.T
     out[:, len(rows) :] = rows[-1][:, None]
@@ -54,8 +54,8 @@ class Support:
     Attributes
     ----------
     locations : (n, d) representative points, in the user's coordinates.
-    member_of : (n,) for targets, the fitted group whose effect each one shares, or -1.
-    zone : (n,) for points that areas have located, the area of each, fitted or not, or -1.
+    member_of : (n,) for targets, the fitted place whose effect each one shares, or -1.
+    area : (n,) for points that areas have located, the area of each, fitted or not, or -1.
     cell_size : (d,) the sides of each place in the user's coordinates, if all are alike.
     """
 
@@ -63,7 +63,7 @@ class Support:
     is_extended = False  # whether a place holds other points than its location
     has_members = False  # whether it is some given points, so that other points may be in none
     member_of: Indices | None = None
-    zone: Integers | None = None
+    area: Integers | None = None
     cell_size: Floats | None = None
 
     def __init__(self, metric: Metric, locations: Floats) -> None:
@@ -80,14 +80,14 @@ class Support:
     def take(self, rows: Integers | Indices | slice) -> Self:
         """Some of these places, as targets that share no effect."""
         taken = copy.copy(self)
-        taken.locations, taken.member_of, taken.zone = self.locations[rows], None, None
+        taken.locations, taken.member_of, taken.area = self.locations[rows], None, None
         return taken
 
     def pick(self, rows: Integers | slice) -> Self:
-        """Some of these targets, each still with the group that holds it."""
+        """Some of these targets, each still with the place that holds it."""
         picked = self.take(rows)
         picked.member_of = None if self.member_of is None else self.member_of[rows]
-        picked.zone = None if self.zone is None else self.zone[rows]
+        picked.area = None if self.area is None else self.area[rows]
         return picked
 
     def centres(self) -> "Points":
@@ -98,10 +98,10 @@ class Support:
         """(n, k) rows that are equal where the places are, and sort by position."""
         return self.locations
 
-    # The rest is asked of the groups of a fit, which are distinct and in spatial order.
+    # The rest is asked of the places of a fit, which are distinct and in spatial order.
 
-    def locate(self, X: Floats, zone: Integers | None = None) -> "Points":
-        """Query points, each with the group that holds it. Areas may be told which that is."""
+    def locate(self, X: Floats, area: Integers | None = None) -> "Points":
+        """Query points, each with the place that holds it. Areas may be told which that is."""
         return Points(self.metric, X)
 
     def effect_labels(self, points: "Support") -> Integers:
@@ -114,7 +114,7 @@ class Support:
         return self.metric.embed(self.locations[:1])[0].copy()
 
     def features_of(self, places: Self) -> Floats:
-        """(n, width) the features of these groups or others of their kind, before any scaling."""
+        """(n, width) the features of these places or others of their kind, before any scaling."""
         return places.positions - self.origin
 
     def nodes(self) -> Nodes | None:
@@ -173,15 +173,15 @@ class Support:
         """(dim,) or (d,) the sides of a place, at most, in units of distance."""
         return np.zeros(1)
 
-    def as_targets_of(self, groups: Self, scaling: Scaling) -> Floats:
+    def as_targets_of(self, places: Self, scaling: Scaling) -> Floats:
         """The rows of sq_targets in kernels.h."""
         if self.shape == kernels.POINT:
             return np.ascontiguousarray(self.positions)
-        return np.ascontiguousarray(groups.scaled(groups.features_of(self), scaling))
+        return np.ascontiguousarray(places.scaled(places.features_of(self), scaling))
 
 
 class Points(Support):
-    """Each value is the field at one location. No query point shares a group's effect."""
+    """Each value is the field at one location. No query point shares a place's effect."""
 
     def __init__(self, metric: Metric, locations: Floats, member_of: Indices | None = None) -> None:
         self.metric, self.locations, self.member_of = metric, locations, member_of

@@ -28,7 +28,7 @@ def plain(labels: NDArray[Any]) -> list[Any]:
 
 
 @dataclass(frozen=True, eq=False)
-class Zoning:
+class AreaSet:
     """Immutable apart from caches. Members are sorted by area, and each area has some."""
 
     labels: NDArray[Any]
@@ -41,7 +41,7 @@ class Zoning:
     names: tuple[str, ...] | None = None  # of the axes
     outlines: Outlines | None = None
     crs: Crs | None = None
-    on_sphere: "Zoning | None" = None  # what they mean as degrees, if that differs and is open
+    on_sphere: "AreaSet | None" = None  # what they mean as degrees, if that differs and is open
 
     def __post_init__(self) -> None:
         """A member without weight takes the covariates of its area's first member with any."""
@@ -65,7 +65,7 @@ class Zoning:
             digest.update(np.ascontiguousarray(array).data)
         return digest.digest()
 
-    def has_the_areas_of(self, other: "Zoning") -> bool:
+    def has_the_areas_of(self, other: "AreaSet") -> bool:
         """Whether they have the same members, in the same order."""
         same_size = self.members.shape == other.members.shape
         return self is other or (same_size and self._digest == other._digest)

@@ -1,12 +1,12 @@
-"""A zoning under a metric: its members' weights, its nodes, and which area a point is in."""
+"""A set of areas under a metric: its members' weights, its nodes, and which area a point is in."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from sqlgp._data.area_set import AreaSet
 from sqlgp._data.outlines import Finder
-from sqlgp._data.zoning import Zoning
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.threads import Once
 from sqlgp._runtime.types import Flags, Floats, Integers
@@ -18,57 +18,61 @@ _WELL_OUTSIDE = 2.0  # from the nearest member, in root mean square radii of its
 _MOST_DEGREES = 1440.0  # an unwrapped ring may run past a turn, and each turn costs a copy of it
 
 
-class Atlas:
+class AreaGeometry:
     """Immutable apart from caches."""
 
     def __init__(
-        self, zoning: Zoning, metric: Metric, per_axis: bool = False, is_fitted: Flags | None = None
+        self,
+        area_set: AreaSet,
+        metric: Metric,
+        per_axis: bool = False,
+        is_fitted: Flags | None = None,
     ) -> None:
         """With `per_axis`, the axes may have different units."""
-        self.zoning = zoning if metric.is_flat else zoning.on_sphere or zoning
+        self.area_set = area_set if metric.is_flat else area_set.on_sphere or area_set
         self.metric, self._per_axis, self._is_fitted = metric, per_axis, is_fitted
         self._finder = Once[Callable[[Floats], Integers]]()
 
     def __len__(self) -> int:
-        return len(self.zoning.labels)
+        return len(self.area_set.labels)
 
     def check(self, name: str) -> None:
         """Raise unless the members, and any outlines, are valid locations."""
-        outlines = None if self.metric.is_flat else self.zoning.outlines
+        outlines = None if self.metric.is_flat else self.area_set.outlines
         if outlines is not None and (reach := np.abs(outlines.vertices).max()) > _MOST_DEGREES:
             raise ValueError(
                 f"A polygon of {name} reaches {reach:g}, but metric='lonlat' takes degrees. For "
                 "projected coordinates, use metric='euclidean'."
             )
         try:
-            self.metric.check(self.zoning.members, name)
+            self.metric.check(self.area_set.members, name)
         except ValueError:
             for label, members in zip(
-                self.zoning.labels.tolist(),
-                np.split(self.zoning.members, self.zoning.runs.starts[1:]),
+                self.area_set.labels.tolist(),
+                np.split(self.area_set.members, self.area_set.runs.starts[1:]),
                 strict=True,
             ):
                 self.metric.check(members, f"The area {label!r} of {name}")
 
     @cached_property
     def weights(self) -> Floats:
-        zoning, runs = self.zoning, self.zoning.runs
-        if self.metric.is_flat or not zoning.is_uniform.any():
-            return zoning.weights
-        sizes = np.where(zoning.is_uniform[runs.number], self.metric.area(zoning.members), 1)
-        return runs.shares(zoning.weights * sizes)
+        area_set, runs = self.area_set, self.area_set.runs
+        if self.metric.is_flat or not area_set.is_uniform.any():
+            return area_set.weights
+        sizes = np.where(area_set.is_uniform[runs.number], self.metric.area(area_set.members), 1)
+        return runs.shares(area_set.weights * sizes)
 
     @cached_property
     def unit(self) -> Floats:
         """Of each axis of the positions."""
         if not self._per_axis:
-            return np.ones(self.metric.embed(self.zoning.members[:1]).shape[1])
-        spans = np.ptp(self.zoning.members, axis=0)
+            return np.ones(self.metric.embed(self.area_set.members[:1]).shape[1])
+        spans = np.ptp(self.area_set.members, axis=0)
         return np.where(spans > 0, spans, 1)
 
     @cached_property
     def _centres(self) -> Floats:
-        return self.zoning.means(self.metric.embed(self.zoning.members), self.weights)
+        return self.area_set.means(self.metric.embed(self.area_set.members), self.weights)
 
     @cached_property
     def locations(self) -> Floats:
@@ -76,31 +80,31 @@ class Atlas:
         return self.metric.location_of(self._centres)
 
     def nodes(self, k: int) -> Nodes:
-        positions, runs = self.metric.embed(self.zoning.members), self.zoning.runs
-        # The compiled core takes a group of one node for a point, whose effect nothing shares.
+        positions, runs = self.metric.embed(self.area_set.members), self.area_set.runs
+        # The compiled core takes a place of one node for a point, whose effect nothing shares.
         k = max(min(k, int(runs.sizes.max())), 2)
         return reduce(positions, self.weights, runs, k, self.unit)
 
-    def interior(self, zones: Integers) -> Interior:
-        (rows, runs), covariates = self.zoning.runs.items_of(zones), self.zoning.covariates
+    def interior(self, areas: Integers) -> Interior:
+        (rows, runs), covariates = self.area_set.runs.items_of(areas), self.area_set.covariates
         covariates = None if covariates is None else covariates[rows]
-        return Interior(self.zoning.members[rows], self.weights[rows], runs, covariates)
+        return Interior(self.area_set.members[rows], self.weights[rows], runs, covariates)
 
     def farthest(self, stretch: Callable[[Floats], Floats]) -> Floats:
         """How far each area's members lie from its centroid at most, once space is stretched."""
-        runs, embed = self.zoning.runs, self.metric.embed
-        offsets = stretch(embed(self.zoning.members) - embed(self.locations)[runs.number])
+        runs, embed = self.area_set.runs, self.metric.embed
+        offsets = stretch(embed(self.area_set.members) - embed(self.locations)[runs.number])
         return np.maximum.reduceat(np.linalg.norm(offsets, axis=1), runs.starts)
 
     def find(self, X: Floats) -> Integers:
         """The area of each point, or -1."""
         return self._finder(
-            self._by_members if self.zoning.outlines is None else self._by_outlines
+            self._by_members if self.area_set.outlines is None else self._by_outlines
         )(X)
 
     def _by_outlines(self) -> Callable[[Floats], Integers]:
         """Where polygons overlap, one with data wins, and then the smaller."""
-        outlines = self.zoning.outlines
+        outlines = self.area_set.outlines
         assert outlines is not None
         sizes = np.bincount(outlines.area, outlines.part_sizes()).astype(np.float32)
         order = np.lexsort([sizes] if self._is_fitted is None else [sizes, ~self._is_fitted])
@@ -109,12 +113,12 @@ class Atlas:
     def _by_members(self) -> Callable[[Floats], Integers]:
         from scipy.spatial import KDTree
 
-        runs, first = self.zoning.runs, self._centres[0]
+        runs, first = self.area_set.runs, self._centres[0]
 
         def scaled(X: Floats) -> Floats:
             return (self.metric.embed(X) - first) / self.unit
 
-        positions = scaled(self.zoning.members)
+        positions = scaled(self.area_set.members)
         offsets = positions - runs.means(positions.T, np.ones(len(positions))).T[runs.number]
         radii = np.sqrt(runs.sums(np.sum(offsets**2, axis=1)) / runs.sizes)
         reach = _WELL_OUTSIDE * radii + 1e-12 * np.abs(positions).max()
