@@ -19,6 +19,7 @@ foreach name, flags : instruction_sets
 endforeach
 
 modules = {
+  'distributions': [],
   'kernels': ['dispatch.c', 'tiling.c'],
   'linalg': [],
   'neighbors': ['kdtree.c'],
