@@ -17,8 +17,9 @@ py = import('python').find_installation(pure: false)
 
 skipped = ['_core', '__pycache__']
 foreach folder : [
-  '_api', '_covariance', '_data', '_diagnostics', '_fitting', '_likelihoods', '_model',
-  '_parameters', '_runtime', '_scoring', '_solvers', '_support', 'reference',
+  '_api', '_covariance', '_data', '_diagnostics', '_fitting', '_grouping', '_likelihoods',
+  '_mean', '_model', '_objective', '_parameters', '_predictor', '_problem', '_runtime', '_scoring',
+  '_settings', '_solvers', '_support', 'reference',
 ]
   skipped += folder / '__pycache__'
 endforeach

@@ -73,7 +73,7 @@ def _ours(cell_size: float, sizes: Sizes) -> dict[str, float]:
         found[f"{family} interval"] = timed(unused.predict_interval, X, count=10)[1]
         if family == "gaussian":
             found["m"], found["row"] = len(gp.summary_), timed(unused.predict, X[:1], True)[1]
-            found["bytes"] = unused._model._latent._posterior.tiles.nbytes
+            found["bytes"] = unused._model.predictor.gaussian.posterior.tiles.nbytes
     gp = _fit(problem, metric="lonlat")
     found["lonlat mean"], found["lonlat std"] = (timed(gp.predict, X, std)[1] for std in (0, 1))
     return found

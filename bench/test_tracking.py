@@ -33,7 +33,7 @@ def queries(n: int, m: int) -> Array:
 def test_gram(benchmark: BenchmarkFixture, kernel: str, method: str) -> None:
     m = 1024
     model, A = fitted(m, method, kernel)._model, np.zeros((m, m + kernels.PAD))
-    benchmark(model.problem.covariance.at(model.values).fill, A, 0, m)
+    benchmark(model.fit.covariance.at(model.fit.values).fill, A, 0, m)
     assert A.diagonal().min() > 0
 
 

@@ -9,6 +9,7 @@ import sqlgp
 from sqlgp import reference
 from sqlgp._covariance import KERNELS as PROFILES
 from sqlgp._covariance import CovarianceModel
+from sqlgp._parameters import Values
 from sqlgp._support import METRICS, support_of
 
 KERNELS = list(PROFILES)
@@ -35,7 +36,7 @@ def covariance_of(locations, cell_size, kernel, length_scale, nugget=0.0):
     table = sqlgp.Summary(locations, np.zeros(len(locations)), 1, cell_size=cell_size)
     groups, lengths = support_of(table, METRICS["euclidean"]), np.atleast_1d(length_scale)
     model = CovarianceModel(PROFILES[kernel], groups, len(lengths) > 1)
-    return model.at({"amplitude": 1.0, "length_scale": lengths, "nugget": nugget})
+    return model.at(Values(1.0, lengths, nugget, 1.0))
 
 
 def with_every_group(covariance, X):
@@ -97,7 +98,7 @@ class Dense:
         self.cell_size = summary.cell_size if gp.method == "refined" else None
         self.groups = self.cells(self.locations)
         s, v = plug_in(gp.family, summary.values[self.used])
-        self.level, self.level_variance = gp._model.mean[:2]
+        self.level, self.level_variance = gp._model.fit.mean.level
         self.s, self.v = s - self.level, gp.dispersion_ * v / self.count
 
     def points(self, X):

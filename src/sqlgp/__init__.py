@@ -1,7 +1,6 @@
 """Gaussian process regression on summarized data: a location, a statistic and a count a group."""
 
-import importlib as _importlib
-from types import ModuleType as _ModuleType
+from typing import Any as _Any
 
 from sqlgp._api import config as _config
 from sqlgp._api.config import show_config
@@ -10,6 +9,7 @@ from sqlgp._data.areas import Areas
 from sqlgp._data.summarize import summarize
 from sqlgp._data.summary import Summary
 from sqlgp._likelihoods import Family
+from sqlgp._runtime.lazy import imported as _imported
 from sqlgp._runtime.warnings import BoundaryWarning, ConvergenceWarning, JitterWarning, SqlgpWarning
 
 __all__ = [
@@ -25,10 +25,11 @@ __all__ = [
     "show_config",
     "summarize",
 ]
-__version__ = _config.version()
 
 
-def __getattr__(name: str) -> _ModuleType:
+def __getattr__(name: str) -> _Any:
+    if name == "__version__":  # reading it takes as long as importing the rest
+        return _config.version()
     if name in ("dask", "diagnostics", "plot", "reference"):  # imported on first use
-        return _importlib.import_module(f"{__name__}.{name}")
+        return _imported(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

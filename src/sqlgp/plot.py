@@ -11,9 +11,10 @@ from sqlgp._data.areas import Areas
 from sqlgp._data.geometry import Crs
 from sqlgp._data.summary import Provenance, Summary
 from sqlgp._diagnostics.granularity import fitted_model
-from sqlgp._model import Groups, make_groups
+from sqlgp._grouping import Groups, make_groups, number_places
+from sqlgp._runtime.threads import limit_threads
 from sqlgp._runtime.types import Floats
-from sqlgp._support import METRICS, AreaGeometry, AreaPlaces, Metric, Reduction
+from sqlgp._support import METRICS, AreaGeometry, AreaPlaces, Metric, Reduction, support_of
 
 try:
     from matplotlib.axes import Axes
@@ -257,8 +258,9 @@ def residuals(gp: SummaryGP, ax: Axes | None = None, **style: Any) -> Axes:
     >>> len(sqlgp.plot.residuals(gp).collections[0].get_offsets())
     4
     """
-    groups = fitted_model(gp).groups
-    centre, scores = gp._scorer().residuals()
+    model = fitted_model(gp)
+    with limit_threads(gp._scorer().n_threads):
+        groups, (centre, scores) = model.fit.evidence.groups, model.table.residuals()
 
     ax = axes_for(ax)
     areas = dot_areas(groups.data.count)
@@ -275,9 +277,10 @@ def _metric_of(crs: Crs | None) -> Metric:
 
 def _view(data: Summary | SummaryGP, ax: Axes | None, transpose: bool) -> tuple[View, Groups]:
     if isinstance(data, Summary):
-        summary, groups = data, make_groups(data, _metric_of(data._provenance.crs), False, False)
+        places = support_of(data, _metric_of(data._provenance.crs))
+        summary, groups = data, make_groups(data, places, False, number_places(False))
     elif isinstance(data, SummaryGP):
-        summary, groups = (model := fitted_model(data)).summary, model.groups
+        summary, groups = (fit := fitted_model(data).fit).summary, fit.evidence.groups
     else:
         raise ValueError(
             f"data must be a Summary or a fitted SummaryGP, not {type(data).__name__}."

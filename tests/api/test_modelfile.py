@@ -23,7 +23,7 @@ from scipy.special import expit, logit, ndtr, ndtri
 
 import sqlgp
 from sqlgp._runtime import limits
-from tests.models.generate import FAMILIES, LOGIT, cases, results
+from tests.models.generate import FAMILIES, LOGIT, cases, intervals, results
 
 SAMPLES = Path(__file__).parents[1] / "models" / "format1"
 CASES = cases()
@@ -130,6 +130,7 @@ def test_fresh_process_predicts_the_same_values(fitted, tmp_path):
 def test_files_of_every_format_give_their_recorded_results(file, instruction_set):
     gp = sqlgp.load(file, FAMILIES.get(file.stem))
     found, expected = results(gp), json.loads(file.with_suffix(".json").read_text())
+    found |= intervals(gp) if "interval" in expected else {}
     assert found.keys() == expected.keys()
     if file.parent == SAMPLES and gp.family == "poisson":
         # Points in cells are now made to add up to their cell, which moves them a little.

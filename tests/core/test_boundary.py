@@ -83,7 +83,7 @@ def test_a_wrong_dtype_is_refused(call):
         (lambda: correlations(m=9), "expected 32 entries"),
         (lambda: correlations().fill(np.empty((M, M)), 0, M), "does not fit"),
         (lambda: correlations().fill(np.empty((M, 8)), 0, M + 1), "out of range"),
-        (lambda: correlations().tabulate(0, np.empty((2, 1, 16))), "too few groups"),
+        (lambda: correlations().tabulate(0, np.empty((2, 1, 16))), "too few places"),
         (lambda: kernels.decay(np.ones(7)), "padded"),
         (lambda: linalg.invert_factor(np.eye(4), np.ones((1, 3)), 0, False), "too short"),
         (lambda: linalg.pack(np.eye(4), 24, np.empty(16)), "expected 576 entries"),

@@ -33,7 +33,7 @@ def test_offsets_beyond_the_table_equal_the_reference(rng, instruction_set, kern
     lengths = across / 6 * np.linspace(1, 2, dim)
     gp = fitted(rng, m, "box", dim, across=across, kernel=kernel, length_scale=lengths)
     dense = Dense(gp)
-    reach = np.array(gp._model.problem.support.plan_table().shape)
+    reach = np.array(gp._model.predictor.places.plan_table().shape)
     within = (np.abs(dense.locations[:, None] - dense.locations) / SIDES[:dim] < reach).all(axis=2)
     assert m < within.sum() < m * m
     assert_close(gp.log_marginal_likelihood(eval_gradient=True), dense.objective())
@@ -51,7 +51,7 @@ def test_cells_on_the_sphere_equal_the_reference_within_and_beyond_their_table(
     rng, instruction_set, m, across, whole
 ):
     gp = fitted(rng, m, "patch", across=across, length_scale=2000.0)
-    _, north, east = gp._model.problem.support.plan_table().shape
+    _, north, east = gp._model.predictor.places.plan_table().shape
     assert (min(north, east) >= across) == whole
     assert_close(gp.log_marginal_likelihood(eval_gradient=True), Dense(gp).objective())
 
@@ -112,5 +112,5 @@ def test_cells_on_both_sides_of_the_date_line_need_not_divide_the_circle(rng, si
     X = np.column_stack([(lon + 180) % 360 - 180, rng.uniform(0, 2, 400)])
     gp = held_gp(metric="lonlat", length_scale=300.0, dispersion=0.01)
     gp.fit(sqlgp.summarize(X, lon - 180, cell_size=size))
-    assert (gp._model.problem.support.locate(X).member_of >= 0).all()
+    assert (gp._model.predictor.places.locate(X).member_of >= 0).all()
     assert np.corrcoef(gp.predict(X), lon)[0, 1] > 0.9

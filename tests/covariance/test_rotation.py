@@ -52,8 +52,8 @@ def test_tiles_keep_their_accuracy(rng, support, degrees):
     (mean, std), expected = gp.predict(X, return_std=True), with_std(*Dense(gp).latent(X))
     assert np.abs(mean - expected[0]).max() < TILE_MEAN * np.sqrt(gp.amplitude_)
     assert_close(std, expected[1], TILE_STD, entrywise=True)
-    tiles = gp._model._latent._posterior.tiles
-    assert np.isnan(tiles.score(gp._model._locate(X), True)[1]).mean() < 0.05
+    tiles = gp._model.predictor.gaussian.posterior.tiles
+    assert np.isnan(tiles.score(gp._model.predictor._locate(X), True)[1]).mean() < 0.05
 
 
 @pytest.mark.parametrize("method", ["refined", "sql"])

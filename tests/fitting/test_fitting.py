@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 import sqlgp
+from sqlgp._api.arguments import check_arguments
 from sqlgp._fitting.blocks import block_problem, find_blocks
+from sqlgp._problem import Problem
 from sqlgp.reference import pool_blocks
 from tests.tolerance import assert_close
 
@@ -43,11 +45,11 @@ def test_a_dispersion_without_variances_ends_where_the_objective_is_level(rng, e
 def test_weak_groups_are_pooled_into_the_references_blocks(rng):
     X = np.indices((40, 40)).reshape(2, -1).T + 0.5
     y = np.sin(X[:, 0] / 8) + rng.normal(0, 10, 1600)
-    model = sqlgp.SummaryGP(solver="vecchia", dispersion=100).fit(X, y)._model
-    block = find_blocks(model.problem, model.sites, model.values)
-    table = block_problem(model.problem, block, model.sites, model.values).summary
-    v = 100 + model.values["nugget"] + (0 if model.sites.outlying is None else model.sites.outlying)
-    assert_close(
-        (1 / table.count, table.values), pool_blocks(v + np.zeros(1600), model.sites.s, block)
-    )
-    assert find_blocks(model.problem, model.sites, {**model.values, "dispersion": 1}) is None
+    gp = sqlgp.SummaryGP(solver="vecchia", dispersion=100).fit(X, y)
+    problem = Problem(gp.summary_, check_arguments(gp.get_params(), 2))
+    sites, values = gp._model.fit.sites, gp._model.fit.values
+    block = find_blocks(problem, sites, values)
+    table = block_problem(problem, block, sites, values).summary
+    v = 100 + values.nugget + (0 if sites.outlying is None else sites.outlying)
+    assert_close((1 / table.count, table.values), pool_blocks(v + np.zeros(1600), sites.s, block))
+    assert find_blocks(problem, sites, values._replace(dispersion=1)) is None

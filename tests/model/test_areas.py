@@ -45,7 +45,7 @@ def among_members(gp, X, labels):
     P = reference.quadrature(X, None, gp.metric)[0]
     P = P if gp.angle_ is None else reference.turn(P, gp.theta_[-1])
     field = gp.amplitude_ * reference.gram(P, P, gp.kernel, gp.length_scale_)
-    return field + gp.nugget_ * (labels[:, None] == labels) + gp._model.mean.variance
+    return field + gp.nugget_ * (labels[:, None] == labels) + gp._model.fit.mean.level.variance
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
@@ -81,7 +81,11 @@ def test_small_areas_match_the_reference(rng, instruction_set, solver, kernel, s
     y, n = statistics(rng, 12, "gaussian")
     areas = Areas.from_points(X, labels, weights)
     gp = held_gp(solver=solver, kernel=kernel, **arguments).fit(areas, y, count=n)
-    K, W, level = among_members(gp, X, labels), averaging(labels, weights), gp._model.mean.level
+    K, W, level = (
+        among_members(gp, X, labels),
+        averaging(labels, weights),
+        gp._model.fit.mean.level.mean,
+    )
     problem = W @ K @ W.T, 0.8 / n, y - level
     mean, covariance = reference.posterior(*problem, K @ W.T, K)
     assert_close(gp.log_marginal_likelihood(), reference.Q(*problem), 1e-8)
@@ -103,13 +107,21 @@ def test_tiles_serve_areas(rng, space):
     X, labels, weights = members(rng, 130, 3, dim)
     y, n = statistics(rng, 130, "gaussian")
     gp = held_gp(**arguments).fit(Areas.from_points(X, labels, weights), y, count=n)
-    K, W, level = among_members(gp, X, labels), averaging(labels, weights), gp._model.mean.level
+    K, W, level = (
+        among_members(gp, X, labels),
+        averaging(labels, weights),
+        gp._model.fit.mean.level.mean,
+    )
     mean, std = with_std(*reference.posterior(W @ K @ W.T, 0.8 / n, y - level, K @ W.T, K))
     found = gp.predict(X, True)
     assert_close(found[0], level + mean, 1e-6)
     assert_close(found[1], std, TILE_STD, entrywise=True)
     assert (
-        np.isnan(gp._model._latent._posterior.tiles.score(gp._model._locate(X), True)[1]).mean()
+        np.isnan(
+            gp._model.predictor.gaussian.posterior.tiles.score(
+                gp._model.predictor._locate(X), True
+            )[1]
+        ).mean()
         < 0.1
     )
     assert_array_equal(gp.predict(X[5:6], True), np.array(found)[:, 5:6])

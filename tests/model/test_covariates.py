@@ -32,7 +32,7 @@ def table(rng, family="gaussian", support="point", m=12, n=30, p=3):
 class DenseRows(Dense):
     def __init__(self, gp):
         super().__init__(gp)
-        prior = gp._model.mean.slopes
+        prior = gp._model.fit.mean.slopes
         self.centre, self.start = prior.centre, prior.start
         self.S = prior.variance * prior.basis @ prior.basis.T
         self.H = gp.summary_.covariates[self.used] - self.centre

@@ -5,6 +5,7 @@ import pytest
 
 import sqlgp
 from sqlgp import reference
+from sqlgp._problem import problem
 from tests.dense import Dense, fitted, held_gp, places, queries, with_std
 from tests.tolerance import assert_close, assert_gradient_matches_differences
 
@@ -38,7 +39,7 @@ def test_the_objective_holds_the_prior_of_each_learned_hyperparameter(rng):
     assert_gradient_matches_differences(gp)
 
     rates = held_gp(family="poisson", nugget=None).fit(X, np.exp(y), count=count)
-    assert rates._model.sites.outlying is None
+    assert rates._model.fit.sites.outlying is None
     held = held_gp(family="poisson", nugget=rates.nugget_).fit(rates.summary_)
     prior = reference.log_prior("nugget", rates.nugget_, 0.25)
     assert_close(rates.log_marginal_likelihood(), held.log_marginal_likelihood() + prior)
@@ -54,21 +55,23 @@ def test_rare_successes_get_the_priors_of_rare_events(rng):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "gamma"])
-def test_the_typical_dispersion_and_the_wild_groups_are_the_references(rng, family):
+def test_the_typical_dispersion_and_the_wild_groups_are_the_references(rng, monkeypatch, family):
+    calm, wild = [], problem.with_wild_groups
+    monkeypatch.setattr(problem, "with_wild_groups", lambda *x: calm.append(x[2]) or wild(*x))
     X, y = rng.uniform(0, 12, 240), rng.gamma(8, 2, 240)
     y[:3] = 200, 400, 1e4
     table = sqlgp.summarize(X, y, cell_size=1)
-    model = sqlgp.SummaryGP(family=family).fit(table)._model
+    fit = sqlgp.SummaryGP(family=family).fit(table)._model.fit
     n, power = table.count, ["gaussian", "poisson", "gamma"].index(family)
     own = if_wild = table.variance / table.values**power
     if family == "gamma":
         own, if_wild = -n * np.log1p(-own / n), own / (1 - own / n)
     typical, factor = reference.typical_dispersion(own, n - 1, if_wild)
-    within = model.problem.likelihood.within
+    within, group = fit.evidence.likelihood.within, fit.grouping.of_row
     assert factor.max() > 100 > 1.01 > np.median(factor)
     assert_close(within.typical, typical, 1e-8)
-    factor = 1 + model.problem.calm[model.groups.of_row] * (factor - 1)
-    assert_close(within.inflation[model.groups.of_row], factor, 1e-7, entrywise=True)
+    factor = 1 + calm[-1][group] * (factor - 1)
+    assert_close(fit.reading.inflation[group], factor, 1e-7, entrywise=True)
 
 
 @both_solvers
@@ -79,7 +82,7 @@ def test_an_outlying_effect_is_in_every_answer(rng, solver, support):
     y = rng.normal(0, 0.5, 21) + 40 * (np.arange(21) == 0)
     gp = held_gp(kernel="gaussian", nugget=None, amplitude=0.2, prior_mean=0, solver=solver)
     dense = Dense(gp.fit(locations, y, count=4, cell_size=size))
-    extra = gp._model.sites.outlying[gp._model.groups.of_row]
+    extra = gp._model.fit.sites.outlying[gp._model.fit.grouping.of_row]
     assert not extra[1:].any()
     assert 0.9 < extra[0] / y[0] ** 2 < 1.1
     variance = reference.leave_one_out(dense.K_uu, dense.v, dense.s)[1][0]
@@ -115,7 +118,7 @@ def test_f_varies_no_more_within_a_cell_than_its_observations_do(too_rough):
     held = sqlgp.SummaryGP(amplitude=gp.amplitude_).fit(table)  # which is then held to the letter
     dense = Dense(gp)
     within = gp.amplitude_ + gp.nugget_ - dense.K_known_level[0, 0]
-    observed = model._noise.at(model.problem.support.locate(X))
+    observed = model.predictor._noise.at(model.fit.places.locate(X))
     plain = held.predict(X, True)[1] ** 2
     expected = [
         reference.point_variance(v, 1, within, each)
@@ -131,7 +134,7 @@ def test_the_local_dispersion_is_a_gamma_model_of_the_variances(too_rough):
         table.variance, table.count - 1, gp.dispersion_
     )
     second = sqlgp.SummaryGP(family="gamma", dispersion=1).fit(table.locations, values, count=count)
-    found = gp._model._noise.of_places[gp._model.groups.of_row]
+    found = gp._model.predictor._noise.of_places[gp._model.fit.grouping.of_row]
     # That model is fitted only roughly, from ten neighbours.
     assert_close(found, gp.dispersion_ * second.predict_groups(), 0.03, entrywise=True)
 

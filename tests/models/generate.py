@@ -16,6 +16,7 @@ from sqlgp._api.container import FORMAT
 
 LOGIT = sqlgp.Family(logit, expit, lambda p: 1 / (p * (1 - p)))
 FAMILIES = {"custom_logit": LOGIT}  # what `load` must be given again
+COMPACT = "gaussian_crowded_sites", "gamma_cells", "tweedie_cells", "poisson_lonlat", "custom_logit"
 
 
 def cases():
@@ -82,6 +83,8 @@ def cases():
             GP(family="bernoulli"),
             sqlgp.Summary(X[:60] // 2, shares, n, None, 1, covariates=y[:60]),
         ),
+        "gaussian_tiles": (GP(), cells(X, y, 0.6)),
+        "poisson_tiles": (GP(family="poisson"), cells(X[:, 0], events + (y > 1), 0.05)),
         "custom_logit": (GP(family=LOGIT), sqlgp.Summary(X[:60], shares.clip(0.05, 0.95), n)),
     }
 
@@ -100,12 +103,30 @@ def results(gp):
     }
 
 
+def intervals(gp):
+    """Near its first groups and beside its table: for the surface, and for new rows."""
+    Z = gp.summary_.locations
+    X = np.vstack([Z[:20:4] + 0.2, Z.min(axis=0) - np.outer([0.2, 1], np.ptp(Z, axis=0))])
+    more = (
+        {}
+        if getattr(gp.summary_, "covariates", None) is None
+        else {"covariates": gp.summary_.covariates[:7]}
+    )
+    return {
+        "interval": np.array(gp.predict_interval(X, **more)),
+        "interval_of_rows": np.array(gp.predict_interval(X, 0.9, 40, **more)),
+    }
+
+
 def main():
     folder = Path(__file__).parent / f"format{FORMAT}"
     folder.mkdir(exist_ok=True)
     for name, (gp, summary) in cases().items():
-        gp.fit(summary).save(folder / f"{name}.sqlgp")
-        lines = [f' "{key}": {json.dumps(value.tolist())}' for key, value in results(gp).items()]
+        gp.fit(summary).save(folder / f"{name}.sqlgp", compact=name in COMPACT)
+        lines = [
+            f' "{key}": {json.dumps(value.tolist())}'
+            for key, value in (results(gp) | intervals(gp)).items()
+        ]
         (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 

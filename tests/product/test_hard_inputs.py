@@ -220,7 +220,7 @@ def test_a_query_a_million_length_scales_away_gets_the_prior(setup, kernel):
     far = 1e6 * gp.length_scale_
     mean, std = mean_and_std(gp, [[far, 0], [-far, -far], [250, far], [1e99, -1e99]])
     assert_allclose(mean, gp.prior_mean_, rtol=0, atol=1e-12)
-    level_variance = gp._model._latent.level[1]
+    level_variance = gp._model.predictor.gaussian.level[1]
     assert (level_variance > 0) == (setup.method == "refined")
     assert_allclose(std**2, gp.amplitude_ + gp.nugget_ + level_variance, rtol=1e-12)
 

@@ -96,7 +96,7 @@ def test_new_yorks_zones_give_its_tracts_and_each_other(data_file, family):
     for key, targets in areas.NYC.items():
         for kind, target in zip(("members", "covariates"), targets, strict=True):
             assert target.holds(areas.tract_error(key, family, kind))
-    overlap, ours, covered = areas.rearea_set(family)
+    overlap, ours, covered = areas.rezoning(family)
     assert ours < overlap
     assert areas.COVERED.holds(covered)
 

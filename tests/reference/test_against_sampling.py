@@ -63,7 +63,7 @@ HELD = {"amplitude": 0.5, "length_scale": 2.0, "nugget": 0.05, "dispersion": 1}
 def test_groups_at_points_with_a_learned_level_agree_with_a_markov_chain(rng, family):
     (g, y), X, n = TABLES[family], np.arange(6.0)[:, None], np.full(6, 4.0)
     gp = sqlgp.SummaryGP(family=family, **HELD).fit(X, y, count=n)
-    level, variance = gp._model.mean[:2]
+    level, variance = gp._model.fit.mean.level
     K = 0.5 * reference.gram(X, X, "laplacian", 2) + 0.05 * np.eye(6) + variance
     draws = g(level + draws_of(rng, K, lambda f: log_likelihood(family, y, n, g(level + f))))
     mean, std = gp.predict_groups(return_std=True)
@@ -76,7 +76,7 @@ def test_points_in_cells_agree_with_a_markov_chain_on_the_fine_field(rng, family
     # In the chain, a cell's data depend on its mean of g(f) over five points, with no shortcut.
     (g, y), n, X = TABLES[family], np.full(6, 20.0), (np.arange(30)[:, None] + 0.5) / 5
     gp = sqlgp.SummaryGP(family=family, **HELD).fit(X[2::5], y, count=n, cell_size=1)
-    level, variance = gp._model.mean[:2]
+    level, variance = gp._model.fit.mean.level
     K = (
         0.5 * reference.gram(X, X, "laplacian", 2)
         + 0.05 * reference.cell_effect(X, X, 1)

@@ -47,7 +47,7 @@ def test_rows_at_one_place(rng, family):
     X, f = (x.repeat(3, axis=0) for x in places(rng, 1))
     count = rng.integers(4, 12, 72)
     y = statistics(f + rng.normal(0, 0.3, 72), count, family, rng)
-    assert assert_same(rng, family, X, y, count, cell_size=1).values["dispersion"] != 1
+    assert assert_same(rng, family, X, y, count, cell_size=1).fit.values.dispersion != 1
 
 
 @pytest.mark.parametrize("cell_size", [None, 1])
@@ -74,19 +74,19 @@ def test_a_wild_row_and_a_lone_cell(rng):
     table = sqlgp.summarize(X, y, cell_size=1)
     columns = table.locations, table.values, table.count
     model = assert_same(rng, "gaussian", *columns, variance=table.variance, cell_size=1)
-    assert model.sites.outlying.max() > 40**2 / 2
-    assert model.problem.likelihood.within.inflation.max() > 1e3
+    assert model.fit.sites.outlying.max() > 40**2 / 2
+    assert model.fit.reading.inflation.max() > 1e3
 
 
 @pytest.mark.parametrize("cell_size", [None, 1])
 def test_patchy_counts_with_a_ceiling_and_a_tilt(rng, cell_size):
     (X, _), count = places(rng, cell_size), np.ones(24)
     y = rng.poisson(np.where(rng.random(24) < 0.6, 300, 2))
-    assert assert_same(rng, "poisson", X, y, count, cell_size=cell_size).calibration.tilt
+    assert assert_same(rng, "poisson", X, y, count, cell_size=cell_size).fit.rules.calibration.tilt
 
 
 def test_a_smooth_field_whose_cells_vary_less_than_the_kernel_says(rng):
     X = np.indices((5, 5)).reshape(2, -1).T + 0.5
     y, variance = 3 * np.sin(X[:, 0]) + np.cos(X[:, 1]), rng.chisquare(19, 25) / 400
     model = assert_same(rng, "gaussian", X, y, np.full(25, 20), variance=variance, cell_size=1)
-    assert model._kept_shares[:-1].max() < 0.9
+    assert model.predictor._kept_shares[:-1].max() < 0.9

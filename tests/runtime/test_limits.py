@@ -35,8 +35,8 @@ def million(request):
 def test_the_exact_solver_refuses_a_million_groups_before_ordering_them(
     million, method, monkeypatch
 ):
-    monkeypatch.delattr("sqlgp._model.groups.spatial_order")
-    message = r"solver='exact' on 1,000,000 groups would need [\d,.]+ GB.*solver='vecchia'"
+    monkeypatch.delattr("sqlgp._grouping.sorting.spatial_order")
+    message = r"solver='exact' on 1,000,000 places would need [\d,.]+ GB.*solver='vecchia'"
     with allocating_under(200), pytest.raises(ValueError, match=message):
         SummaryGP(method=method, solver="exact").fit(million)
 
@@ -53,7 +53,7 @@ def test_the_limit_counts_groups_after_pooling_and_without_empty_rows(monkeypatc
     monkeypatch.setattr(limits, "EXACT_PLACES", 10)
     X, gp = (np.arange(22_000) % 11)[:, None], SummaryGP(solver="exact", **HELD)
     assert gp.fit(X, X, count=X > 0, cell_size=1).solver_ == "exact"
-    with pytest.raises(ValueError, match="on 11 groups"):
+    with pytest.raises(ValueError, match="on 11 places"):
         gp.fit(X, X, cell_size=1)
 
 

@@ -18,8 +18,9 @@ from threadpoolctl import threadpool_limits
 
 from sqlgp import Areas, SummaryGP, summarize
 from sqlgp._covariance import Covariance
-from sqlgp._fitting import noise
-from sqlgp._model import Model, Problem
+from sqlgp._model import Conditioned
+from sqlgp._predictor import Predictor
+from sqlgp._problem import Problem
 from sqlgp._runtime import blas, threads
 from sqlgp._runtime.blas import blas_libraries, blas_threads
 from sqlgp._runtime.threads import (
@@ -27,7 +28,6 @@ from sqlgp._runtime.threads import (
     run_blocks,
     thread_count,
 )
-from sqlgp._solvers.observed import Observed
 from tests.tables import HELD, QUERIES, SETUPS, answers, every_setup, make_table, mean_and_std
 
 PATIENCE = 120  # seconds before a hang is called one
@@ -88,7 +88,7 @@ def test_default_threads_are_the_affinity_capped_by_omp_num_threads(monkeypatch,
 def test_a_process_pinned_to_one_cpu_scores_on_one_thread(monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     gp, seen, cpus = SummaryGP(**HELD).fit(**make_table()), set(), os.sched_getaffinity(0)
-    watch(monkeypatch, Model, "latent", lambda: seen.add(threading.get_ident()))
+    watch(monkeypatch, Predictor, "latent", lambda: seen.add(threading.get_ident()))
     os.sched_setaffinity(0, {min(cpus)})
     try:
         gp.predict(np.tile(MANY, (100, 1)), return_std=True)
@@ -107,7 +107,7 @@ def test_prediction_uses_as_many_threads_as_asked(monkeypatch, n_threads):
             seen.add(threading.get_ident())
             everyone.wait(PATIENCE)
 
-    watch(monkeypatch, Model, "latent", arrive)
+    watch(monkeypatch, Predictor, "latent", arrive)
     gp.predict(np.tile(MANY, (30, 1)), return_std=True)
     assert len(seen) == n_threads
 
@@ -188,16 +188,16 @@ def exit_code_of_child(target):
 @pytest.mark.parametrize("asks", ["the same model", "another"])
 def test_a_child_forked_during_a_first_call_answers(monkeypatch, asks):
     warming, other, third = (SETUPS[0].fit(make_table()) for _ in range(3))
-    expected, parent, optimize = mean_and_std(third), os.getpid(), noise.optimize
+    expected, parent, condition = mean_and_std(third), os.getpid(), Conditioned.by
     inside, forked = threading.Event(), threading.Event()
 
     def slowly(*arguments, **keywords):
         if os.getpid() == parent:
             inside.set()
             forked.wait(2 * PATIENCE)
-        return optimize(*arguments, **keywords)
+        return condition(*arguments, **keywords)
 
-    monkeypatch.setattr(noise, "optimize", slowly)
+    monkeypatch.setattr(Conditioned, "by", slowly)  # as the local noise is made ready
     asked = other if asks == "another" else warming
     with ThreadPoolExecutor(1) as pool:
         answer = pool.submit(mean_and_std, warming)
@@ -209,25 +209,25 @@ def test_a_child_forked_during_a_first_call_answers(monkeypatch, asks):
 
 
 @pytest.mark.usefixtures("python_handles_ctrl_c")
-def test_ctrl_c_stops_the_std_of_a_large_area_under_vecchia_after_a_few_nodes(rng, monkeypatch):
-    label = np.arange(100).repeat(16)
-    members = rng.uniform(0, 10, (100, 2))[label] + rng.normal(0, 0.2, (1600, 2))
+def test_ctrl_c_stops_the_std_of_a_large_area_under_vecchia_after_a_few_places(rng, monkeypatch):
+    label = np.arange(1200).repeat(4)
+    members = rng.uniform(0, 30, (1200, 2))[label] + rng.normal(0, 0.2, (4800, 2))
     gp = SummaryGP(solver="vecchia", n_threads=1, **HELD | {"length_scale": 2})
-    gp.fit(Areas.from_points(members, label), rng.normal(size=100))
-    whole, sizes, krige = Areas.from_points(members, 0 * label), [], Observed.krige
+    gp.fit(Areas.from_points(members, label), rng.normal(size=1200))
+    whole, sizes, cross = Areas.from_points(members, 0 * label), [], Covariance.cross
     gp.predict(whole)
 
-    def interrupted(self, points, near, *rest):
-        sizes.append((len(near), thread_count()))
-        found = krige(self, points, near, *rest)
+    def interrupted(self, targets, places):
+        sizes.append((len(targets) * len(places), thread_count()))
+        found = cross(self, targets, places)
         signal.raise_signal(signal.SIGINT)
         return found
 
-    monkeypatch.setattr(Observed, "krige", interrupted)
+    monkeypatch.setattr(Covariance, "cross", interrupted)
     with pytest.raises(KeyboardInterrupt):
         gp.predict(whole, return_std=True)
-    ((n_nodes, n_threads),) = sizes
-    assert n_nodes < 100
+    ((n_pairs, n_threads),) = sizes
+    assert n_pairs <= 1024**2
     assert n_threads == 1
 
 
@@ -254,7 +254,7 @@ def test_ctrl_c_stops_a_fit_at_once_and_leaves_the_earlier_fit(setup, monkeypatc
 def test_ctrl_c_stops_a_prediction_within_a_block_and_leaves_the_model(setup, monkeypatch):
     gp = setup.fit(make_table(), n_threads=1, **HELD)
     expected = answers(gp)
-    calls = ctrl_c_at(monkeypatch, Model, "latent", 2)
+    calls = ctrl_c_at(monkeypatch, Predictor, "latent", 2)
     with pytest.raises(KeyboardInterrupt):
         gp.predict(np.broadcast_to(QUERIES[0], (10_000_000, 2)), return_std=True)
     assert len(calls) == 2
@@ -359,7 +359,7 @@ def test_a_fit_leaves_other_threads_free_to_limit_blas():
 
 
 class SharedBlas:
-    num_threads = 8
+    num_threads, filepath = 8, "blas"
 
     def set_num_threads(self, count):
         self.num_threads = count

@@ -6,6 +6,7 @@ import pytest
 import sqlgp
 from sqlgp import reference
 from sqlgp._covariance import KERNELS, CovarianceModel
+from sqlgp._parameters import Values
 from sqlgp._solvers import SOLVERS, System, Trend
 from sqlgp._support import METRICS, Axes, Points
 from tests.dense import fitted
@@ -19,7 +20,7 @@ def test_any_columns_are_solved_for_and_enter_the_slopes(rng, instruction_set, n
     noise, B = rng.uniform(0.1, 1, 21), rng.normal(size=(n_columns, 21))
     R, directions = rng.normal(size=(n_columns, n_columns)), rng.random((3, 21))
     model = CovarianceModel(KERNELS["matern32"], Points(METRICS["euclidean"], Z), True)
-    covariance = model.at({"amplitude": 1.0, "length_scale": lengths, "nugget": 0.1})
+    covariance = model.at(Values(1.0, lengths, 0.1, 1.0))
     system = System(covariance, noise, B, lambda products: Trend(R, products.sum(), 0, 0))
     solver = SOLVERS[name](model, Axes(lengths), 20)
 
@@ -32,11 +33,12 @@ def test_any_columns_are_solved_for_and_enter_the_slopes(rng, instruction_set, n
     assert_close(evaluation.trend.quadratic, np.sum(B @ np.linalg.solve(A, B.T)))
     assert_close(evaluation.slopes, np.array([np.sum(G * D) for D in dA]))
     assert_close(posterior.solution, alpha, 1e-7)
-    means = posterior.predict(model.groups.locate(X), True)[0]
+    means = posterior.predict(model.places.locate(X), True)[0]
     assert_close(means, alpha @ reference.gram(Z, X, "matern32", lengths), 1e-7)
 
 
 def test_a_solve_that_does_not_converge_warns_and_says_so(rng, monkeypatch):
     monkeypatch.setattr("sqlgp._solvers.conjugate._MAX_ITERATIONS", 1)
-    with pytest.warns(sqlgp.ConvergenceWarning, match="posterior mean did not converge"):
+    with pytest.warns(sqlgp.ConvergenceWarning) as caught:
         assert not fitted(rng, 60, solver="vecchia", n_neighbors=3).converged_
+    assert "posterior mean did not converge" in str(caught[0].message)

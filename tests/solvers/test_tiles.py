@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 
 import sqlgp
 from sqlgp._core import kernels
-from sqlgp._model import Queries
+from sqlgp._predictor import Queries
 from sqlgp._runtime import limits
 from sqlgp._solvers.tiles import Tiles
 from tests.dense import KERNELS, SUPPORTS, Dense, fitted, held_gp, queries, with_std
@@ -24,11 +24,11 @@ both_solvers = pytest.mark.parametrize("solver", ["exact", "vecchia"])
 
 
 def tiles_of(gp):
-    return gp._model._latent._posterior.tiles
+    return gp._model.predictor.gaussian.posterior.tiles
 
 
 def share_answered(gp, X):
-    means, explained, _ = tiles_of(gp).score(gp._model._locate(X), True)
+    means, explained, _ = tiles_of(gp).score(gp._model.predictor._locate(X), True)
     return np.mean(np.isfinite(means[0] + explained))
 
 
@@ -38,7 +38,7 @@ def assert_within_the_promise(gp, found, expected):
 
 
 def assert_near_the_direct_sum(gp, X):
-    latent, points = gp._model._latent, gp._model._locate(X)
+    latent, points = gp._model.predictor.gaussian, gp._model.predictor._locate(X)
     found, expected = latent.at(points), latent.with_trend(latent.field(points), None)
     assert_within_the_promise(gp, *((f.mean, np.sqrt(f.variance)) for f in (found, expected)))
     assert_array_equal(latent.mean(points), found.mean)
@@ -46,7 +46,7 @@ def assert_near_the_direct_sum(gp, X):
 
 def awkward_points(rng, gp):
     """At and beside the groups, on the corners of tiles, between the groups and far outside."""
-    Z, covariance = gp.summary_.locations, gp._model._latent._covariance
+    Z, covariance = gp.summary_.locations, gp._model.predictor.gaussian._covariance
     span, tiling, dim = np.ptp(Z, axis=0).max(), covariance.tiling(), Z.shape[1]
     origin, corners = np.empty((1, dim)), np.empty((0, dim))
     if tiling is not None:
@@ -137,7 +137,7 @@ def test_an_outlying_effect_is_shared_within_its_cell(rng):
     X = np.indices((12, 12)).reshape(2, -1).T + 0.5
     y = rng.normal(0, 0.1, 144) + 1e4 * (np.arange(144) == 65)
     gp = sqlgp.SummaryGP(dispersion=0.01).fit(X, y, cell_size=1)
-    assert gp._model.sites.outlying.max() > 1e6
+    assert gp._model.fit.sites.outlying.max() > 1e6
     assert_near_the_direct_sum(gp, X[65] + rng.uniform(-2, 2, (300, 2)))
 
 
@@ -234,7 +234,10 @@ def test_a_child_forked_while_the_tiles_are_made_makes_its_own(rng, monkeypatch)
 @pytest.mark.parametrize("k", [1, 4, 11, 30])
 def test_points_that_share_neighbours_get_what_each_would_alone(rng, instruction_set, support, k):
     gp = fitted(rng, 140, support, solver="vecchia", n_neighbors=k, kernel=KERNELS[k % 4])
-    posterior, points = gp._model._latent._posterior, gp._model._locate(queries(rng, gp, 300))
+    posterior, points = (
+        gp._model.predictor.gaussian.posterior,
+        gp._model.predictor._locate(queries(rng, gp, 300)),
+    )
     assert posterior.regions is not None
     assert_close(posterior.score(points, True), posterior.predict(points, True))
 
@@ -242,7 +245,7 @@ def test_points_that_share_neighbours_get_what_each_would_alone(rng, instruction
 def test_rows_gathered_by_region_come_back_in_their_places(rng, monkeypatch):
     gp = fitted(rng, 300, solver="vecchia", n_neighbors=5, n_threads=2)
     X, count = queries(rng, gp, 30_000), rng.integers(1, 9, 30_000)
-    expected = gp._model.interval(Queries(X), -1.0, 1.0 * count)
+    expected = gp._model.predictor.interval(Queries(X), -1.0, 1.0 * count)
     for name, rows in ("_SORTED", 11_000), ("_SEGMENT", 3000), ("_MOST_ENTRIES", 1024):
         monkeypatch.setattr(f"sqlgp._scoring.blocks.{name}", rows)
     assert_close(gp.predict_interval(X, 0.6826894921370859, count=count), expected)
@@ -253,8 +256,8 @@ def test_rows_gathered_by_region_come_back_in_their_places(rng, monkeypatch):
 
 def test_the_core_refuses_tiles_out_of_turn(rng):
     gp = fitted(rng, 150)
-    posterior = gp._model._latent._posterior
-    points = gp._model._locate(queries(rng, gp))
+    posterior = gp._model.predictor.gaussian.posterior
+    points = gp._model.predictor._locate(queries(rng, gp))
     leaves = kernels.Expansion(posterior.covariance.tiling(), 8, posterior._first, (0, 0), 1e9)
     with pytest.raises(ValueError, match="not next"):
         leaves.expand(1, True)

@@ -67,8 +67,8 @@ def surrounding(gp, X):
     """The groups that each point is kriged from."""
     dense, k = Dense(gp), 2 * gp.n_neighbors
     if X.shape[1] <= 2 and gp.metric == "lonlat":  # the tiles' own tests cover the sphere
-        posterior, X = gp._model._latent._posterior, X.copy()
-        posterior._tiles().centres(posterior.regions(X), X)
+        posterior = gp._model.predictor.gaussian.posterior
+        X = posterior.sharing.centres(posterior.regions(X))
     elif X.shape[1] <= 2:
         tile = max(int(0.8 * k), 1), 0 if dense.cell_size is None else dense.cell_size
         X = np.array([reference.tile_centre(dense.locations, x, *tile) for x in X])
@@ -204,7 +204,7 @@ def test_auto_is_exact_up_to_its_limit(rng, monkeypatch):
 @pytest.mark.parametrize(
     ("m", "arguments", "message"),
     [
-        (25_001, {"solver": "exact"}, r"25,001 groups.*GB.*solver='vecchia'"),
+        (25_001, {"solver": "exact"}, r"25,001 places.*GB.*solver='vecchia'"),
         (6000, {"n_neighbors": 2001}, r"2,001 neighbours.*Lower n_neighbors"),
         (400_000, {"n_neighbors": 2000}, r"800,000,000 neighbours.*Lower n_neighbors"),
     ],

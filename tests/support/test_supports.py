@@ -54,7 +54,8 @@ class Pairs(Support):
 @pytest.mark.parametrize("solver", ["exact", "vecchia"])
 def test_a_new_support_needs_no_change_elsewhere(rng, monkeypatch, solver):
     monkeypatch.setattr(
-        "sqlgp._model.groups.support_of", lambda table, metric, *_: Pairs(metric, table.locations)
+        "sqlgp._problem.problem.support_of",
+        lambda table, metric, *_: Pairs(metric, table.locations),
     )
     Z, y, X = rng.uniform(0, 5, (14, 2)), rng.normal(size=14), rng.uniform(0, 5, (6, 2))
     gp = held_gp(prior_mean=0, solver=solver).fit(Z, y)

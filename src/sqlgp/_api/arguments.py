@@ -9,8 +9,9 @@ import numpy as np
 from sqlgp._covariance import KERNELS
 from sqlgp._data import checks
 from sqlgp._likelihoods import FAMILIES, BaseFamily, get_family
-from sqlgp._model import Settings
+from sqlgp._parameters import Held
 from sqlgp._runtime.limits import LARGEST_NUMBER
+from sqlgp._settings import Form, Settings
 from sqlgp._solvers import SOLVERS
 from sqlgp._support import METRICS
 
@@ -65,16 +66,15 @@ def check_arguments(arguments: Mapping[str, Any], dim: int) -> Settings:
             held[name] = _variance(given[name], name, zero_allowed=name == "nugget")
     family = get_family(given["family"])
     hint = " (pass a family as family=)" * (str(given["kernel"]) in FAMILIES)
-    return Settings(
-        arguments=given,
+    method = checks.choice(given["method"], "method", ("refined", "sql"))
+    form = Form(
         kernel=KERNELS[checks.choice(given["kernel"], "kernel", KERNELS, hint)],
         family=family,
         metric=METRICS[checks.choice(given["metric"], "metric", METRICS)],
-        refined=checks.choice(given["method"], "method", ("refined", "sql")) == "refined",
+        averages=method == "refined",
         anisotropic=anisotropic,
         is_rotated=is_rotated,
-        held=held,
-        prior_mean=_prior_mean(given["prior_mean"], family),
         solver=checks.choice(given["solver"], "solver", ("auto", *SOLVERS)),
         n_neighbors=checks.positive_integer(given["n_neighbors"], "n_neighbors"),
     )
+    return Settings(given, form, method, Held(**held), _prior_mean(given["prior_mean"], family))

@@ -1,7 +1,7 @@
 """The estimator, which only wires the parts together."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -13,12 +13,11 @@ from sqlgp._api.regressor import Regressor, not_fitted
 from sqlgp._data.areas import Areas
 from sqlgp._data.geometry import check_crs
 from sqlgp._data.summary import Summary, as_summary
-from sqlgp._fitting import fit, flatten, from_theta, to_theta
 from sqlgp._likelihoods import Family
-from sqlgp._model import Model, Problem
+from sqlgp._model import Model
+from sqlgp._parameters import by_theta, from_theta, to_theta
 from sqlgp._runtime.files import FilePath
-from sqlgp._runtime.loops import watching_loops
-from sqlgp._runtime.progress import progress
+from sqlgp._runtime.lazy import imported
 from sqlgp._runtime.threads import limit_threads
 from sqlgp._runtime.types import Floats
 from sqlgp._scoring import Scorer
@@ -52,9 +51,9 @@ class SummaryGP(Regressor):
     metric : {"euclidean", "lonlat"}, default "euclidean"
         With "lonlat", the columns are longitude and latitude in degrees, and lengths are in km.
     solver : {"auto", "exact", "vecchia"}, default "auto"
-        "auto" is exact up to 5,000 groups.
+        "auto" is exact up to 5,000 places.
     n_neighbors : int, default 30
-        How many groups each group is conditioned on by the Vecchia solver.
+        How many places each place is conditioned on by the Vecchia solver.
     n_threads : int, optional
         By default, the CPUs that the process may use, capped by ``OMP_NUM_THREADS``.
     verbose : bool, default False
@@ -152,37 +151,39 @@ class SummaryGP(Regressor):
             bounds=bounds,
         )
         settings = check_arguments(self.get_params(), summary.locations.shape[1])
-        check_crs(summary._provenance.crs, settings.metric.is_flat, "the locations")
-        with limit_threads(checked_threads(self.n_threads)), watching_loops():
-            problem = Problem(summary, settings, "values" if y is None else "y")
-            with progress(self.verbose, "fit", "evaluations") as advance:
-                model = fit(problem, advance)
-        return self._adopt(model)
+        check_crs(summary._provenance.crs, settings.form.metric.is_flat, "the locations")
+        fit = imported("sqlgp._fitting").fit  # which a process that only scores never needs
+        with limit_threads(checked_threads(self.n_threads)):
+            model = fit(summary, settings, "values" if y is None else "y", self.verbose)
+        return self._adopt(model, settings.arguments)
 
-    def _adopt(self, model: Model) -> Self:
-        values = model.values
-        self.theta_, lengths = to_theta(values), values["length_scale"].copy()
-        per_axis = model.settings.anisotropic or model.settings.is_rotated
-        self.length_scale_ = lengths if per_axis else float(lengths[0])
-        self.angle_ = math.degrees(values["angle"]) % 180 if "angle" in values else None
-        self.amplitude_, self.nugget_ = values["amplitude"], values["nugget"]
-        self.dispersion_, (self.prior_mean_, *slopes) = values["dispersion"], model.far_mean
+    def _adopt(self, model: Model, arguments: Mapping[str, Any]) -> Self:
+        values, form, summary = model.fit.values, model.fit.form, model.fit.summary
+        self.theta_, lengths = to_theta(values), values.length_scale.copy()
+        self.length_scale_ = lengths if form.anisotropic or form.is_rotated else float(lengths[0])
+        self.angle_ = None if values.angle is None else math.degrees(values.angle) % 180
+        self.amplitude_, self.nugget_, self.dispersion_ = (
+            values.amplitude,
+            values.nugget,
+            values.dispersion,
+        )
+        self.prior_mean_, *slopes = model.predictor.far_mean
         self.coef_, self.coef_std_ = (part.copy() for part in slopes)
-        self.converged_, self.solver_ = model.converged, model.solver_name
-        self.summary_, self.n_features_in_ = model.summary, model.summary.locations.shape[1]
+        self.converged_, self.solver_ = model.fit.converged, form.solver
+        self.summary_, self.n_features_in_ = summary, summary.locations.shape[1]
         for stale in "feature_names_in_", "covariate_names_in_":
             vars(self).pop(stale, None)
-        if names := model.summary._provenance.names:
+        if names := summary._provenance.names:
             self.feature_names_in_ = np.array(names, dtype=object)
-        if names := model.summary._provenance.covariate_names:
+        if names := summary._provenance.covariate_names:
             self.covariate_names_in_ = np.array(names, dtype=object)
-        self._model = model
+        self._model, self._arguments = model, arguments
         return self
 
     def _scorer(self) -> Scorer:
         if not hasattr(self, "_model"):
             raise not_fitted("This SummaryGP is not fitted yet; call fit first.")
-        return Scorer(self._model, checked_threads(self.n_threads), self.verbose)
+        return Scorer(self._model.predictor, checked_threads(self.n_threads), self.verbose)
 
     def predict(
         self,
@@ -290,28 +291,33 @@ class SummaryGP(Regressor):
         Q otherwise. "refined" adds the log priors of what it learns. `theta` is always the whole
         vector, held hyperparameters included.
         """
-        scorer = self._scorer()
-        model = scorer.model
-        values = model.values if theta is None else from_theta(theta, model.values)
-        with limit_threads(scorer.n_threads):
-            value, slopes = model.log_marginal_likelihood(values, eval_gradient)
-        return (value, flatten(slopes)) if eval_gradient else value
+        with limit_threads(self._scorer().n_threads):
+            fitted = self._model.fit.values
+            values = fitted if theta is None else from_theta(theta, fitted)
+            value, gradient = self._model.log_marginal_likelihood(values, bool(eval_gradient))
+        return value if gradient is None else (value, by_theta(gradient, values))
 
-    def save(self, path: FilePath) -> None:
+    def save(self, path: FilePath, compact: bool = False) -> None:
         """Write the fitted model to one file, atomically, for `sqlgp.load`.
 
         The file holds the whole summary and no code. Its arguments are those of the fit, apart
         from `n_threads` and `verbose`, which are saved as they are now.
+
+        It also holds all that scoring needs, so that a new process answers at once. A `compact`
+        file leaves that out, to be made again by `load` and the first calls. The answers are the
+        same.
         """
-        write_model(path, self._scorer().model, self.n_threads, self.verbose)
+        now = {"n_threads": self._scorer().n_threads, "verbose": bool(self.verbose)}
+        with limit_threads(now["n_threads"]):
+            write_model(path, self._model, {**self._arguments, **now}, bool(compact))
 
     def __repr__(self) -> str:
         if not hasattr(self, "_model"):
             return super().__repr__()
         lengths = ", ".join(f"{length:.4g}" for length in np.atleast_1d(self.length_scale_))
-        if self._model.settings.is_rotated:
+        if self.angle_ is not None:
             lengths += f" at {self.angle_:.3g} degrees"
-        places = f" at {self._model.problem.m} places" * (self.summary_.covariates is not None)
+        places = f" at {self._model.fit.grouping.m} places" * (self.summary_.covariates is not None)
         return (
             f"{super().__repr__()} fitted on {len(self.summary_)} groups{places}: "
             f"amplitude {self.amplitude_:.4g}, length_scale {lengths}, nugget {self.nugget_:.4g}, "
@@ -328,9 +334,9 @@ def load(path: FilePath, family: Family | None = None, *, allow_large: bool = Fa
     family : Family, optional
         The custom family that the model was fitted with. It is checked against the file.
     allow_large : bool, default False
-        Loading factors the covariance once. Without this, a model for which that takes gigabytes
-        or minutes is refused: an exact one of over 10,000 groups, or as much work under Vecchia
-        with over 100 neighbours.
+        Loading a compact file factors the covariance once. Without this, a model for which that
+        takes gigabytes or minutes is refused: an exact one of over 10,000 places, or as much work
+        under Vecchia with over 100 neighbours.
 
     Raises
     ------
@@ -347,8 +353,8 @@ def load(path: FilePath, family: Family | None = None, *, allow_large: bool = Fa
     ...     sqlgp.load(f"{folder}/model.sqlgp").amplitude_ == gp.amplitude_
     True
     """
-    model = read_model(path, family, allow_large)
-    return SummaryGP(**model.settings.arguments)._adopt(model)
+    model, arguments = read_model(path, family, allow_large)
+    return SummaryGP(**arguments)._adopt(model, arguments)
 
 
 def _unpack(results: Sequence[Floats]) -> Floats | tuple[Floats, ...]:

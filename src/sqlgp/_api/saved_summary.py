@@ -42,13 +42,10 @@ def encode_summary(summary: Summary) -> tuple[dict[str, Any], list[Any], dict[st
     return entries, [*summary.locations.T, summary.values, summary.count, *variance], arrays
 
 
-def decode_summary(
-    entries: dict[str, Any], table: Floats, arrays: dict[str, Floats], n_fitted: int
-) -> tuple[Summary, Floats]:
-    """The summary, and the columns that the fit added."""
+def decode_summary(entries: dict[str, Any], table: Floats, arrays: dict[str, Floats]) -> Summary:
     m, dim = (checks.positive_integer(entries[name], name) for name in ("rows", "axes"))
     has_variance = flag(entries, "has_variance")
-    if m * (dim + 2 + has_variance + n_fitted) != len(table):
+    if m * (dim + 2 + has_variance) != len(table):
         raise ValueError(f"It claims {m:,} rows of {dim:,} axes in {table.nbytes:,} bytes.")
     columns = table.reshape(-1, m)
     variance = columns[dim + 2] if has_variance else None
@@ -74,7 +71,7 @@ def decode_summary(
         provenance = provenance._replace(
             covariate_names=names, has_mean_covariates=flag(entries, "mean_covariates")
         )
-    return with_provenance(summary, provenance), columns[-n_fitted:]
+    return with_provenance(summary, provenance)
 
 
 def _group_labels(labels: NDArray[Any] | None) -> dict[str, Any] | None:

@@ -56,8 +56,6 @@ INLINE void squared_distances(int dim, operand a, operand b, int n, vec *r2)
     }
 }
 
-INLINE int is_turned(const sq_correlations *c) { return c->slopes > c->dim; }
-
 INLINE void clear(const sq_correlations *c, int n, vec *k, slopes dk)
 {
     for (int i = 0; i < n; i++)
@@ -164,7 +162,7 @@ INLINE void skewed_nodes_loop(const int kernel, const sq_correlations *c, operan
 /* Correlations between a point and boxes. */
 static void over_nodes(const sq_correlations *c, operand a, operand b, int n, vec *k)
 {
-    if (is_turned(c)) {
+    if (c->is_turned) {
         FOR_KERNEL(c->kernel, skewed_nodes_loop, c, a, b, n, k)
     } else {
         FOR_KERNEL(c->kernel, nodes_loop, c, a, b, n, k)
@@ -199,7 +197,7 @@ static void over_patches(const sq_correlations *c, operand a, operand b, int n, 
 /* One index into the table of correlations; see sq_correlations. */
 INLINE vec table_index(const sq_correlations *c, int axis, operand a, operand b, int i)
 {
-    if (c->support == SQ_BOX && is_turned(c) && axis == 0) {
+    if (c->support == SQ_BOX && c->is_turned && axis == 0) {
         vec up = ((feature(a, 1, 0) - feature(b, 1, i)) * (1 / c->step[1]) + 0x1.8p52) - 0x1.8p52;
         vec across = ((feature(a, 0, 0) - feature(b, 0, i) - up * c->skew) * (1 / c->step[0]) + 0x1.8p52) - 0x1.8p52;
         return 2.0 * absolute(across) - blend((mask)(across * up < 0), splat(1), splat(0));
@@ -274,7 +272,7 @@ INLINE double target_feature(const sq_correlations *c, const sq_targets *t, ptrd
     if (!t->are_points)
         return t->rows[i * c->width + f];
     double scaled = (t->rows[i * c->dim + f] - c->centre[f]) * c->scale[f];
-    return f == 0 && is_turned(c) ? scaled + (t->rows[2 * i + 1] - c->centre[1]) * c->shear : scaled;
+    return f == 0 && c->is_turned ? scaled + (t->rows[2 * i + 1] - c->centre[1]) * c->shear : scaled;
 }
 
 #endif

@@ -1,5 +1,6 @@
 /* One source for every instruction set: the build names each copy's table through SQ_TABLE. */
 #include "expand.h"
+#include "lattice.h"
 #include "shared.h"
 #include "trend.h"
 
@@ -10,4 +11,4 @@ static void decay_array(double *x, ptrdiff_t n)
 }
 
 const sq_kernels SQ_TABLE = {fill,   contract, gram,  tabulate,    diagonal, predict, regress, regress_runs,
-                             invert, expand,   score, add_trend, decay_array, N_KERNELS};
+                             invert, expand,   score, add_trend, over_lattice, decay_array, N_KERNELS};

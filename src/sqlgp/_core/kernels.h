@@ -43,6 +43,7 @@ typedef struct {
     /* Turned axes, in the plane. The first coordinate gains `shear` times the second offset from
      * the centre, and so `skew` along the second side of a box. A third slope then has the product
      * of the two differences where the others have a square. */
+    int is_turned;
     double shear, skew;
 
     /* Optional: the correlations and slopes between cells, (1 + slopes, size). Boxes index it by
@@ -109,6 +110,17 @@ typedef struct {
     double unit, limit;
 } sq_trend;
 
+/* For each of n cells of a grid on three axes, the sum over m places of alpha times the table's row
+ * for their offset. The table is by the offset's size, so there is a sum for each pattern of signs:
+ * bit 2 - axis is set where the offset is negative. An offset beyond the table counts as its last. */
+enum { SQ_BOX_POINTS = 64 };
+typedef struct {
+    ptrdiff_t n, m, shape[3];
+    const int64_t *cells, *places; /* (n, 3) and (m, 3) */
+    const double *alpha;           /* (m,) */
+    const double *table;           /* (shape, SQ_BOX_POINTS) */
+} sq_lattice;
+
 typedef struct sq_tiling sq_tiling; /* see tiling.h */
 typedef struct sq_expansion sq_expansion;
 
@@ -146,6 +158,9 @@ typedef struct {
                  const sq_targets *, double *means, double *explained, ptrdiff_t *unanswered);
     /* `variance` may be NULL. */
     int (*add_trend)(const sq_trend *, double *mean, double *variance);
+    /* (n, 8, SQ_BOX_POINTS): see sq_lattice. */
+    void (*over_lattice)(const sq_lattice *, double *out);
+
     /* exp(-x) in place for 0 <= x <= 69; n is a multiple of SQ_PAD. */
     void (*decay)(double *x, ptrdiff_t n);
     int n_kernels;

@@ -5,8 +5,12 @@ kernel computes.
 """
 
 cimport cython
+from libc.math cimport NAN
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memcpy
+
+import numpy as np
 
 include "buffers.pxi"
 
@@ -14,7 +18,7 @@ include "buffers.pxi"
 cdef extern from "tiling.h" nogil:
     enum:
         SQ_OK, SQ_NO_MEMORY, SQ_PAD, SQ_PANEL, SQ_BOX_DIM
-        SQ_POINT, SQ_BOX, SQ_PATCH, SQ_N_TERMS
+        SQ_POINT, SQ_BOX, SQ_PATCH, SQ_N_TERMS, SQ_BOX_POINTS, SQ_MOST_ORDER
 
     ctypedef struct sq_correlations:
         int kernel, support, dim, width, slopes
@@ -23,6 +27,7 @@ cdef extern from "tiling.h" nogil:
         const double *centre
         const double *scale
         double step[3]
+        bint is_turned
         double shear, skew
         const double *table
         ptrdiff_t table_shape[3]
@@ -68,6 +73,14 @@ cdef extern from "tiling.h" nogil:
         const int64_t *index
         double unit, limit
 
+    ctypedef struct sq_lattice:
+        ptrdiff_t n, m
+        ptrdiff_t shape[3]
+        const int64_t *cells
+        const int64_t *places
+        const double *alpha
+        const double *table
+
     ctypedef struct sq_chart:
         int axes
         double origin[2]
@@ -77,11 +90,13 @@ cdef extern from "tiling.h" nogil:
         double radius
 
     ctypedef struct sq_fork:
-        int32_t child
+        double split
+        int32_t child, axis
 
     ctypedef struct sq_tile:
         double low[2]
         double high[2]
+        ptrdiff_t first
         int32_t n
 
     ctypedef struct sq_tiling:
@@ -91,11 +106,12 @@ cdef extern from "tiling.h" nogil:
         int32_t n_tiles
         sq_fork *forks
         sq_tile *tiles
-        ptrdiff_t n_near, shared_by
+        int32_t *near
+        ptrdiff_t n_near, shared_by, most_near
 
     ctypedef struct sq_expansion:
         const sq_tiling *tiling
-        int n_columns, is_quadratic, most_terms
+        int n_columns, is_quadratic, most_terms, is_borrowed
         const double *columns
         const double *inverse
         const double *effects
@@ -106,6 +122,9 @@ cdef extern from "tiling.h" nogil:
         unsigned char *is_coarse
 
     int sq_make_tiling(sq_tiling *)
+    int sq_blank_tiling(sq_tiling *)
+    void sq_evaluate_leaves(const sq_tiling *, const double *, const int32_t *, ptrdiff_t,
+                            const int32_t *, const double *, int, int, double *)
     void sq_find_leaves(const sq_tiling *, const double *, ptrdiff_t, double *, int32_t *)
     void sq_free_tiling(sq_tiling *)
     int sq_make_expansion(sq_expansion *, double)
@@ -131,6 +150,7 @@ cdef extern from "tiling.h" nogil:
         int (*score)(const sq_expansion *, const sq_expansion *, const double *, const sq_targets *,
                      double *, double *, ptrdiff_t *) noexcept nogil
         int (*add_trend)(const sq_trend *, double *, double *) noexcept nogil
+        void (*over_lattice)(const sq_lattice *, double *) noexcept nogil
         void (*decay)(double *, ptrdiff_t) noexcept nogil
         int n_kernels
 
@@ -207,6 +227,21 @@ def add_trend(const double[:, :] covariates not None, centre, slopes, double lim
     return succeeded(status)
 
 
+def over_lattice(cells, places, alpha, table):
+    """See sq_lattice."""
+    cdef sq_lattice job
+    job.n, job.m, job.shape = len(cells), len(places), table.shape[:3]
+    cdef Py_ssize_t rows = job.shape[0] * job.shape[1] * job.shape[2]
+    require(rows > 0, "the table is empty")
+    job.cells, job.places = integers(cells, 3 * job.n), integers(places, 3 * job.m)
+    job.alpha, job.table = reals(alpha, job.m), reals(table, rows * SQ_BOX_POINTS)
+    sums = np.empty((job.n, 8, SQ_BOX_POINTS))
+    cdef double *out = output(sums, job.n * 8 * SQ_BOX_POINTS)
+    with nogil:
+        run.over_lattice(&job, out)
+    return sums
+
+
 cdef Py_ssize_t packed_size(Py_ssize_t m) noexcept:
     cdef Py_ssize_t panels = (m + SQ_PANEL - 1) // SQ_PANEL
     return panels * (panels + 1) // 2 * SQ_PANEL * SQ_PANEL
@@ -234,7 +269,7 @@ cdef class Correlations:
             require(slopes in (1, dim), "the sizes do not fit")
         else:
             require(dim == 2 and slopes == 3 and grid_lines is None, "these axes cannot turn")
-            self.c.shear, self.c.skew = turn
+            self.c.is_turned, (self.c.shear, self.c.skew) = True, turn
         if support == SQ_PATCH:
             require(width > 2 and (width - 2) % (dim + 1) == 0, "the features are not nodes")
         else:

@@ -167,7 +167,7 @@ static void score_lanes(scoring *s, int32_t leaf, const located *points, int cou
         UNROLLED(lane, LANES) at[lane] = points[MIN(lane, count - 1)].chart[a];
         u[a] = (at - tile->low[a]) * (2 / (tile->high[a] - tile->low[a])) - 1.0;
         x[a] = at * c->scale[a];
-        if (a && is_turned(c))
+        if (a && c->is_turned)
             x[0] += at * c->shear;
     }
     for (int a = 0; t->chart.radius && a < 3; a++)

@@ -44,7 +44,7 @@ cdef class Tree:
     cdef sq_tree c
     cdef object points
     cdef double[::1] boxes
-    cdef tuple ordering  # the ranks, first ranks and gaps, once max_min has run
+    cdef readonly tuple ordering  # the ranks, first ranks and gaps, once max_min has run
 
     def __init__(self, points):
         cdef const double[:, ::1] view = points
@@ -95,6 +95,18 @@ cdef class Tree:
                 sq_tree_nearest(&self.c, self.c.points + i * self.c.dim, 1, -1, before, &distance,
                                 &found[i])
         return np.asarray(found)
+
+    def nearest(self, X):
+        """For each row of X, the nearest point, or -1 if none is finitely far, and the square."""
+        cdef Py_ssize_t i, n = len(X)
+        found, squares = np.empty(n, dtype=np.int32), np.empty(n)
+        cdef const double *rows = reals(X, n * self.c.dim)
+        cdef int32_t *point = index_output(found, n)
+        cdef double *square = output(squares, n)
+        with nogil:
+            for i in range(n):
+                sq_tree_nearest(&self.c, rows + i * self.c.dim, 1, -1, -1, square + i, point + i)
+        return found, squares
 
     def surrounding(self, X, int32_t[:, ::1] out not None):
         """Write the points to predict each row of X from. Needs max_min to have run."""

@@ -12,7 +12,8 @@ cdef double TIE = 1e-9  # the margin by which it is not rounding that makes a ch
 
 
 cdef inline Py_ssize_t bin_of(double x, double low, double gain, Py_ssize_t n) noexcept nogil:
-    return <Py_ssize_t>min(max((x - low) * gain, 0.0), n - 1.0)
+    cdef double at = (x - low) * gain
+    return <Py_ssize_t>min(at, n - 1.0) if at > 0 else 0
 
 
 cdef int check_starts(const int64_t[::1] starts, Py_ssize_t n, Py_ssize_t end) except -1:

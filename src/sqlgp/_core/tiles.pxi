@@ -1,16 +1,24 @@
 # Scoring by tiles, as part of kernels.pyx; see tiling.h, expand.h and leaves.h.
 
 
+cdef Py_ssize_t whole(double x, Py_ssize_t low, Py_ssize_t end) except? -1:
+    require(low <= x < end and x == <Py_ssize_t>x, "An index of the tiles is out of range.")
+    return <Py_ssize_t>x
+
+
 @cython.final
 @cython.no_gc_clear
 cdef class Tiling:
-    """The tiles of some places. A chart is (origin, low, high, cell, radius); see sq_chart."""
+    """The tiles of some places. A chart is (origin, low, high, cell, radius); see sq_chart.
+
+    With `saved`, which is as from `arrays`, the tiles are those.
+    """
 
     cdef sq_tiling t
     cdef Correlations correlations
 
     def __cinit__(self, Correlations correlations not None, origin, low, high, cell, double radius,
-                  Py_ssize_t shared_by=0):
+                  Py_ssize_t shared_by=0, tuple saved=None):
         cdef int axis, status, axes = len(origin)
         cdef const sq_correlations *c = &correlations.c
         require(axes == 2 and c.dim == 3 if radius else 1 <= axes == c.dim <= 2, "too many axes")
@@ -23,10 +31,77 @@ cdef class Tiling:
             require(radius or origin[axis] == c.centre[axis], "a flat chart starts at the centre")
             self.t.chart.origin[axis], self.t.chart.cell[axis] = origin[axis], cell[axis]
             self.t.chart.low[axis], self.t.chart.high[axis] = low[axis], high[axis]
+        if saved is not None:
+            self.restore(saved[0], saved[1])
+            return
         with nogil:
             status = sq_make_tiling(&self.t)
         succeeded(status)
 
+    cdef int restore(self, const double[:, ::1] rows, const double[::1] near) except -1:
+        cdef Py_ssize_t i, a, n = rows.shape[0], m = self.t.c.m
+        cdef sq_tile *tile
+        cdef sq_fork *fork
+        require(0 < n < 1 << 30 and rows.shape[1] == 9, "The tiles have the wrong shape.")
+        self.t.n_tiles, self.t.n_near = n, near.shape[0]
+        succeeded(sq_blank_tiling(&self.t))
+        for i in range(self.t.n_near):
+            self.t.near[i] = whole(near[i], 0, m)
+        for i in range(n):
+            tile, fork = self.t.tiles + i, self.t.forks + i
+            for a in range(self.t.chart.axes):
+                tile.low[a], tile.high[a] = rows[i, a], rows[i, 2 + a]
+                require(-1e300 < tile.low[a] < tile.high[a] < 1e300, "A tile is empty.")
+            fork.child, fork.split, tile.n = i, NAN, whole(rows[i, 7], 0, m + 1)
+            if rows[i, 4] != i:  # children follow their parent, so every descent ends
+                fork.child, fork.split = whole(rows[i, 4], i + 1, n - 1), rows[i, 6]
+                fork.axis = whole(rows[i, 5], 0, self.t.chart.axes)
+                require(-1e300 < fork.split < 1e300, "A tile splits nowhere.")
+            elif not self.t.shared_by:
+                tile.first = whole(rows[i, 8], 0, self.t.n_near - tile.n + 1)
+                self.t.most_near = max(self.t.most_near, tile.n)
+        return 0
+
+    def arrays(self):
+        """A row for each tile, and the leaves' near places.
+
+        A row is two lows, two highs, the first child, axis and split, and the number of near places
+        with where they start. A leaf is its own child.
+        """
+        cdef Py_ssize_t i, j, a, at = 0
+        cdef double[:, ::1] rows = np.zeros((self.t.n_tiles, 9))
+        cdef double[::1] near = np.empty(0 if self.t.shared_by else self.t.n_near)
+        cdef sq_tile *tile
+        for i in range(self.t.n_tiles):
+            tile = self.t.tiles + i
+            for a in range(2):
+                rows[i, a], rows[i, 2 + a] = tile.low[a], tile.high[a]
+            rows[i, 4], rows[i, 7] = self.t.forks[i].child, tile.n
+            if self.t.forks[i].child != i:
+                rows[i, 5], rows[i, 6] = self.t.forks[i].axis, self.t.forks[i].split
+            elif not self.t.shared_by:
+                require(at + tile.n <= near.shape[0], "the leaves' lists overlap")
+                for j in range(tile.n):
+                    near[at + j] = self.t.near[tile.first + j]
+                rows[i, 8], at = at, at + tile.n
+        return np.asarray(rows), np.array(near[:at])
+
+    def evaluate(self, locations, orders, coefficients):
+        """Each point's leaf as from `find`, and the values of sq_evaluate_leaves."""
+        cdef Py_ssize_t n = len(locations), axes = self.t.chart.axes, n_tiles = self.t.n_tiles
+        cdef int q = coefficients.shape[1], most = coefficients.shape[2]
+        require(most <= SQ_MOST_ORDER, "there is no such order")
+        charted, leaves, values = np.empty(2 * n), np.empty(n, np.int32), np.empty((q, n))
+        cdef const double *rows = reals(locations, n * axes)
+        cdef const int32_t *order = indices(orders, n_tiles, -1, most + 1)
+        cdef const double *terms = reals(coefficients, n_tiles * q * most * (most if axes > 1 else 1))
+        cdef double *at = output(charted, 2 * n)
+        cdef int32_t *leaf = index_output(leaves, n)
+        cdef double *out = output(values, q * n)
+        with nogil:
+            sq_find_leaves(&self.t, rows, n, at, leaf)
+            sq_evaluate_leaves(&self.t, at, leaf, n, order, terms, q, most, out)
+        return leaves, values
     def __dealloc__(self):
         sq_free_tiling(&self.t)
 
@@ -73,7 +148,7 @@ cdef class Expansion:
 
     cdef sq_expansion e
     cdef Tiling tiling
-    cdef tuple arrays
+    cdef tuple kept  # keeps the arrays alive
     cdef bytearray stage  # of each tile
     cdef Py_ssize_t n_open
 
@@ -81,7 +156,7 @@ cdef class Expansion:
                   effects=None, double nugget=0):
         cdef const sq_correlations *c = tiling.t.c
         require(not tiling.t.shared_by, "the tiling has no lists of near places")
-        self.tiling, self.arrays, self.e.tiling = tiling, (columns, effects), &tiling.t
+        self.tiling, self.kept, self.e.tiling = tiling, (columns, effects), &tiling.t
         self.e.n_columns, self.e.is_quadratic = len(columns), effects is not None
         require(self.e.is_quadratic or self.e.n_columns == 1, "expected one column")
         self.e.columns = reals(columns, self.e.n_columns * c.padded)
@@ -95,6 +170,39 @@ cdef class Expansion:
 
     def __dealloc__(self):
         sq_free_expansion(&self.e)
+
+    def arrays(self):
+        """The order, each tile's number of terms or -1 if it has no block, and the blocks."""
+        cdef sq_tiling *t = &self.tiling.t
+        cdef Py_ssize_t i, size, at = 0
+        cdef double[::1] terms = np.full(t.n_tiles, -1.0)
+        cdef double[::1] blocks = np.empty(self.nbytes // 8 - 3 * t.n_tiles)
+        for i in range(t.n_tiles):
+            if self.e.made[i] != NULL:
+                terms[i] = self.e.made[i][SQ_N_TERMS]
+                size = sq_leaf_size(&self.e, t.tiles[i].n, <Py_ssize_t>terms[i])
+                memcpy(&blocks[at], self.e.made[i], 8 * size)
+                at += size
+        return self.e.order[0], np.asarray(terms), np.asarray(blocks)
+
+    def restore(self, terms, blocks):
+        """Take the leaves from the last two of `arrays`, instead of making them."""
+        cdef sq_tiling *t = &self.tiling.t
+        cdef Py_ssize_t i, n, size, at = 0, total = len(blocks)
+        cdef const double *counts = reals(terms, t.n_tiles)
+        cdef const double *numbers = reals(blocks, total)
+        require(self.stage[0] == 1, "the leaves are being made")
+        self.stage[0], self.e.is_borrowed, self.kept = 2, True, (self.kept, blocks)
+        for i in range(t.n_tiles):
+            n = whole(counts[i], -1, self.e.order[0] * self.e.order[1] + 1)
+            if n >= 0:
+                size = sq_leaf_size(&self.e, t.tiles[i].n, n)
+                require(t.forks[i].child == i, "A tile that is no leaf has a block.")
+                require(at + size <= total, "The leaves' blocks are cut short.")
+                require(numbers[at + SQ_N_TERMS] == n, "A leaf's block is out of step.")
+                self.e.made[i], at = <double *>numbers + at, at + size
+        require(at == total, "The leaves' blocks are too long.")
+        self.n_open = 0
 
     @property
     def most_terms(self):

@@ -214,6 +214,14 @@ int sq_make_tiling(sq_tiling *t)
     return status;
 }
 
+int sq_blank_tiling(sq_tiling *t)
+{
+    t->forks = calloc((size_t)t->n_tiles, sizeof(sq_fork));
+    t->tiles = calloc((size_t)t->n_tiles, sizeof(sq_tile));
+    t->near = calloc((size_t)t->n_near + 1, sizeof(int32_t));
+    return !t->forks || !t->tiles || !t->near ? SQ_NO_MEMORY : t->shared_by ? SQ_OK : list_nodes(t);
+}
+
 void sq_find_leaves(const sq_tiling *t, const double *locations, ptrdiff_t n, double *charted, int32_t *leaf)
 {
     const sq_chart *chart = &t->chart;
@@ -247,6 +255,37 @@ void sq_find_leaves(const sq_tiling *t, const double *locations, ptrdiff_t n, do
                     charted[2 * (first + u) + a] = x[u][a];
             }
             leaf[first + u] = inside ? at[u] : t->n_tiles;
+        }
+    }
+}
+
+void sq_evaluate_leaves(const sq_tiling *t, const double *charted, const int32_t *leaf, ptrdiff_t n,
+                        const int32_t *orders, const double *coefficients, int q, int most, double *out)
+{
+    int flat = t->chart.axes == 1;
+    ptrdiff_t size = flat ? most : most * most;
+    for (ptrdiff_t i = 0; i < n; i++) {
+        int order = leaf[i] < t->n_tiles ? orders[leaf[i]] : 0;
+        double T[2][SQ_MOST_ORDER];
+        order = order < most ? order : most;
+        for (int a = 0; order > 0 && a < t->chart.axes; a++) {
+            const sq_tile *tile = t->tiles + leaf[i];
+            double u = (charted[2 * i + a] - tile->low[a]) * (2 / (tile->high[a] - tile->low[a])) - 1;
+            T[a][0] = 1;
+            T[a][1] = u;
+            for (int k = 2; k < order; k++)
+                T[a][k] = 2 * u * T[a][k - 1] - T[a][k - 2];
+        }
+        for (int f = 0; f < q; f++) {
+            double along[SQ_MOST_ORDER] = {0}, value = order > 0 ? 0 : NAN;
+            for (int j = 0; j < (flat ? order > 0 : order); j++) {
+                const double *row = coefficients + ((ptrdiff_t)leaf[i] * q + f) * size + j * most;
+                for (int k = 0; k < order; k++)
+                    along[k] += (flat ? 1 : T[0][j]) * row[k];
+            }
+            for (int k = 0; k < order; k++)
+                value += along[k] * T[!flat][k];
+            out[f * n + i] = value;
         }
     }
 }
@@ -311,7 +350,7 @@ int sq_make_expansion(sq_expansion *e, double bytes)
 
 void sq_free_expansion(sq_expansion *e)
 {
-    for (int32_t i = 0; e->made && i < e->tiling->n_tiles; i++)
+    for (int32_t i = 0; e->made && !e->is_borrowed && i < e->tiling->n_tiles; i++)
         free(e->made[i]);
     free(e->made);
     free(e->errors);

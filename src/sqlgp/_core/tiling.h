@@ -47,10 +47,18 @@ enum { SQ_TILES_A_PLACE = 16, SQ_NEAR_A_PLACE = 1000 }; /* bounds on n_tiles and
 
 /* Fills in what follows `shared_by`. Call sq_free_tiling whatever it returns. */
 int sq_make_tiling(sq_tiling *);
+/* Instead, makes room for `n_tiles` tiles and `n_near` entries, for the caller to fill in. */
+int sq_blank_tiling(sq_tiling *);
 void sq_free_tiling(sq_tiling *);
 
 /* Each point's leaf, or n_tiles outside the root, and optionally (n, 2) its coordinates on the chart. */
 void sq_find_leaves(const sq_tiling *, const double *locations, ptrdiff_t n, double *charted, int32_t *leaf);
+
+/* (q, n) polynomials at points that sq_find_leaves has charted, or NaN where a tile's order is under
+ * 1. Chebyshev's coefficients are (n_tiles, q, most, most), or (n_tiles, q, most) on one axis, and a
+ * tile uses as many along each axis as its order, which is at most `most` and SQ_MOST_ORDER. */
+void sq_evaluate_leaves(const sq_tiling *, const double *charted, const int32_t *leaf, ptrdiff_t n,
+                        const int32_t *orders, const double *coefficients, int q, int most, double *out);
 
 /* (3, stride) the scaled positions of a lattice on the chart, with x running fastest. */
 void sq_place_lattice(const sq_tiling *, const double *x, int nx, const double *y, int ny,
@@ -79,6 +87,7 @@ struct sq_expansion {
     double abscissae[SQ_MOST_ORDER], probes[4];
 
     double **made; /* (n_tiles,) a leaf's polynomials, or another tile's values while in use */
+    int is_borrowed; /* whether the leaves are the caller's */
     double (*errors)[2];
     uint8_t *is_coarse; /* (n_tiles,) whether a leaf inherited too much error for many of its points */
 };

@@ -7,5 +7,6 @@ which is all that a solver sees.
 from sqlgp._covariance.covariance import Covariance
 from sqlgp._covariance.kernels import KERNELS, Kernel
 from sqlgp._covariance.model import CovarianceModel, axes_of
+from sqlgp._covariance.sums import Sums
 
-__all__ = ["KERNELS", "Covariance", "CovarianceModel", "Kernel", "axes_of"]
+__all__ = ["KERNELS", "Covariance", "CovarianceModel", "Kernel", "Sums", "axes_of"]

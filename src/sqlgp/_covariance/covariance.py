@@ -6,12 +6,12 @@ import numpy as np
 
 from sqlgp._core import kernels
 from sqlgp._covariance.layout import Layout
+from sqlgp._covariance.sums import Sums
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.types import Floats, Indices
-from sqlgp._support import Axes, Support, by_feature, chart_of, padded
+from sqlgp._support import Axes, Chart, Support, by_feature, chart_of, padded
 
 _TILED_FROM = 100  # places
-_BLOCK_ENTRIES = 1 << 21
 
 
 class Covariance:
@@ -80,6 +80,11 @@ class Covariance:
         scaled = lines * np.repeat(self._scale, np.diff(starts))
         return self._among(self._features, self.m, (scaled, starts, line_of))
 
+    @cached_property
+    def _for_boxes(self) -> kernels.Correlations:
+        """`_core`, with a table that reaches the cells around the places."""
+        return Covariance(self._layout.widened(), self.axes, self.nugget, self._outlying)._core
+
     @property
     def rough(self) -> "Covariance":
         """With fewer nodes a place, if they have many: good enough for a search."""
@@ -88,10 +93,22 @@ class Covariance:
             self if layout is None else Covariance(layout, self.axes, self.nugget, self._outlying)
         )
 
-    def tiling(self) -> kernels.Tiling | None:
+    def chart(self) -> Chart | None:
+        return chart_of(self.places, self._scaling.gains)
+
+    def scaled(self, X: Floats) -> Floats:
+        """The positions of locations, in the units in which the kernel decays."""
+        return self._scaling(self.places.metric.embed(X) - self._layout.origin)
+
+    @property
+    def largest_radius(self) -> float:
+        """How far a place reaches from its location, in the same units."""
+        return self.places.farthest(lambda offsets: self._scaling(offsets)) or 0.0
+
+    def tiling(self, saved: tuple[Floats, Floats] | None = None) -> kernels.Tiling | None:
         """None if the places have too many axes, or are so few that tiles would save nothing."""
-        chart = chart_of(self.places, self._scaling.gains) if self.m >= _TILED_FROM else None
-        return chart and kernels.Tiling(self._core, *chart)
+        chart = self.chart() if saved or self.m >= _TILED_FROM else None
+        return chart and kernels.Tiling(self._core, *chart, saved=saved)
 
     @property
     def slant(self) -> float:
@@ -103,13 +120,26 @@ class Covariance:
 
     def shared_tiling(self, most_near: int) -> kernels.Tiling | None:
         """Tiles that each have at most so many places' centres near them."""
-        if (chart := chart_of(self.places, self._scaling.gains)) is None:
+        if (chart := self.chart()) is None:
             return None
         layout = self._layout
-        centres = by_feature(self._scaling(self.places.positions - layout.origin))
+        centres = by_feature(self.scaled(self.places.locations))
         kind = layout.kernel_number, kernels.POINT, self.n_slopes, self.m
         points = kernels.Correlations(*kind, centres, layout.origin, self._scale, turn=self._turn)
         return kernels.Tiling(points, *chart, most_near)
+
+    def tiling_of(self, chart: Chart, rows: Floats) -> kernels.Tiling:
+        """The tiles that `Tiling.arrays` would give as these rows, without lists of near places."""
+        return kernels.Tiling(self._core, *chart, 1, (rows, np.empty(0)))
+
+    def about_a_cell(self, offsets: Floats) -> Floats:
+        """The correlations of a box with the points at these offsets from its centre."""
+        layout, out = self._layout, np.empty((len(offsets), kernels.PAD))
+        centre = np.zeros((len(self._scale), kernels.PAD))
+        kind = layout.kernel_number, kernels.BOX, self.n_slopes, 1
+        box = kernels.Correlations(*kind, centre, 0 * self._scale, self._scale, self._sides)
+        box.gram((kernels.POINT, np.ascontiguousarray(offsets), None, None), out)
+        return out[:, 0]
 
     def describe(self, targets: Support) -> "kernels.Targets":
         """As the compiled core reads them."""
@@ -136,7 +166,8 @@ class Covariance:
         described = self.describe(targets)
         n = len(described[1])
         means, norms = np.empty((len(alpha), n)), None if packed is None else np.empty(n)
-        self._predictor.predict(described, alpha, means, packed, norms)
+        core = self._for_boxes if targets.shape == kernels.BOX else self._predictor
+        core.predict(described, alpha, means, packed, norms)
         return means, norms
 
     def regress(
@@ -211,23 +242,13 @@ class Covariance:
         np.add(out, self.effect_of(points), out=out, where=label[:, None] == label)
         return out
 
-    def among_sums(self, points: Support, sums: Any) -> Floats:
-        """The correlations of the rows of a sparse matrix times the field at the points."""
-        columns, out = sums.tocsc(), np.zeros((sums.shape[0],) * 2)
-        for rows in _blocks(len(points), len(points)):
-            out += columns[:, rows] @ (sums @ self.among_points(points, rows).T).T
+    def among_sums(self, sums: Sums) -> Floats:
+        """Their correlations."""
+        points = sums.points
+        half = sums.add_up(lambda rows: self.among_points(points, rows), len(points)).T
+        out = sums.add_up(lambda rows: half[rows], sums.n)
         return (out + out.T) / 2
 
-    def cross_of_sums(self, points: Support, sums: Any, places: Indices) -> Floats:
-        """`cross` for such sums, or for the points themselves if there are none."""
-        if sums is None:
-            return self.cross(points, places)
-        columns, out = sums.tocsc(), np.zeros((sums.shape[0], len(places)))
-        for rows in _blocks(len(points), len(places)):
-            out += columns[:, rows] @ self.cross(points.pick(rows), places)
-        return out
-
-
-def _blocks(n: int, width: int) -> list[slice]:
-    step = max(_BLOCK_ENTRIES // width, 1)
-    return [slice(begin, begin + step) for begin in range(0, n, step)]
+    def cross_of_sums(self, sums: Sums, places: Indices) -> Floats:
+        """`cross` for sums."""
+        return sums.add_up(lambda rows: self.cross(sums.points.pick(rows), places), len(places))

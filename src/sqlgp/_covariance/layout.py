@@ -12,19 +12,30 @@ from sqlgp._support import Support, by_feature
 class Layout:
     """The arrays of sq_correlations in kernels.h that no hyperparameter changes."""
 
-    def __init__(self, kernel: Kernel, places: Support, n_slopes: int) -> None:
-        self.kernel, self.places, self.n_slopes = kernel, places, n_slopes
+    def __init__(
+        self, kernel: Kernel, places: Support, n_slopes: int, is_turned: bool, is_wide: bool = False
+    ) -> None:
+        self.kernel, self.places, self.n_slopes, self.is_turned = (
+            kernel,
+            places,
+            n_slopes,
+            is_turned,
+        )
         self.kernel_number = list(KERNELS).index(kernel.name)
         self.origin = places.origin
         self.rates = np.full(len(self.origin), kernel.rate)
         self.features = by_feature(places.features_of(places))
-        self.is_turned = n_slopes > len(self.origin)
-        self.table = places.plan_table(self.is_turned)
+        self.table = places.plan_table(is_turned, is_wide)
 
     @cached_property
     def rough(self) -> "Layout | None":
         places = self.places.rough()
-        return None if places is self.places else Layout(self.kernel, places, self.n_slopes)
+        if places is self.places:
+            return None
+        return Layout(self.kernel, places, self.n_slopes, self.is_turned)
+
+    def widened(self) -> "Layout":
+        return Layout(self.kernel, self.places, self.n_slopes, self.is_turned, True)
 
     @cached_property
     def grid_lines(self) -> tuple[Floats, Indices, Indices] | None:

@@ -1,6 +1,7 @@
 """A kernel on a support, with the hyperparameters that it declares."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from sqlgp._core import kernels
 from sqlgp._covariance.covariance import Covariance
 from sqlgp._covariance.kernels import Kernel
 from sqlgp._covariance.layout import Layout
-from sqlgp._parameters import Parameter, Prior, Scales, Values, log_normal, near_zero, off_zero
+from sqlgp._parameters import LogNormal, NearZero, OffZero, Parameter, Prior, Scales, Values
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.types import Floats
 from sqlgp._support import Axes, Neighbors, Support, median_spacing
@@ -21,7 +22,7 @@ _MOST_RATIO = 1e4  # between the lengths of turned axes
 
 
 def axes_of(values: Values) -> Axes:
-    return Axes(values["length_scale"], values.get("angle"))
+    return Axes(values.length_scale, values.angle)
 
 
 class CovarianceModel:
@@ -34,21 +35,36 @@ class CovarianceModel:
         self.m, self.dim = self.positions.shape
         self.n_scales = self.dim if anisotropic else 1
         self.is_rotated = is_rotated
-        self.layout = Layout(kernel, places, 3 if is_rotated else self.n_scales)
+        self.layout = Layout(kernel, places, 3 if is_rotated else self.n_scales, is_rotated)
 
     def at(self, values: Values, outlying: Floats | None = None) -> Covariance:
         """`outlying` is (m,) the variance that each place's effect has beyond the nugget."""
-        amplitude = values["amplitude"]
+        amplitude = values.amplitude
         extra = None if outlying is None else outlying / amplitude
-        return Covariance(self.layout, axes_of(values), values["nugget"] / amplitude, extra)
+        return Covariance(self.layout, axes_of(values), values.nugget / amplitude, extra)
+
+    def gradient(
+        self, values: Values, by_scale: float, by_nugget: float, by_lengths: Floats
+    ) -> dict[str, Any]:
+        """By its hyperparameters, from a solver's slopes.
+
+        `by_scale` is that by the logarithm of a factor on all of K_uu, and `by_nugget` that by the
+        nugget in units of the amplitude.
+        """
+        amplitude = values.amplitude
+        return {
+            "amplitude": (by_scale - values.nugget / amplitude * by_nugget) / amplitude,
+            "nugget": by_nugget / amplitude,
+            **axes_of(values).gradient(by_lengths),
+        }
 
     def priors(self, scale: float) -> dict[str, Prior]:
         """For a latent value whose typical variance is `scale`."""
         return {
-            "amplitude": off_zero(scale),
+            "amplitude": OffZero(scale),
             # Within two deviations lie 1% to 4 times the width: all that data can tell apart.
-            "length_scale": log_normal(self._width / 5, 1.5),
-            "nugget": near_zero(scale),
+            "length_scale": LogNormal(self._width / 5, 1.5),
+            "nugget": NearZero(scale),
         }
 
     def neighbors(self, axes: Axes) -> Neighbors:

@@ -211,12 +211,12 @@ def _within(
     crs: Crs | None,
     on_sphere: bool,
 ) -> tuple[AreaSet, Integers]:
-    """The area_set of some polygons, and the members that none of them holds."""
+    """The areas of some polygons, and the members that none of them holds."""
     outlines, every = outlines_of(geometries, labels, on_sphere), np.arange(len(labels))
     members = (members or _Members(np.empty((0, 2)), np.empty(0)))._replace(crs=crs)
     rows, area = np.empty((2, 0), dtype=np.int64)
     if n := len(members.points):
-        rows, area = Finder(outlines, every, on_sphere).every(members.points)
+        rows, area = Finder.of(outlines, every, on_sphere).every(members.points)
     outside = np.flatnonzero(np.bincount(rows, minlength=n) == 0)
     return _area_set(labels, members, rows, area, outlines), outside
 

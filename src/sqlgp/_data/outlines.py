@@ -1,15 +1,22 @@
 """Polygons as plain arrays, so that a model can be scored and drawn without shapely."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from sqlgp._core import shapes
 from sqlgp._data.pooling import Runs
+from sqlgp._runtime.saved import Arrays, Saved
 from sqlgp._runtime.types import Floats, Integers
 
 _POINTS = 233  # all over an area; the golden ratio spreads a Fibonacci number of them best
+
+
+_PARTS = (
+    *("frame", "side", "cell_starts", "listed", "boxes", "ranks"),
+    *("slab_gain", "first_slab", "slab_starts", "edges"),
+)
 
 
 class Outlines(NamedTuple):
@@ -80,9 +87,34 @@ def _by_bin(bins: Integers, n: int) -> tuple[Integers, Integers]:
 class Finder:
     """Finds the areas that hold points. A border belongs to the area above it or to its right."""
 
-    def __init__(self, outlines: Outlines, order: Integers, on_sphere: bool) -> None:
-        """`order` lists the areas, first those that win where areas overlap."""
+    def __init__(self, parts: tuple[Any, ...], order: Integers, on_sphere: bool) -> None:
+        """`parts` are the arguments of a `PolygonIndex`."""
+        self._parts, self._index = parts, shapes.PolygonIndex(*parts)
         self._order, self._on_sphere = np.append(order, -1), on_sphere
+
+    def arrays(self) -> Arrays:
+        return dict(zip(_PARTS, self._parts, strict=True)) | {"order": self._order[:-1]}
+
+    @classmethod
+    def restored(cls, saved: Saved, n_areas: int, on_sphere: bool) -> Self:
+        """From `arrays`. The index checks its own offsets."""
+
+        def offsets(name: str) -> Integers:
+            return saved.integers(name, 1 << 40, None)
+
+        grid = (
+            saved.floats("frame", 4),
+            int(saved.integers("side", 1 << 20)),
+            offsets("cell_starts"),
+        )
+        polygons = saved.floats("boxes", None, 4), saved.integers("ranks", n_areas, None)
+        slabs = saved.floats("slab_gain", None), offsets("first_slab"), offsets("slab_starts")
+        parts = *grid, offsets("listed"), *polygons, *slabs, saved.floats("edges", None, 4)
+        return cls(parts, saved.integers("order", n_areas, n_areas), on_sphere)
+
+    @classmethod
+    def of(cls, outlines: Outlines, order: Integers, on_sphere: bool) -> Self:
+        """`order` lists the areas, first those that win where areas overlap."""
         (edges, runs), boxes = outlines.edges(), outlines.boxes()
         parts, turns = np.arange(len(boxes)), np.zeros(len(boxes))
         if on_sphere:  # a copy of each part for each turn that brings some of it within 180 degrees
@@ -94,9 +126,8 @@ class Finder:
         parts, moves = parts[by_rank], turns[by_rank, None] * [1, 0, 1, 0]
         rows, runs = runs.items_of(parts)
         edges, boxes = edges[rows] + moves[runs.number], boxes[parts] + moves
-        self._index = shapes.PolygonIndex(
-            *_grid(boxes), boxes, ranks[by_rank], *_slabs(edges, runs, boxes)
-        )
+        index = *_grid(boxes), boxes, ranks[by_rank], *_slabs(edges, runs, boxes)
+        return cls(index, order, on_sphere)
 
     def _ranks(self, X: Floats, after: Integers | None = None) -> Integers:
         if self._on_sphere and ((X[:, 0] < -180) | (X[:, 0] >= 180)).any():

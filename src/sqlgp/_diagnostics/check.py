@@ -6,7 +6,7 @@ import numpy as np
 
 from sqlgp._api.estimator import SummaryGP
 from sqlgp._diagnostics.granularity import fitted_model
-from sqlgp._model import fitness_of
+from sqlgp._fitting import fitness_of
 from sqlgp._runtime.threads import limit_threads
 from sqlgp._runtime.types import Floats, Integers
 
@@ -69,8 +69,8 @@ def check(gp: SummaryGP) -> Check:
     """
     model, scorer = fitted_model(gp), gp._scorer()
     with limit_threads(scorer.n_threads), np.errstate(under="ignore"):
-        fitness, scores = fitness_of(model), scorer.residuals()[1]
-    of_row, has_data = model.groups.of_row, model.summary.count > 0
+        fitness, scores = fitness_of(model, gp._arguments), model.table.residuals()[1]
+    of_row, has_data = model.fit.grouping.of_row, model.fit.summary.count > 0
     residuals = np.full(len(of_row), np.nan)
     has_data = has_data & (of_row < len(scores))
     residuals[has_data] = scores[of_row[has_data]]

@@ -9,7 +9,7 @@ from sqlgp._api.estimator import SummaryGP
 from sqlgp._covariance import axes_of
 from sqlgp._data import checks
 from sqlgp._diagnostics.kernel_bounds import beta_bound
-from sqlgp._model import Model
+from sqlgp._model import Fit, Model
 from sqlgp._runtime.types import Floats
 from sqlgp._support import median_spacing, spatial_order
 
@@ -87,8 +87,8 @@ def granularity(gp: SummaryGP, *, radius: float | None = None, threshold: float 
     bound on beta          0.181 (a correlation's change, of at most 1)
     too small for plug-in  25.0% (fewer than 5 events)
     """
-    model = fitted_model(gp)
-    places, axes = model.groups.places, axes_of(model.values)
+    fit = fitted_model(gp).fit
+    places, axes = fit.places, axes_of(fit.values)
 
     def stretch(offsets: Floats) -> Floats:
         return axes.turned(offsets) / axes.lengths
@@ -99,11 +99,11 @@ def granularity(gp: SummaryGP, *, radius: float | None = None, threshold: float 
     estimated = alpha is None
     if alpha is None:
         alpha = _spacing(stretch(places.positions)) * math.sqrt(gp.n_features_in_) / 2
-    share, rule = _small(model, checks.real(threshold, "threshold"))
+    share, rule = _small(fit, checks.real(threshold, "threshold"))
     return Granularity(
         n_groups=len(places),
         relative_radius=alpha,
-        beta_bound=beta_bound(alpha, model.settings.kernel.name),
+        beta_bound=beta_bound(alpha, fit.form.kernel.name),
         estimated=estimated,
         small_share=share,
         small_rule=rule,
@@ -114,7 +114,8 @@ def fitted_model(gp: SummaryGP) -> Model:
     """What `gp` was fitted with, which its arguments no longer say after ``set_params``."""
     if not isinstance(gp, SummaryGP):
         raise ValueError(f"gp must be a fitted SummaryGP, not {type(gp).__name__}.")
-    return gp._scorer().model
+    gp._scorer()  # which refuses an unfitted one
+    return gp._model
 
 
 def _spacing(positions: Floats) -> float:
@@ -128,9 +129,9 @@ def _spacing(positions: Floats) -> float:
     return spacing
 
 
-def _small(model: Model, threshold: float) -> tuple[float, str]:
+def _small(fit: Fit, threshold: float) -> tuple[float, str]:
     """The share of the groups whose likelihood is far from normal, and the rule that says so."""
-    if (measure := model.family.effective_size(model.groups.data)) is None:
+    if (measure := fit.form.family.effective_size(fit.evidence.groups.data)) is None:
         return 0.0, "it is exact for Gaussian means"
     size, unit = measure
     # A rate times its exposure can fall just short of the whole number that it came from.

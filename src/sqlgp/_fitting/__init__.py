@@ -1,9 +1,6 @@
-"""Learning the hyperparameters, and with them any sites that depend on them.
+"""Learning the hyperparameters and the sites, and every decision that rests on them."""
 
-Only here do the named hyperparameters become one vector.
-"""
+from sqlgp._fitting.fit import conclude, fit
+from sqlgp._fitting.fitness import fitness_of
 
-from sqlgp._fitting.fit import fit, make_model
-from sqlgp._fitting.theta import flatten, from_theta, to_theta
-
-__all__ = ["fit", "flatten", "from_theta", "make_model", "to_theta"]
+__all__ = ["conclude", "fit", "fitness_of"]

@@ -61,10 +61,12 @@ def _rival_starts(
     for beyond, nugget_share in ((longer, 0.6), (shorter, 0.05)):
         if not beyond:
             continue
-        values = {**space.values(found), "length_scale": space.values(beyond[0])["length_scale"]}
-        values["amplitude"] = min(values["amplitude"], spread)
+        values = space.values(found)._replace(length_scale=space.values(beyond[0]).length_scale)
+        values = values._replace(amplitude=min(values.amplitude, spread))
         if space.learns("amplitude") and space.learns("nugget"):
-            total = min(values["amplitude"] + values["nugget"], spread)
-            values["amplitude"], values["nugget"] = total * (1 - nugget_share), total * nugget_share
-        rivals.append(space.coordinates(values, is_start=True))
+            total = min(values.amplitude + values.nugget, spread)
+            values = values._replace(
+                amplitude=total * (1 - nugget_share), nugget=total * nugget_share
+            )
+        rivals.append(space.coordinates(values.by_name(), is_start=True))
     return rivals

@@ -8,12 +8,13 @@ from contextlib import suppress
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.optimize import minimize
 
 from sqlgp._fitting.space import SearchSpace
 from sqlgp._likelihoods import Sites
-from sqlgp._model import Objective, Problem
+from sqlgp._objective import Objective
 from sqlgp._parameters import Values
+from sqlgp._problem import Problem
+from sqlgp._runtime.lazy import imported
 from sqlgp._runtime.progress import Advance
 from sqlgp._runtime.types import Floats
 from sqlgp._solvers import Solver
@@ -47,12 +48,12 @@ def loss_of(problem: Problem, space: SearchSpace, solver: Solver, advance: Advan
             inside = np.minimum(np.maximum(x, space.low - 20), space.high + 20)
             values = space.values(inside)
             objective = problem.objective(solver, sites, values, with_gradient)
-            term, term_slope = problem.likelihood.dispersion_term(sites, values["dispersion"])
+            term, term_slope = problem.likelihood.dispersion_term(sites, values.dispersion)
             penalty, slope = space.penalty(x)
             advance(1)
-            if with_gradient:
-                objective.gradient["dispersion"] += term_slope / values["dispersion"]
-                slope = slope - space.slope(inside, objective.gradient)
+            if (gradient := objective.gradient) is not None:
+                by_dispersion = gradient.dispersion + term_slope / values.dispersion
+                slope = slope - space.slope(inside, gradient._replace(dispersion=by_dispersion))
             return Point(x, penalty - objective.value - term, slope, values, objective)
 
         return loss
@@ -124,6 +125,7 @@ def descend(
     options = {"gtol": scale * tolerance, "ftol": 0, "maxfun": _MAX_EVALUATIONS, "maxls": 12}
     bounds = list(zip(*whitening.bounds(start), strict=True))
     with suppress(StopIteration):
+        minimize = imported("scipy.optimize").minimize
         minimize(whitened, 0 * start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     best = seen[-1] if steepness(seen[-1]) <= tolerance else min(seen, key=lambda p: p.loss)
     return best, steepness(best)

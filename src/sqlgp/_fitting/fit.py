@@ -1,23 +1,22 @@
-"""From a problem to a model, with a warning for whatever the user should know."""
+"""From a table to a model, with a warning for whatever the user should know."""
 
 import numpy as np
 
+from sqlgp._covariance import axes_of
+from sqlgp._data.summary import Summary
 from sqlgp._fitting import stretch
+from sqlgp._fitting.calibration import calibrate
+from sqlgp._fitting.fitness import fitness_of
 from sqlgp._fitting.members import doubts_about_members, optimize_with_members
-from sqlgp._fitting.noise import local_noise
-from sqlgp._likelihoods import Sites
-from sqlgp._model import (
-    Calibration,
-    Model,
-    Problem,
-    doubts_about,
-    fitness_of,
-    matching_mean,
-    propagate,
-)
+from sqlgp._fitting.noise import fit_local_noise
+from sqlgp._likelihoods import Sites, events_are_whole
+from sqlgp._model import Conditioned, Fit, Model
+from sqlgp._objective import propagate
 from sqlgp._parameters import Values
-from sqlgp._runtime.loops import any_ran_out
-from sqlgp._runtime.progress import Advance
+from sqlgp._predictor import Calibration, Rules, matching_mean
+from sqlgp._problem import Problem, doubts_about
+from sqlgp._runtime.loops import any_ran_out, watching_loops
+from sqlgp._runtime.progress import Advance, progress
 from sqlgp._runtime.warnings import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -25,22 +24,35 @@ from sqlgp._runtime.warnings import (
     SqlgpWarning,
     warn,
 )
-from sqlgp._solvers import Solver
+from sqlgp._settings import Settings
 
 _MOST_ELONGATED = 100
 
 
-def make_model(
+def conclude(
     problem: Problem,
     sites: Sites,
     values: Values,
     converged: bool,
-    calibration: Calibration | None,
+    calibration: Calibration,
     slope_error: float,
-    solver: Solver | None = None,
-) -> Model:
-    noise = local_noise(problem, values["dispersion"])
-    return Model(problem, sites, values, converged, noise, calibration, slope_error, solver)
+) -> Fit:
+    """Make the last decisions, which are of how answers follow from the posterior."""
+    groups, within = problem.groups, problem.likelihood.within
+    noise = fit_local_noise(problem, values.dispersion)
+    seen = (column[groups.seen] for column in groups.data[:2])
+    is_linear_in_cells = problem.support.is_extended and problem.form.family.is_linear
+    rules = Rules(
+        calibration,
+        problem.settings.prior_mean,
+        slope_error,
+        # Published rates may hide that their events are whole.
+        is_discrete=bool(values.dispersion == 1 or events_are_whole(*seen)),
+        scales_cells=is_linear_in_cells and problem.held.amplitude is None,
+        least_dispersion=within.least if within else 0.0,
+        covariate_ranges=groups.covariate_ranges,
+    )
+    return Fit.of(problem.summary, problem.decided(), sites, values, converged, rules, noise)
 
 
 def _level_of_cells(problem: Problem, values: Values) -> float | None:
@@ -48,15 +60,22 @@ def _level_of_cells(problem: Problem, values: Values) -> float | None:
 
     The prior mean is that of f at a point, and a cell's latent value is the link of its mean g(f).
     """
-    family, level = problem.settings.family, problem.settings.prior_mean
+    family, level = problem.form.family, problem.settings.prior_mean
     if level is None or family.is_linear or not problem.support.is_extended:
         return None
-    total = values["amplitude"] + values["nugget"]
+    total = values.amplitude + values.nugget
     inner = problem.inner_variance(values)
     return matching_mean(family, level, total * family.stretch(inner), total - inner)
 
 
-def fit(problem: Problem, advance: Advance) -> Model:
+def fit(summary: Summary, settings: Settings, values_name: str, verbose: bool) -> Model:
+    with watching_loops():
+        problem = Problem(summary, settings, values_name)
+        with progress(verbose, "fit", "evaluations") as advance:
+            return _fit(problem, advance)
+
+
+def _fit(problem: Problem, advance: Advance) -> Model:
     """`advance` is told of each evaluation of the objective."""
     if n_moved := problem.likelihood.n_moved:
         warn(
@@ -76,27 +95,30 @@ def fit(problem: Problem, advance: Advance) -> Model:
     with np.errstate(under="ignore"):
         problem, (sites, values, converged, solver) = optimize_with_members(problem, advance)
         if (level := _level_of_cells(problem, values)) is not None:
-            problem = problem.with_mean(problem.mean._replace(level=level))
+            problem = problem.with_mean(problem.mean.at_level(level))
             sites, settled = propagate(problem, solver, sites, values, 1e-6, 200)
             converged &= settled
         error = stretch.slope_error(problem, sites, values)
-        model = make_model(problem, sites, values, converged, None, error, solver)
+        solver = solver.for_axes(axes_of(values))
+        given = Conditioned.by(solver, problem.decided(), sites, values)
+        del solver  # with its work space
+        calibration = calibrate(problem, given)
+        converged = bool(converged and given.latent.converged and not any_ran_out())
+        model = Model(conclude(problem, sites, values, converged, calibration, error), given)
         doubts = doubts_about_members(problem)
-        if problem.settings.refined and not problem.settings.holds_variances:
-            doubts += fitness_of(model, roughly=True).faults
+        if problem.method.distrusts_table and not problem.held.states_the_field:
+            doubts += fitness_of(model, problem.settings.arguments, roughly=True).faults
     for doubt in doubts:
         warn(doubt, SqlgpWarning)
-    if any_ran_out():
-        converged = model.converged = False
     if not converged:
         warn(
             "The fit stopped before it converged; the best values found are kept. Try holding "
             "a hyperparameter fixed, or a rougher kernel.",
             ConvergenceWarning,
         )
-    if model.jitter:
+    if jitter := given.latent.jitter:
         warn(
-            f"The covariance is singular to rounding, so a jitter of {model.jitter:.3g} was added "
+            f"The covariance is singular to rounding, so a jitter of {jitter:.3g} was added "
             "to its diagonal. Let the nugget be learned, or pool groups that coincide.",
             JitterWarning,
         )

@@ -49,7 +49,7 @@ def solve_jointly(
     Nothing here guarantees descent. On failure, the best x and its sites are what is left.
     """
     (x, sites), history, measured_at = start, deque[_Step](maxlen=_MEMORY), None
-    anchor = space.values(x)["dispersion"]  # so that the sites of all steps can be mixed
+    anchor = space.values(x).dispersion  # so that the sites of all steps can be mixed
     sites = sites.at(anchor)
     best_error, best, stale = np.inf, start, 0
     radius, last_move = 1.0, np.zeros(len(x))
@@ -58,7 +58,7 @@ def solve_jointly(
             whitening, measured_at = Whitening(space, measure_curvature(pilot(sites), x)), x
             history.clear()
         point, before = view.loss(sites)(x, True), sites
-        sweep = likelihood.sweep(sites, view.cavities(point), point.values["dispersion"])
+        sweep = likelihood.sweep(sites, view.cavities(point), point.values.dispersion)
         sites, z = sweep.take().at(anchor), whitening.newton_step(point)
         error = max(np.abs(z).max() / tolerances[0], sweep.error / tolerances[1])
         if error <= 1:

@@ -8,7 +8,10 @@ import numpy as np
 
 from sqlgp._data.area_set import plain
 from sqlgp._fitting.strategy import Optimum, optimize
-from sqlgp._model import Damping, Latent, Problem, Tangent
+from sqlgp._mean import Tangent
+from sqlgp._model import Conditioned
+from sqlgp._objective import Damping
+from sqlgp._problem import Problem
 from sqlgp._runtime.progress import Advance
 from sqlgp._runtime.types import Floats
 from sqlgp._support import AreaPlaces, Points
@@ -21,7 +24,7 @@ _MOST_STEPS, _MOST_FITS = 100, 4
 def tangent_at(problem: Problem, slopes: Floats, centre: Floats, field: Floats) -> Tangent:
     """`field` is each area's latent value at the covariates `centre`."""
     assert isinstance(problem.support, AreaPlaces)
-    area_set, family = problem.support.geometry.area_set, problem.settings.family
+    area_set, family = problem.support.geometry.area_set, problem.form.family
     assert area_set.covariates is not None
     runs, weights, x = area_set.runs, area_set.weights, np.nan_to_num(area_set.covariates - centre)
     f = np.clip(runs.spread(field) + x @ slopes, -300, 300)
@@ -38,11 +41,12 @@ def _settle(problem: Problem, optimum: Optimum) -> tuple[Problem, Optimum, float
     places, damping, share, last, total = problem.support, Damping(), 1.0, np.inf, 0.0
     assert isinstance(places, AreaPlaces)
     for _ in range(_MOST_STEPS):
-        latent, old = Latent(problem, sites, values, solver), problem.mean.tangent
+        given = Conditioned.by(solver, problem, sites, values)
+        latent, old = given.latent, problem.mean.tangent
         assert old is not None
         field = np.zeros(len(places.geometry))
         others = np.setdiff1d(np.arange(len(field)), places.index)
-        field[places.index] = latent.fitted.mean
+        field[places.index] = given.fitted.mean
         if len(others):
             field[others] = latent.field(
                 Points(places.metric, places.geometry.locations[others])
@@ -52,10 +56,10 @@ def _settle(problem: Problem, optimum: Optimum) -> tuple[Problem, Optimum, float
         turned = np.nan_to_num(new.covariates - old.covariates)
         moved = np.abs(turned @ slopes.mean + new.offsets - old.offsets)
         moved += np.abs(turned) @ np.sqrt(slopes.variance) / 10
-        deviations = np.sqrt(latent.cavities().variance[problem.groups.by_place.starts])
+        deviations = np.sqrt(given.cavities().variance[problem.groups.by_place.starts])
         change = float(np.max(moved[places.index] / deviations))
         if problem.likelihood.is_iterative:
-            sweep = problem.likelihood.sweep(sites, latent.cavities(), values["dispersion"])
+            sweep = problem.likelihood.sweep(sites, given.cavities(), values.dispersion)
             sites, error = damping.take(sweep), sweep.error
         share, last, total = (
             share / 2 if change > last else min(1.2 * share, 1),
@@ -94,7 +98,7 @@ def doubts_about_members(problem: Problem) -> list[str]:
 
 def optimize_with_members(problem: Problem, advance: Advance) -> tuple[Problem, Optimum]:
     """As `optimize`, with the problem that has the final tangent."""
-    if problem.mean.tangent is None or problem.settings.family.is_linear:
+    if problem.mean.tangent is None or problem.form.family.is_linear:
         return problem, optimize(problem, advance)
     for _ in range(_MOST_FITS):
         problem, optimum, moved = _settle(problem, optimize(problem, advance))

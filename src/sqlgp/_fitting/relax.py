@@ -7,8 +7,9 @@ import numpy as np
 
 from sqlgp._covariance import axes_of
 from sqlgp._likelihoods import Normal, Sites
-from sqlgp._model import Damping, Objective, Problem
+from sqlgp._objective import Damping, Objective
 from sqlgp._parameters import Values
+from sqlgp._problem import Problem
 from sqlgp._solvers import Neighborhoods, Solver
 
 _MOST_SWEEPS = 6
@@ -36,13 +37,13 @@ class Relaxation:
 
         `objective` is the pilot's at these values, if the caller has it.
         """
-        problem, change, sites = self._problem, 0.0, sites.at(values["dispersion"])
+        problem, change, sites = self._problem, 0.0, sites.at(values.dispersion)
         if objective is None or objective.sites.s is not sites.s:
             objective = problem.objective(pilot, sites, values, False)
         left = self._near.left_out(objective.system, objective.evaluation.trend)
         for _ in range(_MOST_SWEEPS):
             cavity = problem.design.cavities(values, sites, left)
-            sweep = problem.likelihood.sweep(sites, cavity, values["dispersion"])
+            sweep = problem.likelihood.sweep(sites, cavity, values.dispersion)
             sites, change = self._damping.take(sweep), max(change, sweep.error)
             # With weak sites, the slope by the nugget is a small difference of two large sums, and
             # one of them follows the level. So that must settle before the slope means anything.

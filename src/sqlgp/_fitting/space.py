@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sqlgp._fitting.theta import flatten, unflatten
-from sqlgp._fitting.turning import searched_gradient, searched_values, turned_values
-from sqlgp._parameters import Parameter, Values
+from sqlgp._fitting.turning import Named, searched_gradient, searched_values, turned_values
+from sqlgp._parameters import Parameter, Values, flatten, unflatten
 from sqlgp._runtime.types import Flags, Floats
 
 # A learned nugget is at least this share of the amplitude. That is 500 times the least pivot that
@@ -36,7 +35,7 @@ class SearchSpace:
     has_priors = True
 
     def __init__(
-        self, parameters: Sequence[Parameter], held: Values, m: int, least_nugget: bool
+        self, parameters: Sequence[Parameter], held: Named, m: int, least_nugget: bool
     ) -> None:
         """With `least_nugget`, a nugget that is not held stays at its least."""
         self.m, self._floor = m, 0.0 if "nugget" in held else _LEAST_NUGGET
@@ -87,9 +86,9 @@ class SearchSpace:
             values = turned_values(values)
         if "angle" in values:  # twice, since a tiny negative angle first rounds to pi itself
             values["angle"] = values["angle"] % math.pi % math.pi
-        return values
+        return Values(**values)
 
-    def coordinates(self, values: Values, is_start: bool = False) -> Floats:
+    def coordinates(self, values: Named, is_start: bool = False) -> Floats:
         """The x within the bounds that is nearest to these values."""
         if self.learns("skew") and "skew" not in values:
             values = searched_values(values)
@@ -98,11 +97,12 @@ class SearchSpace:
 
     def slope(self, x: Floats, gradient: Values) -> Floats:
         """A gradient by the hyperparameters, as one by x."""
+        named = gradient.by_name()
         if self.learns("skew"):
-            gradient = searched_gradient(self.values(x), gradient)
-        learned = {name: gradient[name] for name in self._free}
+            named = searched_gradient(self.values(x).by_name(), named)
+        learned = {name: named[name] for name in self._free}
         if "amplitude" in learned:
-            learned["amplitude"] += self._floor * gradient["nugget"]
+            learned["amplitude"] += self._floor * gradient.nugget
         return self._by_entries(x, learned)
 
     def _by_entries(self, x: Floats, gradient: dict[str, Any]) -> Floats:
@@ -152,7 +152,7 @@ class SharedNoiseSpace(SearchSpace):
     nugget's for the ratio of the two.
     """
 
-    def __init__(self, parameters: Sequence[Parameter], held: Values, v: Floats) -> None:
+    def __init__(self, parameters: Sequence[Parameter], held: Named, v: Floats) -> None:
         """`v` is the variance of each site at unit dispersion."""
         self._typical = float(np.median(v))
         # The ratio shows only in how the nugget's share of their sum differs between groups.
@@ -172,7 +172,7 @@ class SharedNoiseSpace(SearchSpace):
         dispersion = learned["dispersion"] / (1 + ratio)
         return learned | {"nugget": ratio * dispersion * self._typical, "dispersion": dispersion}
 
-    def coordinates(self, values: Values, is_start: bool = False) -> Floats:
+    def coordinates(self, values: Named, is_start: bool = False) -> Floats:
         ratio = values["nugget"] / (values["dispersion"] * self._typical)
         ratio = min(ratio, self._most_ratio) if is_start else ratio
         total = values["dispersion"] * (1 + ratio)

@@ -7,18 +7,18 @@ import numpy as np
 
 from sqlgp._fitting.space import SearchSpace, SharedNoiseSpace
 from sqlgp._likelihoods import Sites
-from sqlgp._model import Problem
 from sqlgp._parameters import Scales
+from sqlgp._problem import Problem
 from sqlgp._runtime.types import Floats
 
 
 def measure_scales(problem: Problem, sites: Sites) -> Scales:
     """The sizes of a table, from its sites."""
     sites = problem.by_place(sites)
-    level, dispersion = problem.mean.level, problem.likelihood.known_dispersion
+    level, dispersion = problem.mean.level.mean, problem.likelihood.known_dispersion
     squares, noise = (sites.s - level) ** 2, (dispersion or 0) * sites.v
     least_noise = float(np.quantile(noise, 0.1))
-    if natural := problem.settings.refined and problem.settings.family.natural_variance(level):
+    if natural := problem.method.has_priors and problem.form.family.natural_variance(level):
         # Moments, in which a site weighs by its precision and the prior as two exact ones.
         total = natural + noise + (0 if sites.outlying is None else sites.outlying)
         weights = (natural / total) ** 2
@@ -28,7 +28,7 @@ def measure_scales(problem: Problem, sites: Sites) -> Scales:
         ordinary = sites.outlying == 0
         if ordinary.any():
             s, noise = sites.s[ordinary], noise[ordinary]
-            squares = (s - (s.mean() if problem.mean.variance else level)) ** 2
+            squares = (s - (s.mean() if problem.mean.level.variance else level)) ** 2
     # Equal values leave only the noise to go by, and then only the size of the level.
     spread = float(squares.mean()) or float(np.median(noise)) or (level**2 or 1) * 1e-6
     signal = spread
@@ -39,14 +39,14 @@ def measure_scales(problem: Problem, sites: Sites) -> Scales:
         overall = float(np.average(squares, weights=weights))
         # A tenth is kept even if noise could explain it all, since from 0 there is no slope.
         signal = float(max(overall - np.average(noise, weights=weights), 0.1 * overall)) or spread
-        if problem.settings.refined and dispersion:
+        if problem.method.has_priors and dispersion:
             spread = max(overall, len(noise) / float(np.sum(1 / noise)))
     return Scales(spread, signal, least_noise)
 
 
 def search_space(problem: Problem, scales: Scales) -> tuple[SearchSpace, list[Floats]]:
     """The space, and one start in it for each that any learned hyperparameter offers."""
-    likelihood, held = problem.likelihood, dict(problem.settings.held)
+    likelihood, held = problem.likelihood, problem.held.by_name()
     if likelihood.dispersion is not None:
         held["dispersion"] = likelihood.dispersion
     # Equal counts and no variances cannot tell a nugget from noise. The published method has no
@@ -54,7 +54,7 @@ def search_space(problem: Problem, scales: Scales) -> tuple[SearchSpace, list[Fl
     like_noise = likelihood.known_dispersion is None and not np.ptp(likelihood.plug_in.v)
     like_noise &= not problem.design.n_extra
     parameters = problem.parameters(scales)
-    if not problem.settings.refined:
+    if not problem.method.has_priors:
         space = SearchSpace(parameters, held, problem.m, like_noise)
         space.has_priors = False
     elif held.keys() & {"nugget", "dispersion"} or likelihood.dispersion_dof > problem.m / 10:

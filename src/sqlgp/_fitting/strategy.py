@@ -26,9 +26,10 @@ from sqlgp._fitting.relax import Relaxation
 from sqlgp._fitting.space import SearchSpace
 from sqlgp._fitting.starts import measure_scales, search_space
 from sqlgp._likelihoods import Sites
-from sqlgp._model import Damping, Problem, propagate
+from sqlgp._objective import Damping, propagate
 from sqlgp._parameters import Values
-from sqlgp._runtime.blas import blas_threads
+from sqlgp._problem import Problem
+from sqlgp._runtime.blas import blas_threads, load_blas
 from sqlgp._runtime.progress import Advance
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._solvers import Solver
@@ -62,6 +63,7 @@ def optimize(problem: Problem, advance: Advance, roughly: bool = False) -> Optim
         sites, converged = propagate(problem, fit.solver, fit.sites, values, 1e-6, _MAX_ROUNDS)
         return Optimum(sites, values, converged, fit.solver)
     # L-BFGS-B's tiny solves would wake BLAS's threads, which then spin in the pilot's way.
+    load_blas()
     with blas_threads(1):
         basins = fit.search()
     with blas_threads(fit.solver.blas_threads):
@@ -72,13 +74,13 @@ def optimize(problem: Problem, advance: Advance, roughly: bool = False) -> Optim
         return fit.optimum(True)
 
     learns_field = any(map(fit.space.learns, ("amplitude", "length_scale", "angle")))
-    if problem.settings.refined and learns_field:
+    if problem.method.has_priors and learns_field:
         block = find_blocks(problem, fit.sites, fit.space.values(fit.x))
         if block is not None:
             optimum = _from_blocks(problem, block, fit.optimum(False), advance)
             if not fit.solver.is_exact:
                 return optimum
-            fit.x = fit.space.coordinates(optimum.values)
+            fit.x = fit.space.coordinates(optimum.values.by_name())
     return fit.optimum(fit.polish())
 
 
@@ -99,7 +101,7 @@ class _Fit:
 
     def optimum(self, converged: bool) -> Optimum:
         values = self.space.values(self.x)
-        return Optimum(self.sites.at(values["dispersion"]), values, converged, self.solver)
+        return Optimum(self.sites.at(values.dispersion), values, converged, self.solver)
 
     def _loss(self, solver: Solver) -> LossGiven:
         return loss_of(self.problem, self.space, solver, self._advance)
@@ -123,7 +125,7 @@ class _Fit:
             # Matched sites let the dispersion move only a little, so it first learns from others.
             self._rough = Whitening(self.space, self.space.rough_curvature)
             values = self._descend(self.x, 10 * ROUGH_SLOPE).values
-            held = {"dispersion": values["dispersion"]}
+            held = {"dispersion": values.dispersion}
         if problem.likelihood.is_iterative:
             self._relaxation = Relaxation(problem, values)
             for _ in range(_FIRST_STEPS):
@@ -132,7 +134,7 @@ class _Fit:
                     break
             self._make_space()
         if held:
-            starts = ({**self.space.values(x), **held} for x in self._starts)
+            starts = (self.space.values(x).by_name() | held for x in self._starts)
             self._starts = [self.space.coordinates(start) for start in starts]
         self._rough = Whitening(self.space, self.space.rough_curvature)
         basins = find_basins(self._held(), self._rough, self._starts, self._scales.spread)
@@ -207,7 +209,7 @@ def _from_blocks(problem: Problem, block: Integers, start: Optimum, advance: Adv
         solver.is_exact or not problem.likelihood.is_iterative :
     ]:
         _, field, converged, _ = optimize(block_problem(problem, block, sites, values), advance)
-        values = {**field, "nugget": values["nugget"], "dispersion": values["dispersion"]}
+        values = field._replace(nugget=values.nugget, dispersion=values.dispersion)
         solver = solver.for_axes(axes_of(values))
         if not solver.is_exact:
             sites, settled = propagate(problem, solver, sites, values, tolerance, _MAX_ROUNDS)
@@ -235,7 +237,7 @@ def _alternate(
         x, held_back = point.x, bool(too_far and too_far(point))
         if likelihood.is_iterative:
             cavity = problem.cavities_of(point.values, point.objective)
-            sweep = likelihood.sweep(sites, cavity, point.values["dispersion"])
+            sweep = likelihood.sweep(sites, cavity, point.values.dispersion)
             sites, change = damping.take(sweep), sweep.error
         if held_back:
             continue

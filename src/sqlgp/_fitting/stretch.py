@@ -11,19 +11,22 @@ import numpy as np
 from sqlgp._fitting.descent import loss_of, measure_curvature
 from sqlgp._fitting.starts import measure_scales, search_space
 from sqlgp._likelihoods import Sites
-from sqlgp._model import Problem
 from sqlgp._parameters import Values
+from sqlgp._problem import Problem
 from sqlgp._runtime.progress import silent
 
 
 def slope_error(problem: Problem, sites: Sites, values: Values) -> float:
     """The standard deviation of that factor's logarithm, or 0 if there is none to speak of."""
-    stretch = problem.settings.family.stretch
-    is_stretched = problem.settings.refined and problem.support.is_extended and stretch(1.0) != 1
-    if not is_stretched or problem.mean.slopes is None or "amplitude" in problem.settings.held:
+    stretch = problem.form.family.stretch
+    is_stretched = problem.support.is_extended and stretch(1.0) != 1
+    if not is_stretched or problem.mean.slopes is None or problem.held.amplitude is not None:
         return 0.0
     space = search_space(problem, measure_scales(problem, sites))[0]
-    x, loss = space.coordinates(values), loss_of(problem, space, problem.pilot(values), silent)
+    x, loss = (
+        space.coordinates(values.by_name()),
+        loss_of(problem, space, problem.pilot(values), silent),
+    )
 
     inner = problem.inner_variance(values)
     moved = [problem.inner_variance(space.values(x + step)) for step in np.eye(len(x)) / 100]

@@ -5,16 +5,17 @@ An angle means nothing there. So the search has one "length_scale", the geometri
 """
 
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from sqlgp._parameters import Values
+Named: TypeAlias = Mapping[str, Any]
 
 _LEAST_SKEW = 1e-7  # keeps the angle's slope from vanishing altogether
 
 
-def turned_values(searched: Values) -> dict[str, Any]:
+def turned_values(searched: Named) -> dict[str, Any]:
     """The longer and the shorter length and the angle, in place of what is searched."""
     values = dict(searched)
     x, y = values.pop("skew")
@@ -23,14 +24,14 @@ def turned_values(searched: Values) -> dict[str, Any]:
     return values | {"angle": math.atan2(y, x) / 2}
 
 
-def searched_values(values: Values) -> dict[str, Any]:
+def searched_values(values: Named) -> dict[str, Any]:
     """The inverse of `turned_values`."""
     longer, shorter = values["length_scale"]
     skew = math.log(longer / shorter) / 2 * _direction(values)
     return {**values, "length_scale": np.sqrt([longer]) * math.sqrt(shorter), "skew": skew}
 
 
-def searched_gradient(values: Values, gradient: Values) -> dict[str, Any]:
+def searched_gradient(values: Named, gradient: Named) -> dict[str, Any]:
     """A gradient by the turned values, as one by those that are searched."""
     searched, (cos, sin) = searched_values(values), _direction(values)
     by_longer, by_shorter = gradient["length_scale"] * values["length_scale"]
@@ -42,5 +43,5 @@ def searched_gradient(values: Values, gradient: Values) -> dict[str, Any]:
     }
 
 
-def _direction(values: Values) -> Any:
+def _direction(values: Named) -> Any:
     return np.array([math.cos(2 * values["angle"]), math.sin(2 * values["angle"])])

@@ -100,6 +100,10 @@ class BaseFamily:
         """(2, n) the thresholds between which a statistic is within bounds; infinite if open."""
         return np.array([low, high])
 
+    def doubts(self, values: Floats, count: Floats, highs: Floats) -> list[str]:
+        """Warnings for a table that seems to hold something else, by its known rows and bounds."""
+        return []
+
     def off_boundary(self, values: Floats, count: Floats) -> Floats:
         """The values, with those that have no finite link moved by half an event."""
         return values

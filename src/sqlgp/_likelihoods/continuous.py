@@ -1,8 +1,8 @@
 """Families of measurements: Gaussian, gamma and Laplace."""
 
 import numpy as np
-from scipy import special
 
+from sqlgp._core import distributions
 from sqlgp._data.checks import require
 from sqlgp._data.pooling import Pooled, Runs
 from sqlgp._likelihoods.base import (
@@ -14,6 +14,7 @@ from sqlgp._likelihoods.base import (
     Tails,
 )
 from sqlgp._likelihoods.log_link import LogLink
+from sqlgp._runtime.lazy import special
 from sqlgp._runtime.types import Flags, Floats
 
 
@@ -105,11 +106,11 @@ class Gamma(LogLink, _Unbounded, ExactFamily):
 
     def cdf(self, c: Floats, f: Floats, n: Floats, dispersion: Floats) -> Floats:
         shape = n / dispersion
-        return special.gammainc(shape, shape * np.exp(np.minimum(c - f, 600)))
+        return distributions.gamma_cdf(shape, shape * np.exp(np.minimum(c - f, 600)))
 
     def survival(self, c: Floats, f: Floats, n: Floats, dispersion: Floats) -> Floats:
         shape = n / dispersion
-        return special.gammaincc(shape, shape * np.exp(np.minimum(c - f, 600)))
+        return distributions.gamma_survival(shape, shape * np.exp(np.minimum(c - f, 600)))
 
     def width(self, c: Floats, n: Floats, dispersion: Floats) -> Floats:
         return np.maximum(np.sqrt(dispersion / n), dispersion / n)
@@ -144,7 +145,7 @@ class Laplace(_Unbounded):
     def cdf(self, c: Floats, f: Floats, n: Floats, dispersion: Floats) -> Floats:
         z = (c - f) / np.sqrt(dispersion)
         one_below = 0.5 - np.sign(z) * np.expm1(-np.abs(z)) / 2
-        return special.betainc((n + 1) / 2, (n + 1) / 2, one_below)
+        return distributions.beta_cdf((n + 1) / 2, (n + 1) / 2, one_below)
 
     def width(self, c: Floats, n: Floats, dispersion: Floats) -> Floats:
         return 1.2 * np.sqrt(dispersion / n)

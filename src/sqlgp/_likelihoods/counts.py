@@ -8,12 +8,13 @@ from abc import abstractmethod
 from typing import Any
 
 import numpy as np
-from scipy import special
 
+from sqlgp._core import distributions
 from sqlgp._data.checks import require
 from sqlgp._data.pooling import Pooled
 from sqlgp._likelihoods.base import ExactFamily, Faults, Reduced, Tails
 from sqlgp._likelihoods.log_link import LogLink
+from sqlgp._runtime.lazy import special
 from sqlgp._runtime.types import Flags, Floats
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
@@ -26,6 +27,29 @@ def _events(low: Floats, high: Floats, count: Floats, are_whole: bool) -> Floats
         return np.array([fewest, most])
     fewest = np.maximum(np.ceil(fewest * (1 - 1e-12) - 1e-5), fewest > 0)
     return np.array([fewest, np.floor(most * (1 + 1e-12) + 1e-5)])
+
+
+def _doubts_about_totals(values: Floats, count: Floats) -> list[str]:
+    """Rates are seldom all whole, and do not grow with their counts as numbers of events do."""
+    if len(values) < 20 or (values % 1).any() or not np.ptp(values) * np.ptp(np.log(count)):
+        return []
+    if np.corrcoef(np.log1p(values), np.log(count))[0, 1] < 0.5:
+        return []
+    return [
+        "The values are all whole and grow with count. If they are numbers of events, divide them "
+        "by count."
+    ]
+
+
+def _doubts_about_bounds(known: Floats, highs: Floats) -> list[str]:
+    """Rates bounded by one whole number, far above all that are known, were meant as events."""
+    high = np.unique(highs)
+    if not known.any() or len(high) != 1 or not high[0].is_integer() or high[0] <= 2 * known.max():
+        return []
+    return [
+        f"The bounds reach {high[0]:g}, but no known rate exceeds {known.max():.3g}. If they are "
+        "numbers of events, divide them by count."
+    ]
 
 
 class CountFamily(ExactFamily):
@@ -85,6 +109,9 @@ class Poisson(LogLink, CountFamily):
         rule = "family='poisson' needs rates (events / exposure), which cannot be negative."
         require(unused | (values >= 0), values, name, rule)
 
+    def doubts(self, values: Floats, count: Floats, highs: Floats) -> list[str]:
+        return _doubts_about_totals(values, count) + _doubts_about_bounds(values, highs)
+
     def off_boundary(self, values: Floats, count: Floats) -> Floats:
         return np.where(values > 0, values, 0.5 / count)
 
@@ -105,7 +132,7 @@ class Poisson(LogLink, CountFamily):
         return np.log(shape / size)
 
     def survival(self, c: Floats, f: Floats, n: Floats, dispersion: Floats) -> Floats:
-        return special.gammainc(n / dispersion * np.exp(c), n / dispersion * np.exp(f))
+        return distributions.gamma_cdf(n / dispersion * np.exp(c), n / dispersion * np.exp(f))
 
     def log_likelihood(self, f: Floats, y: Floats) -> Floats:
         return y * f - np.exp(np.minimum(f, 300))
@@ -126,7 +153,7 @@ class Poisson(LogLink, CountFamily):
         return self
 
     def cdf(self, c: Floats, f: Floats, n: Floats, dispersion: Floats) -> Floats:
-        return special.gammaincc(n / dispersion * np.exp(c), n / dispersion * np.exp(f))
+        return distributions.gamma_survival(n / dispersion * np.exp(c), n / dispersion * np.exp(f))
 
     def width(self, c: Floats, n: Floats, dispersion: Floats) -> Floats:
         inverse_shape = dispersion / n * np.exp(-c)
@@ -160,10 +187,10 @@ class Bernoulli(CountFamily):
     greatest = 1.0
 
     def link(self, y: Floats) -> Floats:
-        return special.ndtri(y)
+        return distributions.normal_quantile(y)
 
     def inverse_link(self, f: Floats) -> Floats:
-        return special.ndtr(f)
+        return distributions.normal_cdf(f)
 
     def steepness(self, f: Floats) -> Floats:
         return super().steepness(-np.abs(f))
@@ -209,7 +236,7 @@ class Bernoulli(CountFamily):
         return {"events": data.values > 0, "non-events": data.values < 1}
 
     def _to_threshold(self, shape: Floats, size: Floats) -> Floats:
-        return special.ndtri(shape / (size + 1))
+        return distributions.normal_quantile(shape / (size + 1))
 
     def survival(self, c: Floats, f: Floats, n: Floats, dispersion: Floats) -> Floats:
         return self.cdf(-c, -f, n, dispersion)
@@ -231,13 +258,13 @@ class Bernoulli(CountFamily):
         return 1 + inner
 
     def finite_link(self, y: Floats) -> Floats:
-        return special.ndtri(np.clip(y, 1e-300, 1 - 2e-16))
+        return distributions.normal_quantile(np.clip(y, 1e-300, 1 - 2e-16))
 
     def centre(self, eta: Floats, variance: Floats) -> Floats:
         return eta * np.sqrt(1 + variance)
 
     def mean(self, mu: Floats, variance: Floats) -> Floats:
-        return special.ndtr(mu / np.sqrt(1 + variance))
+        return distributions.normal_cdf(mu / np.sqrt(1 + variance))
 
     def std(self, mu: Floats, variance: Floats) -> Floats:
         # Sheppard's integral for the bivariate normal gives the variance without a subtraction.
@@ -269,10 +296,14 @@ class Bernoulli(CountFamily):
 
     def cdf(self, c: Floats, f: Floats, n: Floats, dispersion: Floats) -> Floats:
         total = n / dispersion + 1
-        return special.betainc(total * special.ndtr(-c), total * special.ndtr(c), special.ndtr(-f))
+        return distributions.beta_cdf(
+            total * distributions.normal_cdf(-c),
+            total * distributions.normal_cdf(c),
+            distributions.normal_cdf(-f),
+        )
 
     def width(self, c: Floats, n: Floats, dispersion: Floats) -> Floats:
-        return np.sqrt(self.variance(special.ndtr(-np.abs(c))) / (n / dispersion + 1))
+        return np.sqrt(self.variance(distributions.normal_cdf(-np.abs(c))) / (n / dispersion + 1))
 
     @property
     def axes(self) -> dict[int, tuple[float, float, float]]:
@@ -285,9 +316,9 @@ class Bernoulli(CountFamily):
         return np.sqrt(np.log1p(np.exp(np.minimum(f * f / 2, 600)) / size))
 
     def threshold_range(self, n: Floats, dispersion: Floats) -> tuple[Floats, Floats]:
-        low = special.ndtri(0.5 / (n / dispersion + 1))
+        low = distributions.normal_quantile(0.5 / (n / dispersion + 1))
         return low, -low
 
     def statistic(self, c: Floats, n: Floats, dispersion: Floats, discrete: bool) -> Floats:
-        shape = (n / dispersion + 1) * special.ndtr(c)
+        shape = (n / dispersion + 1) * distributions.normal_cdf(c)
         return np.minimum(self._from_shape(shape, n, dispersion, discrete), 1)

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from sqlgp._data.pooling import Pooled, Scatter
 from sqlgp._likelihoods.base import BaseFamily
+from sqlgp._runtime.lazy import special
 from sqlgp._runtime.loops import steps
 from sqlgp._runtime.types import Floats
 

@@ -7,15 +7,15 @@ fixed point, the gradient of the marginal likelihood by the kernel's parameters 
 import math
 
 import numpy as np
-from scipy import special
 
 from sqlgp._core import quadrature
 from sqlgp._data.pooling import Pooled, Runs
 from sqlgp._likelihoods.base import BaseFamily, ExactFamily
 from sqlgp._likelihoods.dispersion import Within
-from sqlgp._likelihoods.plug_in import Likelihood, Misfit, normal_misfit
+from sqlgp._likelihoods.plug_in import Likelihood, Misfit, Reading, normal_misfit
 from sqlgp._likelihoods.ranges import Bounds, Ranges, events_are_whole
 from sqlgp._likelihoods.sites import Cavities, Matched, Normal, Sites, Sweep, Tilted
+from sqlgp._runtime.lazy import special
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Flags, Floats
 
@@ -46,7 +46,7 @@ def tilted_moments(
 
 
 class Propagated(Likelihood):
-    """The exact likelihood of each group. With `learns_level`, it holds the level's prior too.
+    """The exact likelihood of each group.
 
     A bounded group has the probability of its range. The others keep their plug-in sites if the
     family has no exact likelihood.
@@ -58,13 +58,11 @@ class Propagated(Likelihood):
         self,
         family: BaseFamily,
         data: Pooled,
-        dispersion: float | None,
+        reading: Reading,
         within: Within | None,
-        log_counts: float | None,
-        learns_level: bool,
-        bounds: Bounds | None = None,
+        bounds: Bounds | None,
     ) -> None:
-        super().__init__(family, data, dispersion, within, log_counts)
+        super().__init__(family, data, reading, within)
         self.n_moved, self._exact = 0, family if isinstance(family, ExactFamily) else None
         self._has_linear_tail = bool(self._exact and not self._exact.has_boundary)
         self._is_bounded = np.zeros(len(data.values), dtype=bool)
@@ -78,8 +76,8 @@ class Propagated(Likelihood):
             self._is_rigid[bounds.rows] = bounds.are_alone
         # The sites that move, and that the dispersion scales as a whole.
         self._scaled = (self._is_bounded | bool(self._exact)) & ~self._is_rigid
-        if self._exact and learns_level:
-            self.counted = self._exact.with_level_prior(self.data, dispersion or 1)
+        if self._exact and reading.has_level_prior:
+            self.counted = self._exact.with_level_prior(self.data, self.dispersion or 1)
         self._y, self._n = self.counted.values[self._seen], self.counted.count[self._seen]
 
     def _ranges_of(self, bounds: Bounds) -> Ranges:

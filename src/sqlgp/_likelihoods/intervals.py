@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
-from scipy import special
 
+from sqlgp._core import distributions
 from sqlgp._likelihoods.base import BaseFamily, Sampling
 from sqlgp._likelihoods.lattice import Lattice
 from sqlgp._likelihoods.roots import find_roots
@@ -86,7 +86,7 @@ def threshold(
     def miss(c: Floats, at: Integers) -> Floats:
         """In normal scores, which are nearly linear in c, so that secants take few steps."""
         below = _probability(sampling, c, mu[at], std[at], n[at], dispersion[at])
-        return special.ndtri(np.clip(below, 1e-15, 1 - 1e-15)) - z
+        return distributions.normal_quantile(np.clip(below, 1e-15, 1 - 1e-15)) - z
 
     return find_roots(miss, np.clip(mu + z / slope, *usual), slope, 1e-4, limits)
 
@@ -97,7 +97,7 @@ def _probability(
     """P(statistic <= c), integrating over just the f at which neither factor is flat."""
     reach = 10 * sampling.width(c, n, dispersion)
     edges = [np.clip((c + offset - mu) / std, -6.5, 6.5) for offset in (-reach, 0, reach)]
-    total = special.ndtr(edges[0])
+    total = distributions.normal_cdf(edges[0])
     for start, end in ((edges[0], edges[1]), (edges[1], edges[2])):
         half = (end - start) / 2
         t = (start + half)[:, None] + half[:, None] * _NODES

@@ -10,7 +10,7 @@ from sqlgp._data.pooling import Pooled, Runs
 from sqlgp._likelihoods.base import BaseFamily
 from sqlgp._likelihoods.dispersion import Within
 from sqlgp._likelihoods.sites import Cavities, Normal, Sites, Sweep
-from sqlgp._parameters import Parameter, Prior, Scales, off_zero
+from sqlgp._parameters import OffZero, Parameter, Prior, Scales, Values
 from sqlgp._runtime.types import Floats
 
 _RANGE = 1e12  # of a learned dispersion about its unit; any less noise is lost in the jitter
@@ -43,6 +43,19 @@ def normal_misfit(departure: Floats, v: Floats, places: Runs) -> Misfit:
     return Misfit(departure, v, departure**2 / v)
 
 
+class Reading(NamedTuple):
+    """All that was decided of a table's likelihood."""
+
+    dispersion: float | None  # if it is held or given by the family; None if it is to be learned
+    inflation: Floats | None = None  # what the count of each group is divided by, as it is wild
+    # The scatter within the groups, as far as it is part of the objective; see `Within`, `Scatter`.
+    dof: float = 0.0
+    typical: float = 0.0
+    log_counts: float = 0.0
+    is_propagated: bool = False
+    has_level_prior: bool = False  # as pseudo-observations
+
+
 class Likelihood:
     """The likelihood of each of m groups. Immutable.
 
@@ -51,7 +64,7 @@ class Likelihood:
     data : the groups, with the count of a wild one reduced.
     counted : those, with any pseudo-observations that stand for the prior on the level.
     plug_in : the paper's sites.
-    dispersion : its value if it is held or given by the family, and None if it is to be learned.
+    dispersion : that of the reading.
     within : what the scatter within the groups says of it, if anything.
     within_dof : the degrees of freedom with which that scatter enters the objective.
     dispersion_dof : those, and the ones that the groups at each place add.
@@ -61,16 +74,12 @@ class Likelihood:
     is_iterative = False  # whether the sites depend on the rest of the model
 
     def __init__(
-        self,
-        family: BaseFamily,
-        data: Pooled,
-        dispersion: float | None,
-        within: Within | None,
-        log_counts: float | None,
+        self, family: BaseFamily, data: Pooled, reading: Reading, within: Within | None
     ) -> None:
-        """`log_counts` is that of `Scatter`, if the scatter is to be part of the objective."""
-        self.family, self.dispersion, self.within = family, dispersion, within
-        self.data = data if within is None else data._replace(count=data.count / within.inflation)
+        self.family, self.reading, self.within = family, reading, within
+        self.dispersion = dispersion = reading.dispersion
+        inflation = reading.inflation
+        self.data = data if inflation is None else data._replace(count=data.count / inflation)
         self.counted = self.data
         with np.errstate(over="ignore", divide="ignore"):
             self.plug_in = Sites(*family.plug_in(data.values, self.data.count))
@@ -89,13 +98,9 @@ class Likelihood:
             share = data.count / data.count.max()
             typical = share @ share / share.sum()  # the count of the typical row's group
             self._student_dof = np.maximum(_UNSEEN_DOF * np.minimum(share / typical, 1), 1)
-        self.within_dof, self._typical, self._log_counts = 0.0, 0.0, log_counts or 0.0
-        if within is not None and log_counts is not None:
-            self.within_dof, self._typical = within.dof, within.typical
-        self.dispersion_dof, self._rough = (
-            self.within_dof,
-            self._typical if self.within_dof else None,
-        )
+        self.within_dof = self.dispersion_dof = reading.dof
+        self._typical, self._log_counts = reading.typical, reading.log_counts
+        self._rough = reading.typical if reading.dof else None
 
     def with_rough_dispersion(self, dispersion: float, dof: float) -> Self:
         """Told what the groups at each place say of it. Q holds that already."""
@@ -130,7 +135,7 @@ class Likelihood:
         if self.dispersion is not None:
             return {}
         scale = self.known_dispersion or self.family.dispersion_if_all_noise(self.data)
-        return {"dispersion": off_zero(scale or spread / float(np.median(self.plug_in.v)))}
+        return {"dispersion": OffZero(scale or spread / float(np.median(self.plug_in.v)))}
 
     def parameters(self, scales: Scales) -> list[Parameter]:
         """The dispersion. Unless it is known, it starts as a tenth of the signal."""
@@ -144,6 +149,10 @@ class Likelihood:
                 "dispersion", unit, 1 / _RANGE, _RANGE, [start], curvature, has_hard_bounds=True
             )
         ]
+
+    def gradient(self, values: Values, by_log_noise: float) -> dict[str, float]:
+        """By its hyperparameters, from the slope by the logarithm of a factor on all the noise."""
+        return {"dispersion": by_log_noise / values.dispersion}
 
     def dispersion_term(self, sites: Sites, dispersion: float) -> tuple[float, float]:
         """What varies with the dispersion in the objective beyond Q, and its slope by the log.

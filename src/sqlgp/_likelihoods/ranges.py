@@ -7,11 +7,11 @@ integral over the cavity is taken in panels, some of which follow the cliffs.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from sqlgp._data.pooling import Pooled, Runs
 from sqlgp._likelihoods.base import BaseFamily, ExactFamily
 from sqlgp._likelihoods.sites import Normal, Tilted
+from sqlgp._runtime.lazy import special
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Flags, Floats, Integers
 

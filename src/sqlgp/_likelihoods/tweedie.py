@@ -5,12 +5,13 @@ Poisson(2 a sqrt(mu)) jumps of mean sqrt(mu) / (2 a), and its density is a Besse
 """
 
 import numpy as np
-from scipy import special
 
+from sqlgp._core import distributions
 from sqlgp._data.checks import require
 from sqlgp._data.pooling import Pooled
 from sqlgp._likelihoods.base import ExactFamily, Faults, Reduced, Tails
 from sqlgp._likelihoods.log_link import LogLink
+from sqlgp._runtime.lazy import special
 from sqlgp._runtime.types import Flags, Floats
 
 _MANY = 1e3  # jumps, from which a corrected normal law is within 1e-7 and far quicker
@@ -19,16 +20,16 @@ _MANY = 1e3  # jumps, from which a corrected normal law is within 1e-7 and far q
 def _bessel_ratio(z: Floats) -> Floats:
     """I2(z) / I1(z)."""
     small, large = np.clip(z, 1e-3, 1e5), np.maximum(z, 1e5)
-    middle = special.i0e(small) / special.i1e(small) - 2 / small
+    middle = distributions.bessel_i0e(small) / special.i1e(small) - 2 / small
     return np.where(z < 1e-3, z / 4, np.where(z > 1e5, 1 - 1.5 / large, middle))
 
 
 def _fewer(first: Floats, second: Floats) -> Floats:
     """The chance that a Poisson number of the first mean is under one of the second."""
     a, b = np.sqrt(2 * first), np.sqrt(2 * second)
-    chance = special.ndtr(b - a - 1 / np.maximum(a + b, 1e-150))
+    chance = distributions.normal_cdf(b - a - 1 / np.maximum(a + b, 1e-150))
     few = (np.minimum(first, second) < _MANY) & (np.abs(b - a) < 36)
-    chance[few] = special.chndtr(2 * second[few], 2, 2 * first[few])
+    chance[few] = distributions.poisson_less(first[few], second[few])
     return chance
 
 
@@ -124,7 +125,7 @@ class Tweedie(LogLink, ExactFamily):
         """Below the threshold of 0 it runs on with the same slope, so as to have no corner."""
         jumps, room, below = self._jumps(c, f, n, dispersion)
         a, b = np.sqrt(jumps), np.sqrt(room)
-        ties = np.exp(-((a - b) ** 2)) * special.i0e(2 * a * b)
+        ties = np.exp(-((a - b) ** 2)) * distributions.bessel_i0e(2 * a * b)
         return (_fewer(jumps, room) + ties) * np.exp(below)
 
     def survival(self, c: Floats, f: Floats, n: Floats, dispersion: Floats) -> Floats:

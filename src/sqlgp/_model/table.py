@@ -4,89 +4,106 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sqlgp._likelihoods import BaseFamily, Normal, Sites
-from sqlgp._model.calibration import Calibrated
-from sqlgp._model.latent import Field, Latent
-from sqlgp._model.problem import Problem
+from sqlgp._likelihoods import Normal
+from sqlgp._model.conditioned import Conditioned
+from sqlgp._model.fit import Fit
+from sqlgp._predictor import Calibrated, Field, Latent, on_data_scale
 from sqlgp._runtime.caching import cached_property
+from sqlgp._runtime.saved import Arrays, Saved
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats
 
 
-def on_data_scale(family: BaseFamily, refined: bool, f: Normal, with_std: bool) -> Sequence[Floats]:
-    """The prediction for a latent posterior and, if asked, its standard deviation."""
-    centre = family.mean(*f) if refined else family.inverse_link(f.mean)
-    return (centre, family.std(*f)) if with_std else (centre,)
-
-
 class Table:
-    """Immutable apart from caches."""
+    """The predictor's `Table`. Immutable apart from caches."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        sites: Sites,
-        dispersion: float,
-        latent: Latent,
-        calibrated: Calibrated,
-    ) -> None:
-        self._problem, self._sites, self._dispersion = problem, sites, dispersion
-        self._latent, self._groups, self._calibrated = latent, problem.groups, calibrated
-        self._refined = problem.settings.refined
+    def __init__(self, fit: Fit, latent: Latent, conditioned: Conditioned | None = None) -> None:
+        self._fit, self.latent, self.empty = fit, latent, fit.form.seen(fit.empty)
+        self._calibrated = Calibrated(fit.rules.calibration, fit.form.family, fit.values, latent)
+        if conditioned is not None:
+            self.conditioned = conditioned
+
+    @cached_property
+    def conditioned(self) -> Conditioned:
+        return Conditioned(self._fit.evidence, self._fit.sites, self._fit.values, self.latent)
+
+    def arrays(self) -> Arrays:
+        return {"smoothed": self._smoothed, "left_out": self._left_out}
+
+    def restore(self, saved: Saved) -> None:
+        n = len(self._fit.grouping.place_of)
+        self._smoothed, self._left_out = (
+            saved.floats(name, 2, n) for name in ("smoothed", "left_out")
+        )
+        saved.require(self._left_out[1].min() >= 0, "left_out", "has a negative variance")
+
+    @property
+    def fitted(self) -> Field:
+        return self.conditioned.fitted
 
     @cached_property
     def _idle(self) -> Normal:
         """The latent value of each group that has no data."""
-        latent, empty, n = self._latent, self._problem.empty, len(self._sites.s)
-        place, (covariates, offsets) = self._groups.place_of[n:], self._problem.terms
-        if not len(place):
+        latent, empty, (_, place_of, _, n) = self.latent, self.empty, self._fit.grouping
+        if not len(place := place_of[n:]):
             return Normal(np.empty(0), np.empty(0))
         parts = run_blocks(lambda a, b: latent.field(empty.take(slice(a, b))), len(empty), 512)
-        if place.min() < self._problem.m:
-            parts.insert(0, latent.fitted)
+        if place.min() < len(latent.places):
+            parts.insert(0, self.fitted)
         else:
-            place = place - self._problem.m
+            place = place - len(latent.places)
         field = Field(*(np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)))
+        covariates, offsets = self._fit.evidence.covariates
         if covariates is not None:
             covariates = np.where(np.isnan(covariates[n:]), latent.centre, covariates[n:])
         mean, variance = latent.with_trend(field, covariates, place)
         return Normal(mean + offsets[n:], variance)
 
     @cached_property
-    def _smoothed(self) -> Sequence[Floats]:
+    def _of_fitted(self) -> Sequence[Floats]:
         """The mean and standard deviation of each fitted group on the data's scale."""
-        cavities, dispersion = self._latent.cavities(), self._dispersion
+        fit, cavities = self._fit, self.conditioned.cavities()
         with np.errstate(under="ignore"):
-            if exact := self._problem.likelihood.smoothed(self._sites, cavities, dispersion):
+            if exact := fit.evidence.likelihood.smoothed(
+                fit.sites, cavities, fit.values.dispersion
+            ):
                 return exact.mean, np.sqrt(exact.variance)
-            posterior = self._sites.times(cavities, dispersion)
-            return on_data_scale(self._problem.settings.family, self._refined, posterior, True)
+            posterior = fit.sites.times(cavities, fit.values.dispersion)
+            return on_data_scale(fit.form.family, fit.form.averages, posterior, True)
+
+    @cached_property
+    def _smoothed(self) -> Floats:
+        (mean, variance), calibrated, grouping = self._idle, self._calibrated, self._fit.grouping
+        is_new = grouping.place_of[grouping.n_fitted :] >= grouping.m
+        f = Normal(np.where(is_new, calibrated.lift(self._idle).mean, mean), variance)
+        idle = on_data_scale(calibrated.of_places, self._fit.form.averages, f, True)
+        return np.concatenate([self._of_fitted, idle], axis=1)
 
     def smoothed(self) -> Floats:
-        """(2, rows) the mean and standard deviation of each row's group on the data's scale."""
-        (mean, variance), calibrated = self._idle, self._calibrated
-        is_new = self._groups.place_of[len(self._sites.s) :] >= self._problem.m
-        f = Normal(np.where(is_new, calibrated.lift(self._idle).mean, mean), variance)
-        idle = on_data_scale(calibrated.of_places, self._refined, f, True)
-        return np.concatenate([self._smoothed, idle], axis=1)[:, self._groups.of_row]
+        return self._smoothed[:, self._fit.grouping.of_row]
+
+    @cached_property
+    def _left_out(self) -> Floats:
+        return np.concatenate([self.conditioned.cavities(True), self._idle], axis=1)
 
     def leave_one_out(self) -> Floats:
-        """(2, rows) the latent mean and variance of each row's group given the others."""
-        both = np.concatenate([self._latent.cavities(True), self._idle], axis=1)
-        return both[:, self._groups.of_row]
+        return self._left_out[:, self._fit.grouping.of_row]
 
     def residuals(self) -> tuple[Floats, Floats]:
         """Each group's leave-one-out prediction, and its miss in standard deviations."""
-        cavities = self._latent.cavities(True)
-        scores = self._problem.likelihood.residuals(self._sites, cavities, self._dispersion)
-        return self._problem.settings.family.inverse_link(cavities.mean), scores
+        fit, cavities = self._fit, self.conditioned.cavities(True)
+        scores = fit.evidence.likelihood.residuals(fit.sites, cavities, fit.values.dispersion)
+        return fit.form.family.inverse_link(cavities.mean), scores
 
     @cached_property
     def places(self) -> tuple[Floats, Floats | None]:
-        """The value of each fitted place on the data's scale, and the covariates that it is for."""
-        groups, values, family = self._groups, self._smoothed[0], self._calibrated.of_places
-        runs, count, latent = groups.by_place, groups.data.count, self._latent
-        covariates = self._problem.terms[0]
+        evidence, values, family = (
+            self._fit.evidence,
+            self._of_fitted[0],
+            self._calibrated.of_places,
+        )
+        runs, count, latent = evidence.groups.by_place, evidence.groups.data.count, self.latent
+        covariates = evidence.covariates[0]
         covariates = None if covariates is None else covariates[: len(count)]
         if runs.are_single:
             return values, covariates
@@ -94,7 +111,7 @@ class Table:
         if covariates is not None:
             typical = np.column_stack([runs.means(column, count) for column in covariates.T])
         # The Gaussian posterior, mended by what the exact likelihoods add on average.
-        each = family.link_of_mean(*latent.with_trend(latent.fitted, covariates, runs.number))
-        link = family.link_of_mean(*latent.with_trend(latent.fitted, typical))
+        each = family.link_of_mean(*latent.with_trend(self.fitted, covariates, runs.number))
+        link = family.link_of_mean(*latent.with_trend(self.fitted, typical))
         link += runs.means(family.finite_link(np.maximum(values, family.least)) - each, count)
         return family.inverse_link(link), typical

@@ -1,6 +1,22 @@
 """Named hyperparameters: how a part declares its own, and how their values travel."""
 
-from sqlgp._parameters.declaration import Parameter, Scales, Values
-from sqlgp._parameters.priors import Prior, log_normal, near_zero, off_zero
+from sqlgp._parameters.declaration import Held, Parameter, Scales, Values
+from sqlgp._parameters.priors import PRIORS, LogNormal, NearZero, OffZero, Prior
+from sqlgp._parameters.theta import by_theta, flatten, from_theta, to_theta, unflatten
 
-__all__ = ["Parameter", "Prior", "Scales", "Values", "log_normal", "near_zero", "off_zero"]
+__all__ = [
+    "PRIORS",
+    "Held",
+    "LogNormal",
+    "NearZero",
+    "OffZero",
+    "Parameter",
+    "Prior",
+    "Scales",
+    "Values",
+    "by_theta",
+    "flatten",
+    "from_theta",
+    "to_theta",
+    "unflatten",
+]

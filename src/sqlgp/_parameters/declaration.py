@@ -1,12 +1,39 @@
 """What a part tells the optimiser about each of its hyperparameters."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from sqlgp._runtime.types import Floats
 
-Values: TypeAlias = Mapping[str, Any]
-"""A float or an array for each hyperparameter by name, in the user's units."""
+
+class Values(NamedTuple):
+    """The hyperparameters in the user's units, or slopes by them, in the order of `theta_`."""
+
+    amplitude: float
+    length_scale: Floats
+    nugget: float
+    dispersion: float
+    angle: float | None = None
+
+    def by_name(self) -> dict[str, Any]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
+
+
+class Held(NamedTuple):
+    """Those that the user gave."""
+
+    amplitude: float | None = None
+    length_scale: Floats | None = None
+    nugget: float | None = None
+    dispersion: float | None = None
+
+    def by_name(self) -> dict[str, Any]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
+
+    @property
+    def states_the_field(self) -> bool:
+        """The law of f is then the user's, and the table is not asked about it."""
+        return self.amplitude is not None and self.nugget is not None
 
 
 class Scales(NamedTuple):

@@ -6,19 +6,28 @@ may change either at any time, and what it sets is left standing.
 
 import functools
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
-
+from sqlgp._runtime.lazy import imported
 from sqlgp._runtime.threads import thread_count
 
 
+def load_blas() -> Any:
+    """The compiled linear algebra, which brings SciPy's BLAS. Limits reach only what is loaded."""
+    return imported("sqlgp._core.linalg")
+
+
 @functools.cache
+def _scan(has_scipys: bool) -> Any:
+    return imported("threadpoolctl").ThreadpoolController().select(user_api="blas")
+
+
 def _controller() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+    return _scan("sqlgp._core.linalg" in sys.modules)
 
 
 def blas_libraries() -> list[Any]:
@@ -63,26 +72,26 @@ class _Holds:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.limits: list[tuple[int, int]] = []  # a thread and its limit
-        self.is_shared: dict[int, bool] = {}  # for each library that was ever changed
+        self.is_shared: dict[str, bool] = {}  # for each library that was ever changed
         # By library and, unless its count is shared, by thread: the count before and after.
-        self.changes: dict[tuple[int, int | None], tuple[int, int]] = {}
+        self.changes: dict[tuple[str, int | None], tuple[int, int]] = {}
 
     def apply(self, without: tuple[int, int] | None = None) -> None:
         with self.lock:
             if without is not None:
                 self.limits.remove(without)
-            for number, library in enumerate(blas_libraries()):
-                self._apply(number, library)
+            for library in blas_libraries():
+                self._apply(library.filepath, library)
 
-    def _apply(self, number: int, library: Any) -> None:
+    def _apply(self, path: str, library: Any) -> None:
         me, count = threading.get_ident(), library.num_threads
         if count is None:
             return
-        is_shared = self.is_shared.get(number)
-        before, after = self.changes.get((number, None if is_shared else me), (count, count))
+        is_shared = self.is_shared.get(path)
+        before, after = self.changes.get((path, None if is_shared else me), (count, count))
         before = before if count == after else count
         limits = [limit for thread, limit in list(self.limits) if is_shared or thread == me]
-        self.changes.pop((number, None if is_shared else me), None)
+        self.changes.pop((path, None if is_shared else me), None)
         if (wanted := min([before, *limits])) == count == before:
             return
         elsewhere = _seen_elsewhere(library) if is_shared is None else None
@@ -90,10 +99,10 @@ class _Holds:
             if wanted != count:
                 _set(library, wanted)
             if elsewhere is not None and library.num_threads != count == before:
-                is_shared = self.is_shared[number] = _seen_elsewhere(library) != elsewhere
+                is_shared = self.is_shared[path] = _seen_elsewhere(library) != elsewhere
         finally:
             if library.num_threads != before:
-                self.changes[number, None if is_shared else me] = before, library.num_threads
+                self.changes[path, None if is_shared else me] = before, library.num_threads
 
 
 def _start_afresh() -> None:

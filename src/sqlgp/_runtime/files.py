@@ -1,7 +1,6 @@
 """Replacing a file so that readers, and a crash, find the old one or the new one, whole."""
 
 import os
-import secrets
 import stat
 import time
 from collections.abc import Iterable
@@ -43,7 +42,7 @@ def _replace(source: Path, target: Path) -> None:
     return os.replace(source, target)
 
 
-def write_atomically(path: FilePath, parts: Iterable[bytes]) -> None:
+def write_atomically(path: FilePath, parts: Iterable[bytes | memoryview]) -> None:
     """Write beside the target, then rename. A symbolic link and the access rights are kept."""
     if os.path.basename(path) in ("", ".", ".."):
         raise ValueError(f"Cannot write {path}: it names a folder. Give a file name.")
@@ -55,7 +54,7 @@ def write_atomically(path: FilePath, parts: Iterable[bytes]) -> None:
     earlier = target.stat() if target.exists() else None
     # Not tempfile, whose files ignore the umask and so are hidden from a server's account.
     mode = 0o666 if earlier is None else 0o600
-    temporary = target.with_name(f".sqlgp-{secrets.token_hex(8)}.tmp")
+    temporary = target.with_name(f".sqlgp-{os.urandom(8).hex()}.tmp")
     try:
         with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             file.writelines(parts)

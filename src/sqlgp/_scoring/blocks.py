@@ -22,7 +22,7 @@ _SORTED, _SEGMENT = 1 << 24, 1 << 18  # rows that are put in bands together, and
 
 
 def block_size(n: int, dim: int, cost: float, m: int) -> int:
-    """For n rows that each take `cost` nanoseconds. More groups need more rows to share a tile."""
+    """For n rows that each take `cost` nanoseconds. More places need more rows to share a tile."""
     entries = min(max(48 * m, _MOST_ENTRIES // 4), _MOST_ENTRIES)
     work = min(max(n * cost / (4 * thread_count()), SHORTEST_BLOCK), _LONGEST_BLOCK)
     return min(int(work / cost), entries // dim) // _TOGETHER * _TOGETHER or _TOGETHER

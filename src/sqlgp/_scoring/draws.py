@@ -3,12 +3,11 @@
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from sqlgp._runtime.types import Floats
 
 
-def generator(random_state: Any) -> np.random.Generator | np.random.RandomState:
+def generator(random_state: Any) -> "np.random.Generator | np.random.RandomState":
     if isinstance(random_state, np.random.RandomState):
         return random_state
     try:
@@ -25,7 +24,7 @@ def square_root(covariance: Floats) -> Floats:
     if not len(covariance):
         return covariance
     try:
-        return scipy.linalg.cholesky(covariance, lower=True)
+        return np.asarray(np.linalg.cholesky(covariance), np.float64)
     except np.linalg.LinAlgError:
-        values, vectors = scipy.linalg.eigh(covariance)
+        values, vectors = np.linalg.eigh(covariance)
         return vectors * np.sqrt(np.maximum(values, 0))

@@ -10,7 +10,7 @@ from sqlgp._data.areas import Areas, covariates_of
 from sqlgp._data.covariates import Names, covariate_table, require_finite_covariates
 from sqlgp._data.geometry import Crs, check_crs, common_crs, read_points
 from sqlgp._data.summary import Summary
-from sqlgp._model import AreaGeometry, AreaQueries, Averages, Model, Queries
+from sqlgp._predictor import AreaGeometry, AreaQueries, Averages, Predictor, Queries
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._scoring.blocks import Rows
 
@@ -19,17 +19,17 @@ _DUMMIES = (
 )
 
 
-def ask(model: Model, X: Any, covariates: Any, area: Any) -> "Asked":
+def ask(predictor: Predictor, X: Any, covariates: Any, area: Any) -> "Asked":
     """What one call asks about."""
     if not isinstance(X, Areas):
-        return Asked(model, X, covariates, area)
+        return Asked(predictor, X, covariates, area)
     if area is not None:
         raise ValueError("area= says which area each point is in; pass none with Areas as X.")
-    area_set, summary = X._area_set, model.summary
-    _check_crs(area_set.crs, model)
-    _check_names(area_set.names, model)
-    _query_table(area_set.members[:0], model)
-    geometry = AreaGeometry(area_set, model.settings.metric)
+    area_set, summary = X._area_set, predictor.summary
+    _check_crs(area_set.crs, predictor)
+    _check_names(area_set.names, predictor)
+    _query_table(area_set.members[:0], predictor)
+    geometry = AreaGeometry(area_set, predictor.form.metric)
     geometry.check("X")
     if area_set.covariates is not None:
         _covariates(area_set.covariates[:1], 1, summary)
@@ -40,30 +40,30 @@ def ask(model: Model, X: Any, covariates: Any, area: Any) -> "Asked":
         if covariates is not None:
             require_finite_covariates(covariates := checks.as_float64(covariates), names)
     covariates = covariates_of(X, covariates)
-    if not model.settings.refined:
-        return Asked(model, geometry.locations[X._index], covariates, None)
-    return AskedAreas(model, geometry, X._index, covariates)
+    if not predictor.form.averages:
+        return Asked(predictor, geometry.locations[X._index], covariates, None)
+    return AskedAreas(predictor, geometry, X._index, covariates)
 
 
 class Asked:
     """Points, as matrices of any real dtype that blocks will convert."""
 
-    __slots__ = ("_area", "_covariates", "_model", "_names", "answerer", "doubt", "table")
+    __slots__ = ("_area", "_covariates", "_names", "_predictor", "answerer", "doubt", "table")
     size = 1.0  # how many points each stands for
 
-    def __init__(self, model: Model, X: Any, covariates: Any, area: Any) -> None:
+    def __init__(self, predictor: Predictor, X: Any, covariates: Any, area: Any) -> None:
         if type(X) is not np.ndarray or X.ndim != 2:
             X, crs = read_points(X, "X")
-            _check_crs(crs, model)
-        self._model, self.table = model, _query_table(X, model)
-        self.answerer: Any = model
-        self._covariates, self._names = _covariates(covariates, len(self.table), model.summary)
+            _check_crs(crs, predictor)
+        self._predictor, self.table = predictor, _query_table(X, predictor)
+        self.answerer: Any = predictor
+        self._covariates, self._names = _covariates(covariates, len(self.table), predictor.summary)
         self._area = None
         self.doubt: str | None = None  # a warning for the rows that have been asked about
         if area is not None:
-            if model.summary.areas is None:
+            if predictor.summary.areas is None:
                 raise ValueError("The model was not fitted on Areas, so it takes no area=.")
-            self._area = model.summary.areas._area_set.find(area, "area", len(self.table))
+            self._area = predictor.summary.areas._area_set.find(area, "area", len(self.table))
 
     def __len__(self) -> int:
         return len(self.table)
@@ -71,7 +71,7 @@ class Asked:
     def points(self, rows: Rows, first_row: int = 0) -> Floats:
         points = checks.as_float64(np.ascontiguousarray(self.table[rows], dtype=np.float64))
         checks.require_finite(points, "X", first_row=first_row)
-        self._model.check_points(points, "X", first_row)
+        self._predictor.check_points(points, "X", first_row)
         return points
 
     def queries(self, rows: Rows) -> Any:
@@ -82,8 +82,8 @@ class Asked:
         return Queries(self.points(rows), covariates, None if area is None else area[rows])
 
     def _look_at(self, covariates: Floats) -> None:
-        assert self._model.reach is not None
-        if doubt := self._model.reach.doubt(covariates):
+        assert self._predictor.reach is not None
+        if doubt := self._predictor.reach.doubt(covariates):
             self.doubt = doubt
 
     def check(self, block: int = 1 << 16) -> None:
@@ -99,10 +99,14 @@ class AskedAreas(Asked):
     """Areas, whose centroids are the table."""
 
     def __init__(
-        self, model: Model, geometry: AreaGeometry, area: Integers, covariates: Floats | None
+        self,
+        predictor: Predictor,
+        geometry: AreaGeometry,
+        area: Integers,
+        covariates: Floats | None,
     ) -> None:
-        super().__init__(model, geometry.locations[area], covariates, None)
-        self.answerer, self._areas = Averages(model, geometry), area
+        super().__init__(predictor, geometry.locations[area], covariates, None)
+        self.answerer, self._areas = Averages(predictor, geometry), area
         self.size = float(geometry.area_set.sizes[area].sum()) / max(len(area), 1)
         if (covariates := geometry.area_set.covariates) is not None:
             self._look_at(covariates[geometry.area_set.runs.items_of(np.unique(area))[0]])
@@ -111,9 +115,9 @@ class AskedAreas(Asked):
         return AreaQueries(self._areas[rows], super().queries(rows).covariates)
 
 
-def _check_crs(crs: Crs | None, model: Model) -> None:
-    if (fitted := model.summary._provenance.crs) is None:
-        check_crs(crs, model.settings.metric.is_flat, "X")
+def _check_crs(crs: Crs | None, predictor: Predictor) -> None:
+    if (fitted := predictor.summary._provenance.crs) is None:
+        check_crs(crs, predictor.form.metric.is_flat, "X")
     common_crs(crs, fitted, "X", "the fitted locations")
 
 
@@ -137,13 +141,13 @@ def _covariates(data: Any, n: int, summary: Summary) -> tuple[NDArray[Any] | Non
     return table, names
 
 
-def _check_names(names: tuple[str, ...] | None, model: Model) -> None:
-    model.settings.metric.check_names(names or ())
-    checks.require_same_columns(names, model.summary._provenance.names, "X")
+def _check_names(names: tuple[str, ...] | None, predictor: Predictor) -> None:
+    predictor.form.metric.check_names(names or ())
+    checks.require_same_columns(names, predictor.summary._provenance.names, "X")
 
 
-def _query_table(X: Any, model: Model) -> NDArray[Any]:
-    dim = model.summary.locations.shape[1]
+def _query_table(X: Any, predictor: Predictor) -> NDArray[Any]:
+    dim = predictor.summary.locations.shape[1]
     if type(X) is np.ndarray and X.ndim == 2 and X.shape[1] == dim and X.dtype.kind == "f":
         return X
     if isinstance(X, Summary):
@@ -151,7 +155,7 @@ def _query_table(X: Any, model: Model) -> NDArray[Any]:
         raise ValueError(
             f"X is a Summary. Pass its {where}, or call predict_groups for the fitted table."
         )
-    _check_names(checks.column_names(X), model)
+    _check_names(checks.column_names(X), predictor)
     table = checks.numeric(X, "X")
     if table.shape == (0,):  # an empty list cannot say how many columns it has
         return table.reshape(0, dim)

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import special
 
+from sqlgp._core import distributions
 from sqlgp._data import checks
-from sqlgp._model import Model
+from sqlgp._predictor import Predictor
 from sqlgp._runtime import limits
 from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.progress import progress
@@ -26,13 +26,13 @@ _ALL = slice(None)
 class Scorer:
     """One call's view of a model: how many threads to use, and whether to show progress."""
 
-    __slots__ = ("model", "n_threads", "verbose")
+    __slots__ = ("n_threads", "predictor", "verbose")
 
-    def __init__(self, model: Model, n_threads: int | None, verbose: bool) -> None:
-        self.model, self.n_threads, self.verbose = model, n_threads, verbose
+    def __init__(self, predictor: Predictor, n_threads: int | None, verbose: bool) -> None:
+        self.predictor, self.n_threads, self.verbose = predictor, n_threads, verbose
 
     def ask(self, X: Any, covariates: Any, area: Any) -> Asked:
-        return ask(self.model, X, covariates, area)
+        return ask(self.predictor, X, covariates, area)
 
     def _map(
         self,
@@ -56,12 +56,13 @@ class Scorer:
         answer: Callable[[Any, Rows], _Columns],
         with_count: bool,
     ) -> _Columns:
-        n, cost = len(asked), self.model.costs.get((with_variance, with_count), 0.0)
+        n, cost = len(asked), self.predictor.costs.get((with_variance, with_count), 0.0)
         if not n:
             return [np.empty(0) for _ in range(n_results)]
         if not cost:
             with limit_threads(self.n_threads), np.errstate(under="ignore"):
-                cost = self.model.prepare(with_variance, with_count)
+                # A first call for one row is a server's, whose later ones should not wait.
+                cost = self.predictor.prepare(with_variance, with_count, n == asked.size == 1)
         cost *= asked.size
         try:
             if n <= max(SHORTEST_BLOCK / cost, 1) and not self.verbose:
@@ -81,7 +82,7 @@ class Scorer:
     def _in_blocks(
         self, asked: Asked, n_results: int, cost: float, answer: Callable[[Any, Rows], _Columns]
     ) -> _Columns:
-        n, regions = len(asked), self.model.regions
+        n, regions = len(asked), self.predictor.regions
         results = [np.empty(n) for _ in range(n_results)]
 
         def score(rows: Rows) -> None:
@@ -92,7 +93,7 @@ class Scorer:
 
         with limit_threads(self.n_threads), progress(self.verbose, "predict", "rows", n) as advance:
             dim = math.ceil(asked.table.shape[1] * asked.size)
-            block = block_size(n, dim, cost, self.model.problem.m)
+            block = block_size(n, dim, cost, len(self.predictor.places))
             if regions is None or n <= block or asked.size > 1:
                 run_blocks(lambda begin, end: score(slice(begin, end)), n, block, advance)
             else:
@@ -100,8 +101,8 @@ class Scorer:
         return results
 
     def predict(self, asked: Asked, with_std: bool) -> _Columns:
-        model = self.model
-        with_variance = with_std or model.needs_variance(True)
+        predictor = self.predictor
+        with_variance = with_std or predictor.needs_variance(True)
         return self._map(
             asked,
             1 + with_std,
@@ -110,7 +111,7 @@ class Scorer:
         )
 
     def latent(self, asked: Asked, with_std: bool) -> _Columns:
-        model = self.model
+        predictor = self.predictor
 
         def answer(queries: Any, rows: Rows) -> _Columns:
             if not with_std:
@@ -118,28 +119,24 @@ class Scorer:
             mu, variance = asked.answerer.latent(queries)
             return mu, np.sqrt(variance)
 
-        return self._map(asked, 1 + with_std, with_std or model.needs_variance(False), answer)
+        return self._map(asked, 1 + with_std, with_std or predictor.needs_variance(False), answer)
 
     def groups(self, with_std: bool) -> _Columns:
-        reach, covariates = self.model.reach, self.model.groups.covariates
+        reach, covariates = self.predictor.reach, self.predictor.summary.covariates
         if reach and covariates is not None and (doubt := reach.doubt(covariates)):
             warn(doubt, SqlgpWarning)  # for a row whose count is 0
         with limit_threads(self.n_threads), np.errstate(under="ignore"):
-            return tuple(self.model.table.smoothed()[: 1 + with_std])
+            return tuple(self.predictor.table.smoothed()[: 1 + with_std])
 
     def leave_one_out(self) -> tuple[Floats, Floats]:
         with limit_threads(self.n_threads):
-            mean, variance = self.model.table.leave_one_out()
+            mean, variance = self.predictor.table.leave_one_out()
         return mean, np.sqrt(variance)
-
-    def residuals(self) -> tuple[Floats, Floats]:
-        with limit_threads(self.n_threads):
-            return self.model.table.residuals()
 
     def interval(self, asked: Asked, level: float, count: Any) -> _Columns:
         if not 0 < checks.real(level, "level") < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-        z = float(special.ndtri((1 - level) / 2))
+        z = float(distributions.normal_quantile((1 - level) / 2))
         if count is not None:
             count = checks.scalar_or_vector(count, "count", len(asked))
             checks.require(count > 0, count, "count", "it must be positive.")
@@ -175,7 +172,7 @@ class Scorer:
         with blas_threads(self.n_threads), np.errstate(under="ignore"):
             draws = square_root(covariance) @ rng.standard_normal((len(mu), n_samples))
             draws += mu[:, None]
-            family = self.model.family
+            family = self.predictor.family
             if family.ceiling < math.inf:
                 np.minimum(draws, family.cap(mu, covariance.diagonal())[:, None], out=draws)
             return family.inverse_link(draws)

@@ -13,6 +13,8 @@ from sqlgp._solvers.base import (
 )
 from sqlgp._solvers.exact import Exact
 from sqlgp._solvers.local import Neighborhoods
+from sqlgp._solvers.mosaic import Mosaic
+from sqlgp._solvers.sketch import Sketch
 from sqlgp._solvers.vecchia import Vecchia
 from sqlgp._support import Axes
 
@@ -20,8 +22,10 @@ __all__ = [
     "SOLVERS",
     "Evaluation",
     "LeftOut",
+    "Mosaic",
     "Neighborhoods",
     "Posterior",
+    "Sketch",
     "Solver",
     "System",
     "Trend",

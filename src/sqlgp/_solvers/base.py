@@ -7,11 +7,12 @@ the units of the data.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, Self, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from sqlgp._covariance import Covariance, CovarianceModel
+from sqlgp._covariance import Covariance, CovarianceModel, Sums
+from sqlgp._runtime.saved import Arrays, Saved
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._support import Axes, Support
@@ -35,6 +36,13 @@ class Trend(NamedTuple):
     log_det: float  # what the trend's uncertainty adds to log det A
     squares: float  # the sum of b' A^-1 b over the rows b of `rows @ B`
     departed: float = 0.0  # the same for what the mean part knows besides B A^-1 B'
+
+    def arrays(self) -> Arrays:
+        return {"rows": self.rows, "sums": np.array(self[1:])}
+
+    @classmethod
+    def restored(cls, c: int, saved: Saved) -> Self:
+        return cls(saved.floats("rows", c, c), *saved.floats("sums", 4).tolist())
 
 
 class LeftOut(NamedTuple):
@@ -75,10 +83,16 @@ class Posterior(Protocol):
     solution: Floats  # (c, m) A^-1 times each of those columns
     jitter: float
     converged: bool
-    joint_points: int  # how many points' sums are best taken together, if only variances are wanted
+    error: float  # roughly how far from smooth its answers are, in prior standard deviations
 
-    def prepare(self, with_variance: bool) -> float:
-        """Make what all calls of `score` share. Returns roughly the nanoseconds a point takes."""
+    def prepare(self, with_variance: bool, thoroughly: bool = False) -> float:
+        """Make what all calls of `score` share or, `thoroughly`, what any may need.
+
+        Returns roughly the nanoseconds that a point takes.
+        """
+
+    def arrays(self) -> Arrays:
+        """All that `Solver.restored` needs, so that no call has anything left to make."""
 
     def score(self, points: Support, with_variance: bool) -> tuple[Floats, Floats | None]:
         """As `predict`, by the quickest way for any number of query points."""
@@ -90,23 +104,20 @@ class Posterior(Protocol):
         Near numbers are near places.
         """
 
-    def as_first_released(self) -> Self:
-        """This posterior, without any approximation that models of format 1 did not have."""
-
     def predict(self, targets: Support, with_variance: bool) -> tuple[Floats, Floats | None]:
         """(c, n) K_*u times `solution`, and (n,) the diagonal of K_*u A^-1 K_u*.
 
         Without the variance, only the first row of the former.
         """
 
-    def means(self, targets: Support) -> Floats:
-        """All c rows of the former, without the latter."""
+    def interior_means(self, places: Support, points: Support) -> Floats:
+        """The first row of `score` at the points of these places' `interior`."""
 
-    def explained_covariance(self, targets: Support, sums: Any = None) -> Floats:
-        """K_*u A^-1 K_u*, by which the data reduce the joint covariance of the targets.
+    def explain(self, sums: Sums) -> tuple[Floats, Floats]:
+        """As `predict` with the variance, for sums."""
 
-        With a sparse matrix `sums`, that of its rows times the targets.
-        """
+    def explain_jointly(self, sums: Sums) -> tuple[Floats, Floats]:
+        """The same with all of K_*u A^-1 K_u*, by which the data reduce their covariance."""
 
     def left_out(self, roughly: bool = False) -> LeftOut:
         """With `roughly`, the variances may be a little large, if that saves much time."""
@@ -141,7 +152,15 @@ class Solver(ABC):
         """Q, with its slopes if (q, m) directions in which the diagonal may move are given."""
 
     @abstractmethod
-    def condition(self, system: System) -> Posterior: ...
+    def condition(self, system: System, is_tiled: bool = True) -> Posterior:
+        """Unless it `is_tiled`, an approximate posterior takes each point on its own."""
+
+    @staticmethod
+    @abstractmethod
+    def restored(
+        covariance: Covariance, c: int, n_neighbors: int, saved: Saved, is_tiled: bool = True
+    ) -> Posterior:
+        """The posterior of c columns that gave these `arrays`."""
 
 
 def fill_gaps(

@@ -1,12 +1,14 @@
 """The exact posterior at points, in a time that does not grow with the places; see expand.h."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from sqlgp._core import kernels
 from sqlgp._covariance import Covariance
 from sqlgp._runtime import limits
+from sqlgp._runtime.saved import Arrays, Saved, under
 from sqlgp._runtime.threads import Once, run_blocks
 from sqlgp._runtime.types import Floats
 from sqlgp._support import Support
@@ -23,11 +25,44 @@ class Tiles:
     They are a function of the posterior alone, so a copy drops them.
     """
 
-    def __init__(self, covariance: Covariance, alpha: Floats, packed: Floats) -> None:
+    def __init__(
+        self, covariance: Covariance, alpha: Floats, packed: Floats, saved: Saved | None = None
+    ) -> None:
         self._covariance, self._alpha, self._packed = covariance, alpha, packed
         self._room = covariance.m * min(covariance.slant, limits.SLANTED_TILES)  # in places
         self._tiling = Once[kernels.Tiling | None]()
         self._leaves = Once[kernels.Expansion | None](), Once[kernels.Expansion | None]()
+        if saved is not None:
+            self._restore(saved)
+
+    def _restore(self, saved: Saved) -> None:
+        covariance, tiling = self._covariance, None
+        if "mean" in saved:
+            arrays = saved.floats("tiles", None, 9), saved.floats("near", None)
+            tiling = self._tiling(lambda: covariance.tiling(arrays))
+
+        def leaves(name: str, columns: Floats, *quadratic: Any) -> kernels.Expansion | None:
+            if tiling is None or name not in saved:
+                return None
+            part = saved.part(name)
+            order = int(part.integers("order", _LINE_ORDER + 1))
+            found = kernels.Expansion(tiling, order, columns, (0, 0), 0, *quadratic)
+            found.restore(part.floats("terms", len(tiling)), part.floats("blocks", None))
+            return found
+
+        self._leaves[0](lambda: leaves("mean", self._alpha[:1]))
+        rest = self._alpha[1:], covariance.effects, covariance.nugget
+        self._leaves[1](lambda: leaves("rest", *rest))
+
+    def arrays(self) -> Arrays:
+        if self._mean() is None or (tiling := self._tiling.known) is None:
+            return {}
+        arrays = dict(zip(("tiles", "near"), tiling.arrays(), strict=True))
+        for name, leaves in ("mean", self._mean()), ("rest", self._rest()):
+            if leaves is not None:
+                order, terms, blocks = leaves.arrays()
+                arrays |= under(name, {"order": order, "terms": terms, "blocks": blocks})
+        return arrays
 
     def _mean(self) -> kernels.Expansion | None:
         return self._leaves[0](self._make_mean)

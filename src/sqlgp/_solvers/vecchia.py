@@ -16,17 +16,19 @@ from typing import Any, Self
 import numpy as np
 
 from sqlgp._core.neighbors import SparseFactor
-from sqlgp._covariance import CovarianceModel
+from sqlgp._covariance import Covariance, CovarianceModel
 from sqlgp._runtime import limits
 from sqlgp._runtime.caching import cached_property
+from sqlgp._runtime.saved import Saved
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices
 from sqlgp._runtime.warnings import ConvergenceWarning, warn
-from sqlgp._solvers.base import MIN_PIVOT, Evaluation, Solver, System, with_least_jitter
+from sqlgp._solvers.base import MIN_PIVOT, Evaluation, Solver, System, Trend, with_least_jitter
 from sqlgp._solvers.conjugate import conjugate_gradients
 from sqlgp._solvers.kriging import VecchiaPosterior
 from sqlgp._solvers.observed import Observed, block_size
-from sqlgp._support import Axes
+from sqlgp._solvers.sharing import Sharing
+from sqlgp._support import Axes, Neighbors
 
 # The latent field keeps this much of the noise, which bounds its condition number.
 _LATENT_NOISE = 1e-5
@@ -132,7 +134,7 @@ class Vecchia(Solver):
             lambda jitter: self._factor(Observed(covariance, noise + jitter, nothing))
         )
 
-    def condition(self, system: System) -> VecchiaPosterior:
+    def condition(self, system: System, is_tiled: bool = True) -> VecchiaPosterior:
         covariance, columns = system.covariance, system.columns
         noisy, jitter = self._least_factor(system, system.noise)
         noise = system.noise + jitter
@@ -170,6 +172,27 @@ class Vecchia(Solver):
             trend,
             jitter,
             converged,
-            self._search,
-            2 * self._k,
+            Sharing(covariance, self._search, 2 * self._k, is_tiled),
+        )
+
+    @staticmethod
+    def restored(
+        covariance: Covariance, c: int, n_neighbors: int, saved: Saved, is_tiled: bool = True
+    ) -> VecchiaPosterior:
+        m, k = covariance.m, max(min(n_neighbors, covariance.m - 1), 1)
+
+        def observed(part: Saved) -> Observed:
+            return Observed(
+                covariance, part.floats("noise", m, least=0), part.floats("columns", c, m)
+            )
+
+        search = Neighbors(covariance.places.positions, *covariance.axes)
+        return VecchiaPosterior(
+            observed(saved.part("noisy")),
+            observed(saved.part("latent")) if "latent" in saved else None,
+            saved.floats("solution", c, m),
+            Trend.restored(c, saved.part("trend")),
+            saved.number("jitter", 0),
+            True,
+            Sharing(covariance, search, 2 * k, is_tiled, saved.part("near")),
         )

@@ -13,9 +13,15 @@ from sqlgp._support.area_places import AreaPlaces, Reduction
 from sqlgp._support.axes import Axes, Scaling
 from sqlgp._support.boxes import Boxes
 from sqlgp._support.cells import Cells
-from sqlgp._support.chart import chart_of
+from sqlgp._support.chart import Chart, chart_of
 from sqlgp._support.metrics import METRICS, Metric
-from sqlgp._support.neighbors import Neighbors, central_members, median_spacing, spatial_order
+from sqlgp._support.neighbors import (
+    Nearest,
+    Neighbors,
+    central_members,
+    median_spacing,
+    spatial_order,
+)
 from sqlgp._support.nodes import MOST_NODES, Nodes, node_count, reduce
 from sqlgp._support.overlaps import overlapping
 from sqlgp._support.patches import Patches
@@ -28,8 +34,10 @@ __all__ = [
     "AreaPlaces",
     "Axes",
     "Cells",
+    "Chart",
     "Interior",
     "Metric",
+    "Nearest",
     "Neighbors",
     "Nodes",
     "Points",

@@ -1,16 +1,17 @@
 """A set of areas under a metric: its members' weights, its nodes, and which area a point is in."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from sqlgp._data.area_set import AreaSet
 from sqlgp._data.outlines import Finder
 from sqlgp._runtime.caching import cached_property
+from sqlgp._runtime.saved import Arrays, Saved
 from sqlgp._runtime.threads import Once
 from sqlgp._runtime.types import Flags, Floats, Integers
 from sqlgp._support.metrics import Metric
+from sqlgp._support.neighbors import Nearest
 from sqlgp._support.nodes import Nodes, reduce
 from sqlgp._support.points import Interior
 
@@ -31,7 +32,7 @@ class AreaGeometry:
         """With `per_axis`, the axes may have different units."""
         self.area_set = area_set if metric.is_flat else area_set.on_sphere or area_set
         self.metric, self._per_axis, self._is_fitted = metric, per_axis, is_fitted
-        self._finder = Once[Callable[[Floats], Integers]]()
+        self._finder = Once[Finder | _ByMembers]()
 
     def __len__(self) -> int:
         return len(self.area_set.labels)
@@ -98,35 +99,46 @@ class AreaGeometry:
 
     def find(self, X: Floats) -> Integers:
         """The area of each point, or -1."""
-        return self._finder(
-            self._by_members if self.area_set.outlines is None else self._by_outlines
-        )(X)
+        return self._finder(self._make_finder).first(X)
 
-    def _by_outlines(self) -> Callable[[Floats], Integers]:
+    def _make_finder(self, saved: Saved | None = None) -> "Finder | _ByMembers":
         """Where polygons overlap, one with data wins, and then the smaller."""
-        outlines = self.area_set.outlines
-        assert outlines is not None
+        outlines, on_sphere = self.area_set.outlines, not self.metric.is_flat
+        if outlines is None:
+            return _ByMembers(self, saved)
+        if saved is not None:
+            return Finder.restored(saved, len(self), on_sphere)
         sizes = np.bincount(outlines.area, outlines.part_sizes()).astype(np.float32)
         order = np.lexsort([sizes] if self._is_fitted is None else [sizes, ~self._is_fitted])
-        return Finder(outlines, order, not self.metric.is_flat).first
+        return Finder.of(outlines, order, on_sphere)
 
-    def _by_members(self) -> Callable[[Floats], Integers]:
-        from scipy.spatial import KDTree
+    def arrays(self) -> Arrays:
+        return self._finder(self._make_finder).arrays()
 
-        runs, first = self.area_set.runs, self._centres[0]
+    def restore(self, saved: Saved) -> None:
+        self._finder(lambda: self._make_finder(saved))
 
-        def scaled(X: Floats) -> Floats:
-            return (self.metric.embed(X) - first) / self.unit
 
-        positions = scaled(self.area_set.members)
-        offsets = positions - runs.means(positions.T, np.ones(len(positions))).T[runs.number]
+class _ByMembers:
+    """A point is in the area of the nearest member, unless it is well outside."""
+
+    def __init__(self, geometry: AreaGeometry, saved: Saved | None) -> None:
+        runs, members = geometry.area_set.runs, geometry.area_set.members
+        self._embed, self._unit, self._area = geometry.metric.embed, geometry.unit, runs.number
+        self._first = self._embed(members[:1])[0]
+        positions, n = self._scaled(members), len(members)
+        offsets = positions - runs.means(positions.T, np.ones(n)).T[runs.number]
         radii = np.sqrt(runs.sums(np.sum(offsets**2, axis=1)) / runs.sizes)
-        reach = _WELL_OUTSIDE * radii + 1e-12 * np.abs(positions).max()
-        tree: Any = KDTree(positions, balanced_tree=False, compact_nodes=False)
-        area, bound = np.append(runs.number, 0), 1.001 * reach.max() + 1e-150
+        self._reach = _WELL_OUTSIDE * radii + 1e-12 * np.abs(positions).max()
+        self._nearest = Nearest(positions, None if saved is None else saved.indices("order", n, n))
 
-        def find(X: Floats) -> Integers:
-            distance, nearest = tree.query(scaled(X), distance_upper_bound=bound)
-            return np.where(distance <= reach[area[nearest]], area[nearest], -1)
+    def _scaled(self, X: Floats) -> Floats:
+        return (self._embed(X) - self._first) / self._unit
 
-        return find
+    def first(self, X: Floats) -> Integers:
+        member, distance = self._nearest(self._scaled(X))
+        area = self._area[member]
+        return np.where(distance <= self._reach[area], area, -1)
+
+    def arrays(self) -> Arrays:
+        return {"order": self._nearest.order}

@@ -7,6 +7,7 @@ import numpy as np
 
 from sqlgp._core import kernels
 from sqlgp._runtime.caching import cached_property
+from sqlgp._runtime.saved import Arrays, Saved
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._support.area_geometry import AreaGeometry
 from sqlgp._support.nodes import FEWEST_NODES, Nodes
@@ -84,6 +85,18 @@ class AreaPlaces(Support):
 
     def holding(self, points: Support) -> Self:
         return type(self)(self.reduction, self.slots(points))
+
+    def with_keys(self, keys: Integers) -> Self:
+        return type(self)(self.reduction, keys[:, 0])
+
+    def slots_of(self, keys: Integers) -> Integers:
+        return np.where((keys[:, 0] >= 0) & (keys[:, 0] < self.n_slots), keys[:, 0], -1)
+
+    def arrays(self) -> Arrays:
+        return self.geometry.arrays()
+
+    def restore(self, saved: Saved) -> None:
+        self.geometry.restore(saved)
 
     @property
     def n_slots(self) -> int:

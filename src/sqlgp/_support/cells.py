@@ -10,12 +10,14 @@ import numpy as np
 from sqlgp._data.grid import CellIndex, Grid
 from sqlgp._data.pooling import Runs, number_rows
 from sqlgp._runtime.caching import cached_property
+from sqlgp._runtime.lazy import imported
+from sqlgp._runtime.saved import Arrays, Saved
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._support.metrics import Metric
 from sqlgp._support.points import Interior, Points, Support
 
 TABLE_ENTRIES = 1 << 17  # correlations by offset; with their slopes, they fit the L2 cache
-_MOST_SLOTS = 1 << 21
+_MOST_SLOTS, _MARGIN = 1 << 21, 16
 
 
 class Cells(Support):
@@ -30,9 +32,15 @@ class Cells(Support):
     def __init__(self, metric: Metric, locations: Floats, grid: Grid) -> None:
         super().__init__(metric, locations)
         self.grid, self.cell_size = grid, grid.size
+        self._saved_rule: tuple[Floats, Floats] | None = None
+
+    def _at(self, locations: Floats) -> Self:
+        others = type(self)(self.metric, locations, self.grid)
+        others._saved_rule = self._saved_rule
+        return others
 
     def take(self, rows: Integers | Indices | slice) -> Self:
-        return type(self)(self.metric, self.locations[rows], self.grid)
+        return self._at(self.locations[rows])
 
     def keys(self) -> Integers:
         return self.grid.cells(self.locations)
@@ -66,18 +74,22 @@ class Cells(Support):
         return cells
 
     def holding(self, points: Support) -> Self:
-        return type(self)(
-            self.metric, self.grid.centres(self._cells_of(points.locations)), self.grid
-        )
+        return self.with_keys(self._cells_of(points.locations))
+
+    def with_keys(self, keys: Integers) -> Self:
+        return self._at(self.grid.centres(keys))
 
     @cached_property
     def _box(self) -> tuple[Integers, Integers]:
         """The first cell and the shape of the block that has slots: the data, with a margin."""
         across = np.ptp(self.keys(), axis=0) + 1
-        for margin in across // 2 + 2, 0 * across:
+        for margin in across + _MARGIN, across + 2, across // 2 + 2, 0 * across:
             if math.prod((across + 2 * margin).tolist()) <= _MOST_SLOTS:
                 return self._first_cell - margin, across + 2 * margin
         return self._first_cell, 0 * across
+
+    def slots_of(self, keys: Integers) -> Integers:
+        return self.grid.numbers(self.grid.centres(keys), *self._box)
 
     @property
     def n_slots(self) -> int:
@@ -89,8 +101,21 @@ class Cells(Support):
         unclaimed = self.metric.on_many_cells(X)
         return numbers if unclaimed is None else np.where(unclaimed, -1, numbers)
 
+    @property
+    def rule(self) -> tuple[Floats, Floats]:
+        """The offsets of the `interior` in the unit cell, and their weights."""
+        return self._saved_rule or _interior_rule(len(self.grid.size))
+
+    def arrays(self) -> Arrays:
+        return dict(zip(("offsets", "weights"), self.rule, strict=True))
+
+    def restore(self, saved: Saved) -> None:
+        offsets = saved.floats("offsets", None, len(self.grid.size), least=-0.5)
+        saved.require(0 < len(offsets) <= 128 and offsets.max() <= 0.5, "offsets", "leaves a cell")
+        self._saved_rule = offsets, saved.floats("weights", len(offsets), least=1e-9)
+
     def interior(self) -> Interior:
-        offsets, weights = _interior_rule(len(self.grid.size))
+        offsets, weights = self.rule
         points = self.grid.centres(self.keys())[:, None] + offsets * self.grid.size
         points, runs = np.concatenate(points), Runs.of_sizes(np.full(len(self), len(weights)))
         mass = np.tile(weights, len(self)) * self.metric.area(points)
@@ -98,7 +123,7 @@ class Cells(Support):
 
     @property
     def interior_size(self) -> int:
-        return len(_interior_rule(len(self.grid.size))[1])
+        return len(self.rule[1])
 
     @property
     def reach(self) -> Floats:
@@ -126,9 +151,9 @@ def _interior_rule(dim: int) -> tuple[Floats, Floats]:
     others: a Gauss-Legendre rule of even order or, above three axes, a symmetric Sobol set.
     """
     if dim > 3:
-        from scipy.stats import qmc
-
-        offsets = qmc.Sobol(dim, scramble=False).random_base2(6) + 1 / 128 - 0.5
+        offsets = (
+            imported("scipy.stats").qmc.Sobol(dim, scramble=False).random_base2(6) + 1 / 128 - 0.5
+        )
         return np.vstack([offsets, -offsets]), np.ones(128)
     nodes, weights = np.polynomial.legendre.leggauss((24, 6, 4)[dim - 1])
     choice = np.indices([len(nodes)] * dim).reshape(dim, -1).T

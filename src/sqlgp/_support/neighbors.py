@@ -4,6 +4,7 @@ import numpy as np
 
 from sqlgp._core import neighbors
 from sqlgp._runtime.caching import cached_property
+from sqlgp._runtime.saved import Arrays, Saved
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._support.axes import Axes
@@ -24,6 +25,21 @@ def spatial_order(positions: Floats, per_axis: bool) -> Indices:
     spans = np.ptp(positions, axis=0)
     low, factor = _lattice(positions, np.where(spans > 0, spans, 1) if per_axis else 1)
     return neighbors.spatial_order(np.ascontiguousarray(np.round((positions - low) * factor)))
+
+
+class Nearest:
+    """Finds the nearest of some positions, which may be in any order."""
+
+    def __init__(self, positions: Floats, order: Indices | None = None) -> None:
+        """`order` is that of an earlier one."""
+        positions = np.ascontiguousarray(positions)
+        self.order = neighbors.spatial_order(positions) if order is None else order
+        self._tree = neighbors.Tree(positions.take(self.order, axis=0))
+
+    def __call__(self, positions: Floats) -> tuple[Indices, Floats]:
+        """Its row for each of these, and the distance."""
+        found, squares = self._tree.nearest(np.ascontiguousarray(positions))
+        return self.order[found], np.sqrt(squares)
 
 
 class Neighbors:
@@ -51,10 +67,21 @@ class Neighbors:
         middle = self._points.max(axis=0) / 2
         return self._tree.max_min(int(np.argmin(((self._points - middle) ** 2).sum(axis=1))))
 
-    @property
+    @cached_property
     def _ordered_tree(self) -> neighbors.Tree:
         _ = self.max_min_order
         return self._tree
+
+    def arrays(self) -> Arrays:
+        ranks, first_ranks, gaps = self._ordered_tree.ordering
+        return {"ranks": ranks, "first_ranks": first_ranks, "gaps": gaps[1:]}
+
+    def restore(self, saved: Saved) -> None:
+        """Take the order that searches use from `arrays`."""
+        m = len(self._points)
+        ranks = saved.indices("ranks", m, m), saved.indices("first_ranks", m, None)
+        self._tree.__setstate__((*ranks, np.append(np.inf, saved.floats("gaps", m - 1))))
+        self._ordered_tree = self._tree
 
     def gaps(self) -> Floats:
         """Along `max_min_order`, each place's distance in units to those before it."""

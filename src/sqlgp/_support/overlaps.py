@@ -31,7 +31,7 @@ def _by_outlines(geometry: AreaGeometry, areas: Integers) -> tuple[Integers, Int
     assert area_set.outlines is not None
     steps = (areas[:, None] + (np.arange(_PROBES) + 0.5) / _PROBES).ravel()
     probes = area_set.members[np.searchsorted(np.cumsum(geometry.weights), steps)]
-    rows, outer = Finder(
+    rows, outer = Finder.of(
         area_set.outlines, np.arange(len(geometry)), not geometry.metric.is_flat
     ).every(probes)
     return areas[rows // _PROBES], outer, np.full(len(rows), 1 / _PROBES)

@@ -36,7 +36,7 @@ class Patches(Cells):
         weighted = np.dstack([positions, mass / mass.sum(axis=1, keepdims=True)])
         return np.hstack([weighted.reshape(len(offsets), -1), offsets])
 
-    def plan_table(self, is_turned: bool = False) -> TablePlan | None:
+    def plan_table(self, is_turned: bool = False, is_wide: bool = False) -> TablePlan | None:
         """Cells are alike only along a parallel, so each latitude has its own offsets."""
         across, rows = (np.ptp(self.keys(), axis=0) + 1).tolist()
         budget = max(self._table_budget(), min(4 * len(self), 8 * TABLE_ENTRIES))

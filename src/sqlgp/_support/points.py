@@ -8,6 +8,7 @@ import numpy as np
 
 from sqlgp._core import kernels
 from sqlgp._data.pooling import Runs
+from sqlgp._runtime.saved import Arrays, Saved
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._support.axes import Scaling
 from sqlgp._support.metrics import Metric
@@ -144,6 +145,14 @@ class Support:
         """The place of this kind that holds each located point, whether it was fitted or not."""
         raise NotImplementedError("Only an extended place holds points.")
 
+    def with_keys(self, keys: Integers) -> Self:
+        """The places of this kind that have these `keys`."""
+        raise NotImplementedError("Only an extended place has others of its kind.")
+
+    def slots_of(self, keys: Integers) -> Integers:
+        """As `slots`, for the places with these keys."""
+        return np.full(len(keys), -1)
+
     def slots(self, points: "Support") -> Integers:
         """For each located point, a number under `n_slots` that stands for its place, or -1."""
         return np.full(len(points), -1)
@@ -151,6 +160,13 @@ class Support:
     @property
     def n_slots(self) -> int:
         return 0
+
+    def arrays(self) -> Arrays:
+        """What takes long to make, among the things that scoring points needs."""
+        return {}
+
+    def restore(self, saved: Saved) -> None:
+        """Take those from a file."""
 
     def interior(self) -> Interior:
         raise NotImplementedError("Only an extended place has an interior.")
@@ -164,8 +180,11 @@ class Support:
         """The `step` of kernels.h."""
         return ()
 
-    def plan_table(self, is_turned: bool = False) -> TablePlan | None:
-        """How to tabulate the correlations, if they depend on few offsets."""
+    def plan_table(self, is_turned: bool = False, is_wide: bool = False) -> TablePlan | None:
+        """How to tabulate the correlations, if they depend on few offsets.
+
+        A wide table may also reach the places of this kind that lie around these.
+        """
         return None
 
     @property

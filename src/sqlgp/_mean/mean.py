@@ -1,0 +1,105 @@
+"""The mean, and its best fit to some sites."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sqlgp._mean.terms import Level, Slopes, Term
+from sqlgp._runtime.lazy import Lazy
+from sqlgp._runtime.types import Floats
+from sqlgp._solvers import Trend, with_least_jitter
+
+lapack = Lazy("scipy.linalg.lapack")
+_UNCHANGED = np.ones((1, 1))
+
+
+class Tangent(NamedTuple):
+    """What its members' covariates add to each area's latent value, as linear in the slopes.
+
+    That is `covariates` @ slopes + `offsets`. Under a curved link it touches the true function,
+    and under the identity the covariates are the members' means.
+    """
+
+    covariates: Floats  # NaN for an area without members
+    offsets: Floats
+
+
+class Mean(NamedTuple):
+    """A sum of terms, the level first, whose coefficients are all integrated out.
+
+    A solver sees a column of s less what is known, and then the columns of each term.
+    """
+
+    terms: tuple[Term, ...]
+    tangent: Tangent | None = None
+
+    @property
+    def level(self) -> Level:
+        level = self.terms[0]
+        assert isinstance(level, Level)
+        return level
+
+    @property
+    def slopes(self) -> Slopes | None:
+        return next((term for term in self.terms if isinstance(term, Slopes)), None)
+
+    @property
+    def n_columns(self) -> int:
+        return 1 + sum(term.width for term in self.terms)
+
+    def columns_of(self, term: Term) -> slice:
+        at = next(at for at, each in enumerate(self.terms) if each is term)
+        first = 1 + sum(each.width for each in self.terms[:at])
+        return slice(first, first + term.width)
+
+    def at_level(self, level: float) -> "Mean":
+        return self._replace(terms=(self.level._replace(mean=level), *self.terms[1:]))
+
+    def trend(
+        self, cross_products: Floats, amplitude: float, departed: Floats | None = None
+    ) -> Trend:
+        """Generalised least squares, given (c, c) B A^-1 B' for those columns.
+
+        `departed` is the same for the groups' departures from the means of their places.
+        """
+        if departed is None and len(cross_products) == 1:
+            squares = float(cross_products[0, 0])
+            return Trend(_UNCHANGED, squares, 0.0, squares)
+        variances = [term.variance for term in self.terms for _ in range(term.width)]
+        if departed is None and len(variances) == 1:
+            (rr, _), (hr, hh) = cross_products.tolist()
+            prior = amplitude / variances[0]
+            precision = hh + prior
+            shift = hr / precision
+            rows, quadratic = np.array([[1, -shift], [0, precision**-0.5]]), rr - shift * hr
+            squares = quadratic - prior * shift**2 + hh / precision
+            return Trend(rows, quadratic, math.log1p(hh / prior), squares)
+        return _trend(cross_products, departed, amplitude / np.array(variances))
+
+
+def _trend(between: Floats, departed: Floats | None, priors: Floats) -> Trend:
+    between = (between + between.T) / 2
+    total, rows, log_det = (
+        between if departed is None else between + departed,
+        np.eye(len(between)),
+        0,
+    )
+    if len(priors):
+
+        def factor(jitter: float) -> Floats | None:
+            diagonal = priors + jitter * np.abs(total.diagonal()[1:])
+            root, failed = lapack.dpotrf(total[1:, 1:] + np.diag(diagonal), lower=True)
+            return None if failed else root
+
+        root = with_least_jitter(factor)[0]
+        rows[1:, 1:] = inverse = lapack.dtrtri(root, lower=True)[0]
+        rows[0, 1:] = -(inverse @ total[1:, 0]) @ inverse
+        log_det = np.log(root.diagonal() ** 2 / priors).sum()
+    return Trend(
+        rows,
+        float(rows[0] @ total[0]),
+        float(log_det),
+        float(np.sum(rows @ between * rows)),
+        0.0 if departed is None else float(np.sum(rows @ departed * rows)),
+    )

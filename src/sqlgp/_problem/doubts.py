@@ -1,0 +1,49 @@
+"""What is doubtful about a table."""
+
+import numpy as np
+
+from sqlgp._data.area_set import plain
+from sqlgp._data.covariates import Names
+from sqlgp._data.pooling import Pooled
+from sqlgp._data.summary import Summary, hidden_rows
+from sqlgp._grouping import Groups
+from sqlgp._problem.slope_prior import doubts
+from sqlgp._settings import Settings
+from sqlgp._support import AreaPlaces, overlapping
+
+
+def doubts_about(summary: Summary, groups: Groups, settings: Settings) -> list[str]:
+    """The text of each warning that a fit should give."""
+    names = summary._provenance.covariate_names
+    found = _doubts_about_slopes(groups, settings, names) + _doubts_about_overlaps(groups)
+    hidden = hidden_rows(summary)
+    known = ~hidden & (summary.count > 0)
+    highs = np.empty(0) if summary.bounds is None else summary.bounds[1][hidden]
+    return found + settings.form.family.doubts(summary.values[known], summary.count[known], highs)
+
+
+def _doubts_about_overlaps(groups: Groups) -> list[str]:
+    places = groups.places
+    if not isinstance(places, AreaPlaces) or not (
+        pair := overlapping(places.geometry, places.index)
+    ):
+        return []
+    inner, outer = plain(places.geometry.area_set.labels[list(pair)])
+    return [
+        f"The areas {inner!r} and {outer!r} overlap, and others may too. If they count the same "
+        "observations, as subtotals do, the intervals are too narrow. Keep one level of areas, or "
+        "give the others a count of 0."
+    ]
+
+
+def _doubts_about_slopes(groups: Groups, settings: Settings, names: Names) -> list[str]:
+    """A warning for each thing that the groups cannot say of the slopes."""
+    if groups.covariates is None:
+        return []
+    outcomes = settings.form.family.outcomes(groups.data)
+    if (bounds := groups.bounds) is not None:  # a range has an outcome if both its ends do
+        ends = [settings.form.family.outcomes(Pooled(end, end, None)) for end in bounds[1:3]]
+        for name, has in outcomes.items():
+            has[bounds.rows] = ends[0][name] & ends[1][name]
+    covariates = groups.covariates[: len(groups.data.values)]
+    return doubts(covariates, settings.prior_mean is None, outcomes, names)
