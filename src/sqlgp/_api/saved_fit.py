@@ -46,8 +46,9 @@ def encode_fit(fit: Fit) -> tuple[dict[str, Any], Arrays]:
     optional = {"outlying": fit.sites.outlying, "inflation": fit.reading.inflation}
     optional["covariate_ranges"] = rules.covariate_ranges
     arrays |= {name: array for name, array in optional.items() if array is not None}
-    if isinstance(fit.places, AreaPlaces) and fit.form.averages:
-        arrays |= under("nodes", fit.places.reduction.nodes._asdict())
+    if isinstance(fit.places, AreaPlaces):
+        arrays["centroids"] = fit.places.geometry.locations
+        arrays |= under("nodes", fit.places.reduction.nodes._asdict() if fit.form.averages else {})
     if (noise := fit.noise) is not None:
         of_noise, its_arrays = encode_fit(noise)
         form = {"kernel": noise.form.kernel.name, "n_neighbors": noise.form.n_neighbors}
@@ -62,8 +63,15 @@ def decode_fit(entries: dict[str, Any], saved: Saved, summary: Summary, form: Fo
     grouping, values = _decode_grouping(saved, summary), decode_values(entries, summary, form)
     n, m = grouping.n_fitted, grouping.m
     SOLVERS[form.solver].check_size(m, min(form.n_neighbors, m))
-    nodes = decode_nodes(saved, summary, form)
-    places, empty = grouping.places(support_of(summary, form.metric, form.anisotropic, nodes))
+    nodes, centroids = decode_nodes(saved, summary, form), None
+    if summary.areas is not None:
+        centroids = saved.floats(
+            "centroids", len(summary.areas._area_set.labels), summary.locations.shape[1]
+        )
+        form.metric.check(centroids, "centroids")
+    places, empty = grouping.places(
+        support_of(summary, form.metric, form.anisotropic, nodes, centroids)
+    )
     outlying = saved.floats("outlying", m, least=0) if "outlying" in saved else None
     return Fit(
         *(summary, form, grouping, places, empty),

@@ -11,6 +11,7 @@ from sqlgp._data import checks
 from sqlgp._data.areas import Areas
 from sqlgp._data.geometry import Crs
 from sqlgp._data.summary import Provenance, Summary, with_provenance
+from sqlgp._runtime.saved import Saved
 from sqlgp._runtime.types import Floats
 from sqlgp._runtime.warnings import SqlgpWarning, warn
 
@@ -37,7 +38,10 @@ def encode_summary(summary: Summary) -> tuple[dict[str, Any], list[Any], dict[st
         entries["crs"] = provenance.crs._asdict()
     if summary.areas is not None:
         entries["areas"], of_areas = encode_area_set(summary.areas._area_set)
-        arrays |= of_areas | {"area_of_row": summary.areas._index}
+        arrays |= of_areas | {
+            "area_of_row": summary.areas._index,
+            "areas.centroids": summary.areas._area_set.centroids,
+        }
     variance = [] if summary.variance is None else [summary.variance]
     return entries, [*summary.locations.T, summary.values, summary.count, *variance], arrays
 
@@ -55,9 +59,12 @@ def decode_summary(entries: dict[str, Any], table: Floats, arrays: dict[str, Flo
     where: Floats | Areas = columns[:dim].T
     if "areas" in entries:
         area_set = decode_area_set(entries["areas"], arrays, crs)
-        where = Areas._of(
-            area_set, whole_numbers(arrays["area_of_row"], len(area_set.labels), "Areas")
-        )
+        index = whole_numbers(arrays["area_of_row"], len(area_set.labels), "Areas")
+        if "areas.centroids" in arrays:  # which take a pass over all the members
+            vars(area_set)["centroids"] = Saved(arrays).floats(
+                "areas.centroids", len(area_set.labels), dim
+            )
+        where = Areas._of(area_set, index)
     summary = Summary(where, values, count, variance, entries["cell_size"], **optional)
     provenance = Provenance(
         names=decode_names(entries["names"], dim, "axis"),

@@ -1,5 +1,6 @@
 """The covariance at given hyperparameters, in units of the amplitude."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ from sqlgp._core import kernels
 from sqlgp._covariance.layout import Layout
 from sqlgp._covariance.sums import Sums
 from sqlgp._runtime.caching import cached_property
+from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices
-from sqlgp._support import Axes, Chart, Support, by_feature, chart_of, padded
+from sqlgp._support import Axes, Chart, Support, by_feature, chart_of, chart_under, padded
 
-_TILED_FROM = 100  # places
+_TILED_FROM, _MOST_MEMORISED = 100, 2000  # places
 
 
 class Covariance:
@@ -36,6 +38,8 @@ class Covariance:
         self._sides = self.places.box_sides(self._scale)
         self._features = self._scaled(layout.features.T)
         self._table: Floats | None = None
+        self._table_shape = () if layout.table is None else layout.table.shape
+        self._matrix: Floats | None = None
         if (plan := layout.table) is not None:
             table = np.empty((1 + layout.n_slopes, plan.rows, plan.length))
             self._among(self._scaled(plan.features), len(plan.features)).tabulate(
@@ -66,7 +70,7 @@ class Covariance:
             self._scale,
             self._sides,
             self._table,
-            () if layout.table is None else layout.table.shape,
+            self._table_shape,
             grid_lines,
             self._turn,
         )
@@ -100,15 +104,17 @@ class Covariance:
         """The positions of locations, in the units in which the kernel decays."""
         return self._scaling(self.places.metric.embed(X) - self._layout.origin)
 
-    @property
+    @cached_property
     def largest_radius(self) -> float:
         """How far a place reaches from its location, in the same units."""
         return self.places.farthest(lambda offsets: self._scaling(offsets)) or 0.0
 
     def tiling(self, saved: tuple[Floats, Floats] | None = None) -> kernels.Tiling | None:
         """None if the places have too many axes, or are so few that tiles would save nothing."""
-        chart = self.chart() if saved or self.m >= _TILED_FROM else None
-        return chart and kernels.Tiling(self._core, *chart, saved=saved)
+        if saved is not None:
+            return kernels.Tiling(self._core, *chart_under(self.places, saved[0]), saved=saved)
+        chart = self.chart() if self.m >= _TILED_FROM else None
+        return chart and kernels.Tiling(self._core, *chart)
 
     @property
     def slant(self) -> float:
@@ -128,18 +134,50 @@ class Covariance:
         points = kernels.Correlations(*kind, centres, layout.origin, self._scale, turn=self._turn)
         return kernels.Tiling(points, *chart, most_near)
 
-    def tiling_of(self, chart: Chart, rows: Floats) -> kernels.Tiling:
+    def tiling_of(self, rows: Floats) -> kernels.Tiling:
         """The tiles that `Tiling.arrays` would give as these rows, without lists of near places."""
-        return kernels.Tiling(self._core, *chart, 1, (rows, np.empty(0)))
+        return kernels.Tiling(self._core, *chart_under(self.places, rows), 1, (rows, np.empty(0)))
 
-    def about_a_cell(self, offsets: Floats) -> Floats:
-        """The correlations of a box with the points at these offsets from its centre."""
-        layout, out = self._layout, np.empty((len(offsets), kernels.PAD))
-        centre = np.zeros((len(self._scale), kernels.PAD))
-        kind = layout.kernel_number, kernels.BOX, self.n_slopes, 1
-        box = kernels.Correlations(*kind, centre, 0 * self._scale, self._scale, self._sides)
-        box.gram((kernels.POINT, np.ascontiguousarray(offsets), None, None), out)
-        return out[:, 0]
+    def with_boxes(self, points: Floats, centres: Floats) -> Floats:
+        """The correlations of some points with boxes like the places; both about any one origin."""
+        n, features = len(centres), by_feature(self._scaling(centres))
+        kind, out = (
+            (self._layout.kernel_number, kernels.BOX, self.n_slopes),
+            np.empty((len(points), padded(n))),
+        )
+        boxes = kernels.Correlations(*kind, n, features, 0 * self._scale, self._scale, self._sides)
+        boxes.gram((kernels.POINT, np.ascontiguousarray(points), None, None), out)
+        return out[:, :n]
+
+    def memorised(self) -> "Covariance":
+        """Without slopes, but with all of C at hand if the places are few areas of many nodes."""
+        m, ld, dim = self.m, padded(self.m), len(self._scale)
+        pairs = (m * (len(self._features) - 2) // (dim + 1)) ** 2
+        if (
+            not self.places.has_members
+            or m > _MOST_MEMORISED
+            or pairs > 1 << 28
+            or dim not in (2, 3)
+        ):
+            return self
+        known = copy.copy(self)
+        known._table, known._table_shape = (
+            np.zeros((1 + self.n_slopes, m * (ld + 1))),
+            (m, ld + 1, 1),
+        )
+        # The core looks a pair up by the lower of their numbers and by the difference.
+        known._matrix = A = known._table[0, : m * ld].reshape(m, ld)
+        run_blocks(lambda begin, end: self.fill(A, begin, end), m, 64)
+        known._features = self._features.copy()
+        known._features[-1] = np.minimum(np.arange(ld), m - 1)
+        known._core = known._among(known._features, m)
+        return known
+
+    def between(self, rows: Indices, columns: Indices) -> Floats:
+        """Some of C."""
+        if self._matrix is None:
+            return self.cross(self.places.take(rows), columns)
+        return self._matrix[np.minimum.outer(rows, columns), np.maximum.outer(rows, columns)]
 
     def describe(self, targets: Support) -> "kernels.Targets":
         """As the compiled core reads them."""

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sqlgp._runtime.lazy import imported, importing
+
 
 def _plain_dtype(data: Any) -> np.dtype[Any] | None:
     """The common type of a pandas frame whose columns are all numpy's real numbers."""
@@ -25,8 +27,7 @@ def _wrapped(data: Any) -> Any:
     """A narwhals frame or series, or None."""
     if isinstance(data, np.ndarray | np.generic | list | tuple | float | int | range):
         return None
-    import narwhals.stable.v2 as nw
-
+    nw = imported("narwhals.stable.v2")
     if (arrow := sys.modules.get("pyarrow")) is not None:
         if isinstance(data, arrow.Array):
             data = arrow.chunked_array([data])
@@ -37,7 +38,8 @@ def _wrapped(data: Any) -> Any:
             data = data.set_axis(range(data.shape[1]), axis=1)
         elif isinstance(data, pandas.Categorical | pandas.CategoricalIndex):
             data = pandas.Series(data)
-    wrapped = nw.from_native(data, eager_only=True, allow_series=True, pass_through=True)
+    with importing:  # as narwhals does for each library that it meets
+        wrapped = nw.from_native(data, eager_only=True, allow_series=True, pass_through=True)
     return wrapped if isinstance(wrapped, nw.DataFrame | nw.Series) else None
 
 

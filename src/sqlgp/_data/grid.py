@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from sqlgp._core import rows
+from sqlgp._data.pooling import number_rows
 from sqlgp._runtime.types import Floats, Indices, Integers
 
 _TOLERANCE = 0.01  # of a cell, for centres that were rounded for publication
@@ -91,19 +92,28 @@ def check_resolution(magnitude: Floats, size: Floats) -> Floats:
     return rounding
 
 
+def block_of(cells: Integers) -> tuple[Integers, Integers]:
+    """The first cell and the shape of the least block that holds these."""
+    first, last = np.array([(column.min(), column.max()) for column in cells.T]).T.copy()
+    return first, last - first + 1
+
+
 class CellIndex:
     """Finds which of some distinct cells a point falls in."""
 
     def __init__(self, grid: Grid, cells: Integers) -> None:
         self.grid = grid
-        self._labels = np.lexsort(cells.T[::-1]).astype(np.int32)
-        self._sorted = cells[self._labels]
-        self._block = cells.min(axis=0), np.ptp(cells, axis=0) + 1
+        first, shape = self._block = block_of(cells)
         self._table: Indices | None = None  # with a last entry for the rows outside the block
-        if (size := math.prod(self._block[1].tolist())) <= _SPARSEST * len(cells):
-            self._table = np.full(size + 1, -1, dtype=np.int32)
-            strides = size // np.cumprod(self._block[1])
-            self._table[(cells - self._block[0]) @ strides] = np.arange(len(cells))
+        if (size := math.prod(shape.tolist())) <= _SPARSEST * len(cells):
+            self._table, strides = np.full(size + 1, -1, dtype=np.int32), size // np.cumprod(shape)
+            self._table[
+                sum((x - a) * n for x, a, n in zip(cells.T, first, strides, strict=True))
+            ] = np.arange(len(cells))
+            self._labels = self._table[self._table >= 0]
+        else:
+            self._labels = number_rows(cells)[0].astype(np.int32)
+        self._sorted = cells.take(self._labels, axis=0)
 
     def find(self, X: Floats) -> Indices:
         """The position of each row's cell among those given, or -1."""

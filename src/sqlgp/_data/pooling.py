@@ -72,14 +72,15 @@ def hash_rows(columns: Iterable[Floats]) -> NDArray[np.uint64]:
 class Runs:
     """Items that are sorted by their number, from 0, with at least one of each number."""
 
-    def __init__(self, number: Integers) -> None:
-        self.number, self.starts = number, np.flatnonzero(np.diff(number, prepend=-1))
+    def __init__(self, number: Integers, starts: Integers | None = None) -> None:
+        self.number = number
+        self.starts = np.flatnonzero(np.diff(number, prepend=-1)) if starts is None else starts
         self.sizes = np.diff(self.starts, append=len(number))
         self.are_single = len(self.starts) == len(number)
 
     @classmethod
     def of_sizes(cls, sizes: Integers) -> Self:
-        return cls(np.arange(len(sizes)).repeat(sizes))
+        return cls(np.arange(len(sizes)).repeat(sizes), np.cumsum(sizes) - sizes)
 
     @property
     def edges(self) -> Integers:

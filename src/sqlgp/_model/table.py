@@ -80,14 +80,14 @@ class Table:
         return np.concatenate([self._of_fitted, idle], axis=1)
 
     def smoothed(self) -> Floats:
-        return self._smoothed[:, self._fit.grouping.of_row]
+        return self._smoothed.take(self._fit.grouping.of_row, axis=1)
 
     @cached_property
     def _left_out(self) -> Floats:
         return np.concatenate([self.conditioned.cavities(True), self._idle], axis=1)
 
     def leave_one_out(self) -> Floats:
-        return self._left_out[:, self._fit.grouping.of_row]
+        return self._left_out.take(self._fit.grouping.of_row, axis=1)
 
     def residuals(self) -> tuple[Floats, Floats]:
         """Each group's leave-one-out prediction, and its miss in standard deviations."""

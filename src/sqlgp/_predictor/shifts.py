@@ -26,7 +26,7 @@ from sqlgp._solvers import Mosaic, Sketch
 from sqlgp._support import Points, Support
 
 _BLOCK_POINTS = 1 << 14
-_ORDERS = 7, 11
+_ORDERS, _ROUGH_ORDERS = (7, 11), (4, 7)  # the latter suit an error of a percent
 _MOST_AHEAD = 24_000  # cells that are worked out before any point falls in them
 
 
@@ -53,6 +53,7 @@ class Shifts:
         self._allowed = latent.posterior.error * Records.units(
             self._q, math.sqrt(values.amplitude + values.nugget)
         )
+        self._orders = _ORDERS if latent.posterior.error < 0.01 else _ROUGH_ORDERS
         # For the fitted places, then for no slot, which stays unknown, and then for each slot.
         self._known, self._sketch = Once[Records](), Once[Sketch | None]()
         self._is_restored = saved is not None
@@ -64,15 +65,11 @@ class Shifts:
             lambda: Records.blank(len(self._places) + 1 + self._places.n_slots, self._q)
         )
 
-    def _far(self, saved: Saved | None = None) -> Sketch | None:
+    def _far(self) -> Sketch | None:
         def make() -> Sketch | None:
-            if saved is not None and "mosaic" not in saved:
-                return None
             avoided = np.concatenate([self._places.locations, self._table.empty.locations])
-            mosaic = Mosaic.for_cells(self._latent.posterior.covariance, avoided, saved)
-            return mosaic and Sketch(
-                mosaic, len(self._allowed), _ORDERS, saved and saved.part("far")
-            )
+            mosaic = Mosaic.for_cells(self._latent.posterior.covariance, avoided)
+            return mosaic and Sketch(mosaic, len(self._allowed), self._orders)
 
         return self._sketch(make)
 
@@ -118,7 +115,11 @@ class Shifts:
         own, others = saved.floats("fitted", width, m), saved.floats("others", width, len(keys))
         self._keep(Records.of(own), np.arange(m))
         self._keep(Records.of(others), places.slots_of(keys) + (m + 1))
-        self._far(saved)
+        far = None
+        if "mosaic" in saved and places.cell_size is not None:
+            mosaic = Mosaic.restored(self._latent.posterior.covariance, saved, places.cell_size)
+            far = Sketch(mosaic, width, self._orders, saved.part("far"))
+        self._sketch(lambda: far)
 
     def _keep(self, found: Records, slot: Integers) -> None:
         rows = np.flatnonzero(slot != len(self._places))

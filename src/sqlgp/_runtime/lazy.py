@@ -5,11 +5,13 @@ import os
 import threading
 from typing import Any
 
-_importing = threading.RLock()
+import numpy.ma  # noqa: F401  # or numpy would import it within some first call, outside the lock
+
+importing = threading.RLock()  # to be held by whatever may import, since a fork waits for it
 
 
 def imported(name: str) -> Any:
-    with _importing:
+    with importing:
         return importlib.import_module(name)
 
 
@@ -30,7 +32,7 @@ special = Lazy("scipy.special")
 
 if hasattr(os, "register_at_fork"):  # a child would wait for ever on a half-imported module
     os.register_at_fork(
-        before=_importing.acquire,
-        after_in_parent=_importing.release,
-        after_in_child=_importing.release,
+        before=importing.acquire,
+        after_in_parent=importing.release,
+        after_in_child=importing.release,
     )

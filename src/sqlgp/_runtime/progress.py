@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeAlias
 
+from sqlgp._runtime.lazy import imported
+
 Advance: TypeAlias = Callable[[int], object]
 
 
@@ -20,7 +22,7 @@ def progress(verbose: bool, task: str, unit: str, total: int | None = None) -> I
         yield silent
         return
     try:
-        from tqdm.auto import tqdm
+        tqdm = imported("tqdm.auto").tqdm
     except ImportError:
         lines = _Lines(task, unit, total)
         yield lines.advance

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from sqlgp._runtime.lazy import imported
 from sqlgp._runtime.types import Floats
 
 
 def generator(random_state: Any) -> "np.random.Generator | np.random.RandomState":
+    imported("numpy.random")
     if isinstance(random_state, np.random.RandomState):
         return random_state
     try:

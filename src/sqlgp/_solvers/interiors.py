@@ -23,21 +23,21 @@ class Interiors:
     def __init__(self, covariance: Covariance, places: Cells, alpha: Floats) -> None:
         self._covariance, self._places, self._alpha = covariance, places, alpha
         self._keys, self._tables = places.keys(), (Once[Floats](), Once[Floats]())
-        self._ends = self._keys.min(axis=0), self._keys.max(axis=0)
-        across = self._ends[1] - self._ends[0] + 1
+        first, across = places.block
+        self._ends = first, first + across - 1
         most = min(_MOST_OFFSETS, 64 * covariance.m)  # or the table costs more than it saves
         self._shapes = [x for x in (across, 2 * across + 2) if math.prod(x.tolist()) <= most]
 
-    def table(self, number: int) -> Floats:
+    def _table(self, number: int) -> Floats:
         def make() -> Floats:
             shape, size = self._shapes[number].tolist(), self._places.grid.size
             offsets, inside = np.indices(shape).reshape(3, -1).T, self._places.rule[0]
 
             def work(begin: int, end: int) -> Floats:
-                points = (offsets[begin:end, None] + inside) * size
-                return self._covariance.about_a_cell(points.reshape(-1, 3))
+                return self._covariance.with_boxes(inside * size, -offsets[begin:end] * size).T
 
-            return np.concatenate(run_blocks(work, len(offsets), 256)).reshape(*shape, -1)
+            rows = np.concatenate(run_blocks(work, len(offsets), 512))
+            return np.ascontiguousarray(rows).reshape(*shape, -1)
 
         return self._tables[number](make)
 
@@ -48,7 +48,9 @@ class Interiors:
         is_open = np.ones(len(cells), dtype=bool)
         for number, shape in enumerate(self._shapes):
             if (rows := np.flatnonzero(is_open & (reach < shape).all(axis=1))).size:
-                sums = kernels.over_lattice(keys[rows], self._keys, self._alpha, self.table(number))
+                sums = kernels.over_lattice(
+                    keys[rows], self._keys, self._alpha, self._table(number)
+                )
                 sums = sums.reshape(-1, 2, 2, 2, 4, 4, 4)
                 for axis in range(3):  # a negative offset mirrors the points
                     sums = sums[:, 0] + np.flip(sums[:, 1], axis - 3)

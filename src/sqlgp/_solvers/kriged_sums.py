@@ -25,7 +25,9 @@ _RIDGE = 1e-12
 
 def _distinct(places: Indices) -> Indices:
     places = np.sort(places, axis=None)
-    return places[np.diff(places, prepend=-1) > 0]
+    is_new = np.ones(len(places), dtype=bool)
+    is_new[1:] = places[1:] != places[:-1]
+    return places[is_new]
 
 
 def _halved(items: Integers, fits: Callable[[Integers], bool]) -> Iterator[Integers]:
@@ -142,6 +144,6 @@ def pair_cost(observed: Observed) -> int:
 
 def _matrix(noisy: Observed, rows: Indices, columns: Indices) -> Floats:
     """Some of A, where the columns are among the rows."""
-    A = noisy.covariance.cross(noisy.covariance.places.take(rows), columns)
+    A = noisy.covariance.between(rows, columns)
     A[np.searchsorted(rows, columns), np.arange(len(columns))] += noisy.diagonal[columns]
     return A

@@ -102,7 +102,16 @@ class VecchiaPosterior:
         return found["means"], noisy["explained"]
 
     def interior_means(self, places: Support, points: Support) -> Floats:
-        return self.score(points, False)[0][0]
+        """On three axes, where there are no tiles, the points of a cell share its places."""
+        if places.shape != kernels.BOX or places.locations.shape[1] != 3:
+            return self.score(points, False)[0][0]
+        starts = np.arange(0, len(points) + 1, places.interior_size, dtype=np.int32)
+        centres, means = points.pick(starts[:-1].astype(np.int64)), np.empty((1, len(points)))
+        centres.locations = places.locations
+        near = self.sharing.of_targets(centres)
+        (self._latent or self._noisy).regress_runs(points, near, starts, means, None)
+        fill_gaps(self.predict, self._point_cost, points, means, None)
+        return means[0]
 
     def _krige(self, observed: Observed, points: Support, near: Indices, name: str) -> Floats:
         """The "means" or the "weights", in blocks short enough for Ctrl-C to be seen."""

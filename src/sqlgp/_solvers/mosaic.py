@@ -12,7 +12,7 @@ from sqlgp._core import kernels
 from sqlgp._covariance import Covariance
 from sqlgp._runtime.saved import Saved
 from sqlgp._runtime.types import Flags, Floats, Integers
-from sqlgp._support import Cells, Chart, Nearest
+from sqlgp._support import Cells, Chart, Nearest, chart_under
 
 _REACH = 45.0  # length scales, beyond which every correlation is under 1e-16
 _FAR = 1.5  # radii of a tile from its centre; each degree of a polynomial then gains a factor of 4
@@ -30,7 +30,7 @@ class Mosaic(NamedTuple):
     tiling: kernels.Tiling
 
     @classmethod
-    def for_points(cls, covariance: Covariance, saved: Saved | None = None) -> Self | None:
+    def for_points(cls, covariance: Covariance) -> Self | None:
         """For the points that the covariance's own chart leaves out."""
         if (inner := covariance.chart()) is None:
             return None
@@ -38,14 +38,14 @@ class Mosaic(NamedTuple):
             middle = (inner.low[0] + inner.high[0]) / 2
             low, high = (np.array([middle + 2 * end, end - inner.origin[1]]) for end in (-90, 90))
         else:
-            low, high = inner.low - _margin(covariance), inner.high + _margin(covariance)
+            margin = _margin(covariance)
+            low, high = inner.low - margin, inner.high + margin
         chart = Chart(inner.origin, low, high, 0 * inner.cell, inner.radius)
-        return cls._on(covariance, chart, saved, covariance.places.locations, inner)
+        rows = _divide(covariance, chart, covariance.places.locations, inner)
+        return cls(chart, rows, covariance.tiling_of(rows))
 
     @classmethod
-    def for_cells(
-        cls, covariance: Covariance, avoided: Floats, saved: Saved | None = None
-    ) -> Self | None:
+    def for_cells(cls, covariance: Covariance, avoided: Floats) -> Self | None:
         """For the cells of the places' grid. No far tile is near any of the `avoided` locations."""
         places, inner = covariance.places, covariance.chart()
         if inner is None or not isinstance(places, Cells):
@@ -60,23 +60,14 @@ class Mosaic(NamedTuple):
             low, high = inner.low - margin, inner.high + margin
         if not ((high - low > size / 2) & (high - low < _MOST_CELLS * size)).all():
             return None
-        return cls._on(covariance, inner._replace(low=low, high=high), saved, avoided, None)
+        rows = _divide(covariance, chart := inner._replace(low=low, high=high), avoided, None)
+        return cls(chart, rows, covariance.tiling_of(rows))
 
     @classmethod
-    def _on(
-        cls,
-        covariance: Covariance,
-        chart: Chart,
-        saved: Saved | None,
-        avoided: Floats,
-        inner: Chart | None,
-    ) -> Self:
-        if saved is None:
-            rows = _divide(covariance, chart, avoided, inner)
-        else:
-            rows = saved.floats("mosaic", None, 9)
-            saved.require(len(rows) <= _MOST_TILES, "mosaic", "has too many tiles")
-        return cls(chart, rows, covariance.tiling_of(chart, rows))
+    def restored(cls, covariance: Covariance, saved: Saved, cell: Floats | None = None) -> Self:
+        rows = saved.floats("mosaic", None, 9)
+        saved.require(len(rows) <= _MOST_TILES, "mosaic", "has too many tiles")
+        return cls(chart_under(covariance.places, rows, cell), rows, covariance.tiling_of(rows))
 
     @property
     def is_far(self) -> Flags:

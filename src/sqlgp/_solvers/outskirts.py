@@ -25,12 +25,13 @@ class Outskirts:
         self._covariance, self._alpha, self._packed = covariance, alpha, packed
         self._mosaic, self._sketches = Once[Mosaic | None](), (Once[Sketch](), Once[Sketch]())
         if saved is not None:
+            self._mosaic(lambda: Mosaic.restored(covariance, saved))
             self._sketch(False, saved)
             self._sketch(True, saved)
 
     def _sketch(self, is_rest: bool, saved: Saved | None = None) -> Sketch:
         def make() -> Sketch:
-            mosaic = self._mosaic(lambda: Mosaic.for_points(self._covariance, saved))
+            mosaic = self._mosaic(lambda: Mosaic.for_points(self._covariance))
             assert mosaic is not None  # as there are tiles
             q = len(self._alpha) if is_rest else 1
             return Sketch(mosaic, q, _ORDERS[is_rest], part_of(saved, _NAMES[is_rest]))

@@ -40,9 +40,10 @@ class Sharing:
         self._tiling, self._mosaic = Once[kernels.Tiling | None](), Once[Mosaic | None]()
         if saved is not None:
             search.restore(saved)
-            if is_tiled and (chart := covariance.chart()):
-                self._tiling(lambda: covariance.tiling_of(chart, saved.floats("tiles", None, 9)))
-                self._mosaic(lambda: Mosaic.for_points(covariance, saved))
+            self._is_tiled = "tiles" in saved
+            if self._is_tiled:
+                self._tiling(lambda: covariance.tiling_of(saved.floats("tiles", None, 9)))
+                self._mosaic(lambda: Mosaic.restored(covariance, saved))
 
     def arrays(self) -> Arrays:
         if self.tiling is None:

@@ -13,6 +13,7 @@ Function: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
 """For n locations, (q, n) values and the error that each may have."""
 
 _UNMADE, _REFUSED = -1, 0  # as the order of a tile
+_MOST_ORDER = 24  # that the core takes
 
 
 class Sketch:
@@ -27,10 +28,12 @@ class Sketch:
     ) -> None:
         self.mosaic, self._tried, n = mosaic, orders, len(mosaic.rows)
         self._orders = np.where(mosaic.is_far, _UNMADE, _REFUSED).astype(np.int32)
-        self._coefficients = np.zeros((n, q, *[max(orders)] * len(mosaic.chart.origin)))
+        if saved is not None:
+            self._orders = saved.indices("orders", _MOST_ORDER + 1, n)
+        most = max(orders) if saved is None else max(int(self._orders.max()), 1)
+        self._coefficients = np.zeros((n, q, *[most] * len(mosaic.chart.origin)))
         self._beyond: Floats | None = None
         if saved is not None:
-            self._orders = saved.indices("orders", max(orders) + 1, n)
             used = self._used()
             self._coefficients[used] = saved.floats("coefficients", int(used.sum()))
             self._beyond = saved.floats("beyond", q, 1)

@@ -135,6 +135,7 @@ class Vecchia(Solver):
         )
 
     def condition(self, system: System, is_tiled: bool = True) -> VecchiaPosterior:
+        system = system._replace(covariance=system.covariance.memorised())
         covariance, columns = system.covariance, system.columns
         noisy, jitter = self._least_factor(system, system.noise)
         noise = system.noise + jitter
@@ -179,6 +180,7 @@ class Vecchia(Solver):
     def restored(
         covariance: Covariance, c: int, n_neighbors: int, saved: Saved, is_tiled: bool = True
     ) -> VecchiaPosterior:
+        covariance = covariance.memorised()
         m, k = covariance.m, max(min(n_neighbors, covariance.m - 1), 1)
 
         def observed(part: Saved) -> Observed:

@@ -8,12 +8,13 @@ import numpy as np
 from sqlgp._core import kernels
 from sqlgp._data.grid import Grid
 from sqlgp._data.summary import Summary, cell_sizes
+from sqlgp._runtime.types import Floats
 from sqlgp._support.area_geometry import AreaGeometry
 from sqlgp._support.area_places import AreaPlaces, Reduction
 from sqlgp._support.axes import Axes, Scaling
 from sqlgp._support.boxes import Boxes
 from sqlgp._support.cells import Cells
-from sqlgp._support.chart import Chart, chart_of
+from sqlgp._support.chart import Chart, chart_of, chart_under
 from sqlgp._support.metrics import METRICS, Metric
 from sqlgp._support.neighbors import (
     Nearest,
@@ -47,6 +48,7 @@ __all__ = [
     "by_feature",
     "central_members",
     "chart_of",
+    "chart_under",
     "median_spacing",
     "overlapping",
     "padded",
@@ -57,15 +59,20 @@ __all__ = [
 
 
 def support_of(
-    summary: Summary, metric: Metric, per_axis: bool = False, nodes: Nodes | None = None
+    summary: Summary,
+    metric: Metric,
+    per_axis: bool = False,
+    nodes: Nodes | None = None,
+    centroids: Floats | None = None,
 ) -> Support:
-    """The place of each row of a summary. The last two are as in `AreaGeometry` and `Reduction`."""
+    """The place of each row of a summary. The rest is as in `AreaGeometry` and `Reduction`."""
     if summary.areas is not None:
         area_set, index = summary.areas._area_set, summary.areas._index
         is_fitted = np.bincount(index, summary.count, len(area_set.labels)) > 0
         k = node_count(max(int(is_fitted.sum()), 1)) if nodes is None else nodes.weights.shape[1]
         return AreaPlaces(
-            Reduction(AreaGeometry(area_set, metric, per_axis, is_fitted), k, nodes), index
+            Reduction(AreaGeometry(area_set, metric, per_axis, is_fitted, centroids), k, nodes),
+            index,
         )
     size = cell_sizes(summary)
     if size is None:

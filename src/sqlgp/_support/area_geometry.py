@@ -28,10 +28,13 @@ class AreaGeometry:
         metric: Metric,
         per_axis: bool = False,
         is_fitted: Flags | None = None,
+        locations: Floats | None = None,
     ) -> None:
-        """With `per_axis`, the axes may have different units."""
+        """With `per_axis`, the axes may have different units. `locations` may be known already."""
         self.area_set = area_set if metric.is_flat else area_set.on_sphere or area_set
         self.metric, self._per_axis, self._is_fitted = metric, per_axis, is_fitted
+        if locations is not None:
+            self.locations = locations
         self._finder = Once[Finder | _ByMembers]()
 
     def __len__(self) -> int:

@@ -54,7 +54,8 @@ class AreaPlaces(Support):
     def features_of(self, places: Self) -> Floats:
         centres, offsets, weights = places.nodes()
         weighted = np.dstack([(centres - self.origin)[:, None] + offsets, weights])
-        return np.hstack([weighted.reshape(len(places), -1), np.zeros((len(places), 2))])
+        in_no_table = np.tile([0.0, -1.0], (len(places), 1))
+        return np.hstack([weighted.reshape(len(places), -1), in_no_table])
 
     @cached_property
     def reach(self) -> Floats:

@@ -34,7 +34,7 @@ class Boxes(Cells):
         return tuple((self.grid.size * scale).tolist())
 
     def plan_table(self, is_turned: bool = False, is_wide: bool = False) -> TablePlan:
-        sides = (np.ptp(self.keys(), axis=0) + 1) * (1 + is_wide) + 2 * is_wide
+        sides = self.block[1] * (1 + is_wide) + 2 * is_wide
         sides[0] += is_turned * (sides[0] - 1)
         shape = shrink(sides.tolist(), self._table_budget())
         offsets = np.indices(shape).reshape(len(shape), -1).T

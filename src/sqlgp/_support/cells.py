@@ -7,14 +7,14 @@ from typing import Self
 
 import numpy as np
 
-from sqlgp._data.grid import CellIndex, Grid
+from sqlgp._data.grid import CellIndex, Grid, block_of
 from sqlgp._data.pooling import Runs, number_rows
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.lazy import imported
 from sqlgp._runtime.saved import Arrays, Saved
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._support.metrics import Metric
-from sqlgp._support.points import Interior, Points, Support
+from sqlgp._support.points import Interior, Points, Support, rows_of
 
 TABLE_ENTRIES = 1 << 17  # correlations by offset; with their slopes, they fit the L2 cache
 _MOST_SLOTS, _MARGIN = 1 << 21, 16
@@ -40,7 +40,7 @@ class Cells(Support):
         return others
 
     def take(self, rows: Integers | Indices | slice) -> Self:
-        return self._at(self.locations[rows])
+        return self._at(rows_of(self.locations, rows))
 
     def keys(self) -> Integers:
         return self.grid.cells(self.locations)
@@ -50,8 +50,13 @@ class Cells(Support):
         return CellIndex(self.grid, self.keys())
 
     @cached_property
+    def block(self) -> tuple[Integers, Integers]:
+        """The first cell and the shape of the least block that holds these."""
+        return block_of(self.keys())
+
+    @property
     def _first_cell(self) -> Integers:
-        return self.keys().min(axis=0)
+        return self.block[0]
 
     def locate(self, X: Floats, area: Integers | None = None) -> Points:
         member_of = self._index.find(self.metric.onto_grid(X, self.grid))
@@ -82,7 +87,7 @@ class Cells(Support):
     @cached_property
     def _box(self) -> tuple[Integers, Integers]:
         """The first cell and the shape of the block that has slots: the data, with a margin."""
-        across = np.ptp(self.keys(), axis=0) + 1
+        across = self.block[1]
         for margin in across + _MARGIN, across + 2, across // 2 + 2, 0 * across:
             if math.prod((across + 2 * margin).tolist()) <= _MOST_SLOTS:
                 return self._first_cell - margin, across + 2 * margin

@@ -19,6 +19,19 @@ class Chart(NamedTuple):
     radius: float
 
 
+def _origin(places: Support) -> Floats:
+    return places.origin if places.metric.is_flat else places.locations[0]
+
+
+def chart_under(places: Support, rows: Floats, cell: Floats | None = None) -> Chart:
+    """That of the tiles which `Tiling.arrays` gave as these rows."""
+    origin, radius = _origin(places), 0.0 if places.metric.is_flat else EARTH_RADIUS
+    if len(origin) > 2 or not len(rows):
+        raise ValueError("The tiles do not fit the places.")
+    low, high = rows[0, :4].reshape(2, 2)[:, : len(origin)]
+    return Chart(origin, low, high, 0 * origin if cell is None else cell, radius)
+
+
 def chart_of(places: Support, scale: Floats) -> Chart | None:
     """The places with a margin of half their extent, if they have one, on at most two axes.
 
@@ -28,7 +41,7 @@ def chart_of(places: Support, scale: Floats) -> Chart | None:
     if axes > 2:
         return None
     cell = np.zeros(axes) if places.cell_size is None else places.cell_size
-    origin = places.origin if is_flat else places.locations[0]
+    origin = _origin(places)
     offsets = places.locations - origin
     if not is_flat:  # cut the circle at its widest gap
         east = np.sort(offsets[:, 0] % 360)

@@ -15,8 +15,8 @@ _STEPS = 2.0**36
 
 
 def _lattice(positions: Floats, unit: Floats | float) -> tuple[Floats, Floats]:
-    low = positions.min(axis=0)
-    span = ((positions.max(axis=0) - low) / unit).max() or 1.0
+    low, high = np.array([(x.min(), x.max()) for x in positions.T]).T  # quicker than by an axis
+    span = ((high - low) / unit).max() or 1.0
     return low, np.full(len(low), _STEPS / span) / unit
 
 

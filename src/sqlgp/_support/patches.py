@@ -38,7 +38,7 @@ class Patches(Cells):
 
     def plan_table(self, is_turned: bool = False, is_wide: bool = False) -> TablePlan | None:
         """Cells are alike only along a parallel, so each latitude has its own offsets."""
-        across, rows = (np.ptp(self.keys(), axis=0) + 1).tolist()
+        across, rows = self.block[1].tolist()
         budget = max(self._table_budget(), min(4 * len(self), 8 * TABLE_ENTRIES))
         if rows * kernels.PAD > budget:
             return None

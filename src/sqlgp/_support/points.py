@@ -20,6 +20,11 @@ def padded(m: int) -> int:
     return -(-m // kernels.PAD) * kernels.PAD
 
 
+def rows_of(X: Floats, rows: Integers | Indices | slice) -> Floats:
+    """X[rows], several times as quickly."""
+    return X[rows] if isinstance(rows, slice) else X.take(rows, axis=0)
+
+
 def by_feature(rows: Floats) -> Floats:
     """(m, width) features as (width, padded), with the last place repeated as padding."""
     out = np.empty((rows.shape[1], padded(len(rows))))
@@ -81,7 +86,7 @@ class Support:
     def take(self, rows: Integers | Indices | slice) -> Self:
         """Some of these places, as targets that share no effect."""
         taken = copy.copy(self)
-        taken.locations, taken.member_of, taken.area = self.locations[rows], None, None
+        taken.locations, taken.member_of, taken.area = rows_of(self.locations, rows), None, None
         return taken
 
     def pick(self, rows: Integers | slice) -> Self:
