@@ -1,16 +1,12 @@
 import copy
 import datetime
-import hashlib
-import itertools
 import json
-import math
 import os
 import pickle
 import stat
 import struct
 import subprocess
 import sys
-import tracemalloc
 from fractions import Fraction
 from pathlib import Path
 
@@ -22,7 +18,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit, logit, ndtr, ndtri
 
 import sqlgp
+from sqlgp._api.container import FORMAT
 from sqlgp._runtime import limits
+from tests.model_files import pack, sample, unpack
 from tests.models.generate import FAMILIES, LOGIT, cases, intervals, results
 
 SAMPLES = Path(__file__).parents[1] / "models" / "format1"
@@ -42,19 +40,15 @@ def path(tmp_path):
     return tmp_path / "model.sqlgp"
 
 
-def reloaded(gp, path, **options):
-    gp.save(path)
+def reloaded(gp, path, compact=False, **options):
+    gp.save(path, compact=compact)
     return sqlgp.load(path, **options)
 
 
 def assert_same_model(copied, gp):
     X = gp.summary_.locations[:7] + 0.1
     ours, theirs = results(copied), results(gp)
-    # Expectation propagation iterates here, and the file does not keep its step length.
-    assert_allclose(
-        ours.pop("log_marginal_likelihood"), theirs.pop("log_marginal_likelihood"), rtol=1e-9
-    )
-    np.testing.assert_equal(ours, theirs)
+    np.testing.assert_equal(ours | intervals(copied), theirs | intervals(gp))
     more = {} if gp.summary_.covariates is None else {"covariates": gp.summary_.covariates[:7]}
     assert_array_equal(*(model.predict_interval(X, count=9, **more) for model in (copied, gp)))
     assert_array_equal(*(model.sample(X, 2, random_state=0, **more) for model in (copied, gp)))
@@ -70,36 +64,14 @@ def fields(summary):
     return vars(summary) | {"areas": (summary.areas.labels, area_set)}
 
 
-def unpack(data):
-    """The header and the columns, read as docs/production.md describes them."""
-    magic, version, n_header, n_table = struct.unpack_from("<8sQQQ", data)
-    assert (magic, len(data)) == (b"\x89SQLGP\r\n", 64 + n_header + n_table)
-    assert data[-32:] == hashlib.sha256(data[:-32]).digest()
-    header = json.loads(data[32 : 32 + n_header])
-    assert version == 1 + ("level" in header["fitted"]) + ("tilt" in header["fitted"])
-    table = np.frombuffer(data[32 + n_header : -32], "<f8")
-    return header, table.reshape(-1, header["summary"]["rows"]).copy()
-
-
-def pack(header, columns, version=1):
-    """A file with a right checksum, whatever it holds."""
-    text = header if isinstance(header, bytes) else json.dumps(header).encode()
-    data = struct.pack("<8sQQQ", b"\x89SQLGP\r\n", version, len(text), columns.nbytes)
-    data += text + columns.tobytes()
-    return data + hashlib.sha256(data).digest()
-
-
-def sample(name="gaussian_cells", version=1):
-    return (SAMPLES.with_name(f"format{version}") / f"{name}.sqlgp").read_bytes()
-
-
 @pytest.mark.parametrize("name", CASES)
-def test_loaded_model_does_all_that_the_fitted_one_does(fitted, path, name):
+@pytest.mark.parametrize("compact", [False, True], ids=["whole", "compact"])
+def test_loaded_model_does_all_that_the_fitted_one_does(fitted, path, name, compact):
     gp = fitted[name]
-    loaded = reloaded(gp, path, family=FAMILIES.get(name))
+    loaded = reloaded(gp, path, compact, family=FAMILIES.get(name))
     assert_same_model(loaded, gp)
     first = path.read_bytes()
-    loaded.save(path)
+    loaded.save(path, compact=compact)
     assert path.read_bytes() == first
     assert loaded.get_params() == gp.get_params()
     assert_array_equal(loaded.fit(loaded.summary_).theta_, gp.theta_)
@@ -153,15 +125,54 @@ def test_files_of_every_format_give_their_recorded_results(file, instruction_set
         assert_allclose(found[key], value, rtol=1e-7, atol=1e-9, err_msg=key)
 
 
+# How far the ends may move, as a share of the width, for the reasons in docs/production.md.
+CORRECTED = {
+    (1, "poisson_cells"): (0.1, 0.15),
+    (1, "poisson_lonlat"): (0.15, 0.15),
+    (1, "gaussian_anisotropic"): (1e-5, 0.02),
+    (1, "gaussian_cells"): (1e-5, 0.005),
+    (1, "gaussian_vecchia"): (1e-5, 0.005),
+    (2, "bernoulli_vecchia_empty_rows"): (1e-3, 1e-6),
+    (2, "gaussian_rotated"): (1e-3, 1e-3),
+    (2, "gaussian_vecchia"): (1e-3, 1e-3),
+    (2, "poisson_covariates"): (1e-6, 0.55),
+}
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_earlier_files_give_the_intervals_of_their_release(version):
+    recorded = json.loads((SAMPLES.parent / f"intervals{version}.json").read_text())
+    for file in SAMPLES.with_name(f"format{version}").glob("*.sqlgp"):
+        found = intervals(sqlgp.load(file, FAMILIES.get(file.stem)))
+        allowed = CORRECTED.get((version, file.stem), (1e-6, 1e-5))
+        for (key, ends), share in zip(recorded[file.stem].items(), allowed, strict=True):
+            assert (np.abs(found[key] - ends) <= share * np.ptp(ends, axis=0)).all(), file
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_fresh_fit_gives_its_golden_results(fitted, name):
+    """They are those of the newest samples, within what the optimiser leaves open."""
+    gp, file = fitted[name], SAMPLES.with_name(f"format{FORMAT}") / f"{name}.json"
+    found, golden = results(gp) | intervals(gp), json.loads(file.read_text())
+    assert abs(found["log_marginal_likelihood"] - golden["log_marginal_likelihood"]) < 0.01
+    for key in "predict", "predict_latent", "predict_groups", "leave_one_out":
+        (mean, std), (its_mean, its_std) = found[key], np.array(golden[key])
+        assert (np.abs(mean - its_mean) < 0.02 * its_std).all(), key
+        assert_allclose(std, its_std, rtol=0.01, err_msg=key)
+    ends = golden["interval"]
+    assert (np.abs(found["interval"] - ends) < 0.02 * np.ptp(ends, axis=0)).all()
+
+
 @pytest.mark.parametrize("name", FIRST_CASES)
 def test_a_model_of_format_1_stays_itself_when_saved_again(path, name):
     gp = sqlgp.load(SAMPLES / f"{name}.sqlgp", FAMILIES.get(name))
-    assert_same_model(reloaded(gp, path, family=FAMILIES.get(name)), gp)
+    for compact in False, True:
+        assert_same_model(reloaded(gp, path, compact, family=FAMILIES.get(name)), gp)
 
 
 def test_rows_at_one_point_stay_apart_in_a_model_of_format_1(path, rng):
     X, y = rng.uniform(0, 3, (6, 2)).repeat(2, axis=0), rng.normal(size=12)
-    header, _ = unpack(sample())
+    header = unpack(sample())[0]
     header["summary"].update(rows=12, has_variance=False, cell_size=None)
     header["fitted"].update(amplitude=1, length_scale=[2], nugget=0.3, dispersion=0.5, prior_mean=0)
     path.write_bytes(pack(header, np.array([*X.T, y, np.ones(12), y, np.ones(12)])))
@@ -170,19 +181,30 @@ def test_rows_at_one_point_stay_apart_in_a_model_of_format_1(path, rng):
     assert_allclose(sqlgp.load(path).predict_groups(), expected, atol=1e-12)
 
 
-def test_file_holds_the_documented_columns_in_row_order(fitted, path):
+def test_file_holds_the_documented_columns_and_arrays(fitted, path):
     gp = fitted["gamma_sql_labels"]
-    gp.save(path)
-    header, columns = unpack(path.read_bytes())
-    table = gp.summary_
-    s, v = np.log(table.values), 1 / table.count
-    *found, group, calm = columns
-    assert not calm.any()
+    gp.save(path, compact=True)
+    (header, columns, arrays), table = unpack(path.read_bytes()), gp.summary_
+    assert_array_equal(columns, [*table.locations.T, table.values, table.count, table.variance])
+    assert arrays.keys() == {"group_of_row", "s", "v"}
+    group = arrays["group_of_row"].astype(int)
     assert_allclose(
-        found, [*table.locations.T, table.values, table.count, table.variance, s, v, 0 * s]
+        [arrays["s"][group], arrays["v"][group]], [np.log(table.values), 1 / table.count]
     )
-    assert sorted(group) == list(range(len(s)))
     assert header["fitted"]["amplitude"] == gp.amplitude_
+
+
+def test_large_arrays_go_to_the_appendix(path, rng):
+    gp = sqlgp.SummaryGP(amplitude=1, length_scale=9, nugget=0.1, dispersion=1)
+    X = rng.uniform(0, 99, (800, 3))
+    loaded = reloaded(gp.fit(X, rng.normal(size=800)), path)
+    data = path.read_bytes()
+    assert (
+        unpack(data)[2]["predictor.posterior.factor"].nbytes
+        > 2**21
+        > struct.unpack_from("<Q", data, 24)[0]
+    )
+    assert_array_equal(loaded.predict(X + 1, True), gp.predict(X + 1, True))
 
 
 def test_rows_of_one_cell_and_empty_cells_survive(path):
@@ -295,191 +317,6 @@ def test_copies_give_identical_results(fitted, path, name, duplicate):
     assert_same_model(duplicate(fitted[name], path), fitted[name])
 
 
-@pytest.mark.parametrize(
-    ("damage", "message"),
-    [
-        (lambda data: b"", "cut short"),
-        (lambda data: data[:20], "cut short"),
-        (lambda data: data[:-1], "cut short"),
-        (lambda data: data + b"\n", "damaged"),
-        (lambda data: data.replace(b"laplacian", b"gaussian "), "checksum"),
-        (lambda data: data.replace(b"\r\n", b"\n"), "not a model file"),
-        (lambda data: pickle.dumps({"kernel": "laplacian"}), "not a model file"),
-        (lambda data: data[:8] + struct.pack("<Q", 4) + data[16:], "newer format 4"),
-        (lambda data: data[:24] + struct.pack("<Q", 2**62) + data[32:], "claims 4,611,686"),
-        (lambda data: pack(b"[" * 100_000, np.empty(0)), "not a valid model"),
-        (lambda data: pack({}, np.empty(0)), "'arguments' is missing"),
-    ],
-)
-def test_bad_file_gives_an_error_that_names_the_cause(path, damage, message):
-    path.write_bytes(damage(sample()))
-    with pytest.raises(ValueError, match=message):
-        sqlgp.load(path)
-
-
-@pytest.mark.parametrize(
-    ("section", "entry", "value", "message"),
-    [
-        ("summary", "rows", 10**12, "claims 1,000,000,000,000 rows"),
-        ("summary", "axes", 10**9, "1,000,000,000 axes"),
-        ("summary", "labels", {"dtype": "U99999999", "values": ["a"] * 36}, "plain dtype"),
-        ("summary", "names", ["east"], "each axis"),
-        ("fitted", "length_scale", [1, 2], "number of length scales"),
-        ("fitted", "amplitude", -1, "positive"),
-        ("fitted", "nugget", float("nan"), "finite"),
-        ("arguments", "kernel", "cubic", "kernel must be one of"),
-    ],
-)
-def test_false_header_is_refused_without_allocating(path, section, entry, value, message):
-    header, columns = unpack(sample())
-    header[section][entry] = value
-    path.write_bytes(pack(header, columns))
-    assert peak_while_refusing(path, message) < 1e6
-
-
-def peak_while_refusing(path, message):
-    tracemalloc.start()
-    try:
-        with pytest.raises(ValueError, match=message):
-            sqlgp.load(path)
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
-@pytest.mark.parametrize(
-    ("m", "solver", "message"),
-    [
-        (12_000, "exact", "12,000 groups.*allow_large"),
-        (3_000, "vecchia", "1,500 neighbours.*allow_large"),
-        (30_000, "exact", "the limit is 25,000"),
-    ],
-)
-def test_small_file_cannot_start_a_huge_factorisation(path, rng, m, solver, message):
-    header, _ = unpack(sample())
-    header["summary"].update(rows=m, has_variance=False, cell_size=None)
-    header["arguments"]["n_neighbors"], header["fitted"]["solver"] = 1500, solver
-    path.write_bytes(pack(header, rng.uniform(1, 2, (6, m))))
-    assert peak_while_refusing(path, message) < 20e6
-
-
-def test_large_model_loads_when_allowed(fitted, path, monkeypatch):
-    monkeypatch.setattr(limits, "LOADED_PLACES", 10)
-    gp = fitted["gaussian_cells"]
-    with pytest.raises(ValueError, match="allow_large=True"):
-        reloaded(gp, path)
-    assert_same_model(sqlgp.load(path, allow_large=True), gp)
-
-
-def test_every_random_corruption_is_caught(path, rng):
-    whole = sample()
-    for trial in range(1500):
-        data = bytearray(whole)
-        at = int(rng.integers(40 if trial % 5 == 0 else len(data)))
-        match trial % 4:
-            case 0:
-                data[at] ^= 1 << int(rng.integers(8))
-            case 1:
-                del data[at:]
-            case 2:
-                del data[at : at + int(rng.integers(1, 9))]
-            case 3:
-                data[at:at] = rng.bytes(int(rng.integers(1, 9)))
-        path.unlink(missing_ok=True)  # some file systems sync a file that is overwritten
-        path.write_bytes(data)
-        with pytest.raises(ValueError, match="Cannot load"):
-            sqlgp.load(path)
-
-
-ODD_NUMBERS = [0, -1, 0.5, 3, 1e-320, 1e-200, 1e-30, 1e30, 1e200, 1e308, float("inf"), float("nan")]
-ODD_ENTRIES = [None, True, "", "vecchia", "lonlat", "poisson", [], [[1]], [1, 2], {}, 10**400]
-
-
-@pytest.mark.filterwarnings("ignore::sqlgp.ConvergenceWarning")
-@pytest.mark.parametrize("name", FIRST_CASES)
-@pytest.mark.parametrize("version", [1, 2, 3])
-def test_corruption_under_a_right_checksum_gives_an_error_or_a_working_model(
-    path, rng, name, version
-):
-    refusals, odd = [], ODD_NUMBERS + ODD_ENTRIES
-    for trial in range(100):
-        header, columns = unpack(sample(name, version))
-        entries = header[rng.choice(["arguments", "summary", "fitted"])]
-        number = ODD_NUMBERS[rng.integers(len(ODD_NUMBERS))]
-        if trial % 3 == 0:
-            columns.flat[rng.integers(columns.size)] = number
-        elif trial % 10 == 1:
-            header["fitted"]["length_scale"][0] = number
-        elif trial % 10 == 2:
-            del entries[rng.choice(list(entries))]
-        else:
-            entries[rng.choice(list(entries))] = odd[rng.integers(len(odd))]
-        path.unlink(missing_ok=True)
-        path.write_bytes(pack(header, columns, version))
-        try:
-            gp = sqlgp.load(path, FAMILIES.get(name))
-        except ValueError as error:
-            refusals.append(str(error))
-            continue
-        assert np.isfinite(gp.predict_latent(gp.summary_.locations[:3], return_std=True)).all()
-    assert 30 < len(refusals) < 100
-    assert all(str(path) in message for message in refusals)
-
-
-def with_array(data, name, change):
-    """A file with one of its arrays changed, and a right checksum."""
-    version, n_header = struct.unpack_from("<QQ", data, 8)
-    header, numbers = json.loads(data[32 : 32 + n_header]), np.frombuffer(data[32 + n_header : -32])
-    shapes = header["arrays"]
-    sizes = [math.prod(shape) for shape in shapes.values()][list(shapes).index(name) :]
-    before, old, after = np.split(numbers, len(numbers) - np.array([sum(sizes), sum(sizes[1:])]))
-    new = np.asarray(change(old.reshape(shapes[name]).copy()), dtype=float)
-    shapes[name] = new.shape
-    return pack(header, np.concatenate([before, new.ravel(), after]), version)
-
-
-@pytest.mark.parametrize(
-    ("name", "array", "change", "message"),
-    [
-        ("poisson_members", "nodes.weights", lambda x: 1, "nodes do not fit"),
-        ("poisson_members", "start", lambda x: x + 1e9, "prior mean of every slope"),
-        ("gaussian_polygons", "areas.vertices", lambda x: x * [2e8, 1], "takes degrees"),
-    ],
-)
-def test_a_false_array_is_refused_without_allocating(path, name, array, change, message):
-    path.write_bytes(with_array(sample(name, 3), array, change))
-    assert peak_while_refusing(path, message) < 5e6
-
-
-@pytest.mark.filterwarnings("ignore::sqlgp.SqlgpWarning")
-@pytest.mark.parametrize("name", ["poisson_members", "gaussian_polygons", "gaussian_bounds"])
-def test_a_corrupt_array_under_a_right_checksum_gives_an_error_or_a_working_model(path, rng, name):
-    def one_entry(x):
-        x.flat[rng.integers(x.size)] = rng.choice(ODD_NUMBERS)
-        return x
-
-    def scaled(x):
-        with np.errstate(all="ignore"):
-            return x * rng.choice(ODD_NUMBERS)
-
-    changes = one_entry, one_entry, scaled, scaled, np.ravel, np.sum, np.transpose, np.flip
-    changes += (lambda x: x[1:], lambda x: x[..., :0], lambda x: x[None])
-    data, refusals = sample(name, 3), []
-    arrays = list(json.loads(data[32 : 32 + struct.unpack_from("<Q", data, 16)[0]])["arrays"])
-    for array, change in itertools.product(arrays * int(os.environ.get("FUZZ", 1)), changes):
-        path.unlink(missing_ok=True)
-        path.write_bytes(with_array(data, array, change))
-        try:
-            gp = sqlgp.load(path)
-        except ValueError as error:
-            refusals.append(str(error))
-            continue
-        X, known = gp.summary_.locations, gp.summary_.covariates
-        assert np.isfinite(gp.predict_latent(X, True, covariates=known)).all(), array
-    assert len(refusals) > 4 * len(arrays)
-    assert all(str(path) in message for message in refusals)
-
-
 @pytest.mark.parametrize("step", ["fsync", "replace"])
 @pytest.mark.parametrize("failure", [OSError, KeyboardInterrupt])
 def test_failed_save_leaves_the_earlier_file_whole(fitted, path, monkeypatch, step, failure):
@@ -564,35 +401,6 @@ def test_save_refuses_the_name_of_a_folder(fitted, tmp_path, ending):
     with pytest.raises(ValueError, match="names a folder"):
         fitted["gaussian_cells"].save(f"{tmp_path}/{ending}")
     assert not list(tmp_path.iterdir())
-
-
-@pytest.mark.filterwarnings("ignore::sqlgp.SqlgpWarning")
-@pytest.mark.parametrize(
-    "name", ["poisson_members", "gaussian_polygons", "poisson_covariates", "gaussian_bounds"]
-)
-def test_corruption_of_the_arrays_gives_an_error_or_a_working_model(path, rng, name):
-    data, refusals = sample(name, 2), 0
-    size = struct.unpack_from("<Q", data, 16)[0]
-    header, whole = json.loads(data[32 : 32 + size]), np.frombuffer(data[32 + size : -32], "<f8")
-    ends = len(whole) - np.cumsum(
-        [0, *(np.prod(x, dtype=int) for x in reversed(header["arrays"].values()))]
-    )
-    for end, begin in itertools.pairwise(ends):
-        for number in rng.choice(ODD_NUMBERS, 4, replace=False):
-            numbers = whole.copy()
-            numbers[rng.integers(begin, end)] = number
-            path.unlink(missing_ok=True)
-            path.write_bytes(pack(header, numbers, 2))
-            try:
-                gp = sqlgp.load(path)
-            except ValueError:
-                refusals += 1
-                continue
-            table = gp.summary_
-            assert np.isfinite(
-                gp.predict_latent(table.locations, covariates=table.covariates)
-            ).all()
-    assert refusals or name == "gaussian_bounds"  # most of which are never read
 
 
 def test_save_says_what_is_wrong_with_its_target_or_its_model(fitted, tmp_path):

@@ -23,6 +23,7 @@ from sqlgp._predictor import Predictor
 from sqlgp._problem import Problem
 from sqlgp._runtime import blas, threads
 from sqlgp._runtime.blas import blas_libraries, blas_threads
+from sqlgp._runtime.lazy import imported
 from sqlgp._runtime.threads import (
     limit_threads,
     run_blocks,
@@ -206,6 +207,19 @@ def test_a_child_forked_during_a_first_call_answers(monkeypatch, asks):
         forked.set()
     assert code == 0
     assert_array_equal(answer.result(), expected)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_child_forked_during_a_first_import_has_the_module(tmp_path, monkeypatch):
+    (tmp_path / "slow_module.py").write_text("import time\ntime.sleep(0.2)\nvalue = 1\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    with ThreadPoolExecutor(1) as pool:
+        importing = pool.submit(imported, "slow_module")
+        while "slow_module" not in sys.modules and not importing.done():
+            os.sched_yield()
+        assert exit_code_of_child(lambda: imported("slow_module").value) == 0
+    del sys.modules["slow_module"]
 
 
 @pytest.mark.usefixtures("python_handles_ctrl_c")

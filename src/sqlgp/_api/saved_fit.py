@@ -73,15 +73,19 @@ def decode_fit(entries: dict[str, Any], saved: Saved, summary: Summary, form: Fo
         support_of(summary, form.metric, form.anisotropic, nodes, centroids)
     )
     outlying = saved.floats("outlying", m, least=0) if "outlying" in saved else None
+    mean, rules = decode_mean(entries, saved, summary, form), _decode_rules(entries, saved, summary)
+    if mean.slopes is not None and (ranges := rules.covariate_ranges) is not None:
+        is_inside = np.abs(mean.slopes.centre) <= 1.001 * np.abs(ranges).max(axis=0)
+        saved.require(is_inside.all(), "centre", "lies outside the covariates")
     return Fit(
         *(summary, form, grouping, places, empty),
         _decode_reading(entries["likelihood"], saved, summary, n),
-        decode_mean(entries, saved, summary, form),
+        mean,
         {name: _decode_prior(x, values.by_name()[name]) for name, x in entries["priors"].items()},
         Sites(saved.floats("s", n), saved.floats("v", n, least=0), outlying),
         values,
         flag(entries, "converged"),
-        _decode_rules(entries, saved, summary),
+        rules,
         _decode_noise(entries["noise"], saved.part("noise"), places.locations, form)
         if "noise" in entries
         else None,

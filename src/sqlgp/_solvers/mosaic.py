@@ -17,6 +17,7 @@ from sqlgp._support import Cells, Chart, Nearest, chart_under
 _REACH = 45.0  # length scales, beyond which every correlation is under 1e-16
 _FAR = 1.5  # radii of a tile from its centre; each degree of a polynomial then gains a factor of 4
 _WIDEST = 45.0  # degrees
+_POLAR = 80.0  # degrees, beyond which the shape of a cell changes too quickly for polynomials
 _FEW_CELLS = 81  # that cost no more one by one than a polynomial's nodes do
 _MOST_TILES = 1200
 _MOST_CELLS = 1e9  # along an axis
@@ -52,8 +53,8 @@ class Mosaic(NamedTuple):
             return None
         corner, size = places.grid.origin, places.grid.size
         if inner.radius:
-            first = np.array([0, np.ceil((-90 - corner[1]) / size[1])])
-            last = np.array([np.ceil(360 / size[0]) + 2, np.floor((90 - corner[1]) / size[1])])
+            first = np.array([0, np.ceil((-_POLAR - corner[1]) / size[1])])
+            last = np.array([np.ceil(360 / size[0]) + 2, np.floor((_POLAR - corner[1]) / size[1])])
             low, high = (corner + end * size - inner.origin for end in (first, last))
         else:
             margin = np.ceil(_margin(covariance) / size) * size
