@@ -14,6 +14,7 @@ from bench.peers import __main__ as command
 from bench.peers import libraries, measure, plan, present
 from bench.peers.problems import Case
 from bench.report import MISSING, Target, duration, table
+from bench.serving import __main__ as serving
 
 
 class Absent(libraries.Reference):
@@ -102,6 +103,13 @@ def test_scoring_tables_are_written(tmp_path, monkeypatch):
     monkeypatch.setattr(scoring, "isolated", lambda function, *args: function(*args))
     scoring.main(["--quick", "--only", "vecchia", "--results", str(tmp_path)])
     assert "| 289 | 3,000 |" in (tmp_path / "scoring" / "vecchia.md").read_text(encoding="utf-8")
+
+
+def test_serving_tables_are_written(tmp_path, monkeypatch):
+    monkeypatch.setattr(serving, "QUICK", serving.QUICK._replace(cells=()))
+    serving.main(["--quick", "--only", "start", "far", "areas", "--results", str(tmp_path)])
+    assert "| 144 cells, rates |" in (tmp_path / "serving" / "start.md").read_text(encoding="utf-8")
+    assert "| 20 areas |" in (tmp_path / "serving" / "areas.md").read_text(encoding="utf-8")
 
 
 def test_scaling_tables_are_written(tmp_path, monkeypatch):

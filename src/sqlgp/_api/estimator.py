@@ -26,7 +26,7 @@ from sqlgp._scoring import Scorer
 class SummaryGP(Regressor):
     """Gaussian process regression on a location, a statistic and a count for each group.
 
-    The latent function f has covariance ``amplitude * k(r) + nugget * [same group]``, where r is
+    The latent function f has covariance ``amplitude * k(r) + nugget * [same place]``, where r is
     distance over ``length_scale``. The family's inverse link g takes it to the data's scale.
 
     Parameters
