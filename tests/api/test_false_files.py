@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import sqlgp
+from sqlgp._api import migration  # noqa: F401  # so that no peak of memory counts its import
 from sqlgp._runtime import limits
 from tests.model_files import SAMPLES, pack, sample, unpack
 from tests.models.generate import FAMILIES
@@ -92,6 +93,17 @@ def test_small_file_cannot_start_a_huge_factorisation(path, rng, m, solver, mess
     header["arguments"]["n_neighbors"], header["fitted"]["solver"] = 1500, solver
     path.write_bytes(pack(header, rng.uniform(1, 2, (6, m))))
     assert peak_while_refusing(path, message) < 20e6
+
+
+def test_a_whole_file_cannot_make_every_call_huge(path, rng):
+    held = {"amplitude": 1, "length_scale": 0.1, "nugget": 0.1, "dispersion": 1}
+    sqlgp.SummaryGP(solver="vecchia", **held).fit(rng.random((1500, 1)), rng.random(1500)).save(
+        path
+    )
+    header, columns, arrays = unpack(path.read_bytes())
+    header["arguments"]["n_neighbors"] = 1000
+    path.write_bytes(pack(header, columns, arrays, 3))
+    assert peak_while_refusing(path, "1,000 neighbours.*allow_large") < 5e6
 
 
 def test_a_large_model_loads_when_allowed_or_when_its_file_is_whole(path, monkeypatch):

@@ -1,10 +1,12 @@
 """A saved model decides nothing again, and a whole file leaves nothing to make."""
 
+import copy
 import subprocess
 import sys
 
 import numpy as np
 import pytest
+import shapely
 from numpy.testing import assert_array_equal
 
 import sqlgp
@@ -115,3 +117,27 @@ def test_both_forms_give_the_fitted_answers_to_the_last_bit(tmp_path, rng, solve
         assert_array_equal(answers(loaded, np.array([77]))[:, 0], expected[:, 77])
         assert_array_equal(answers(loaded, rng.permutation(len(X))), expected)
         np.testing.assert_equal(results(loaded), results(gp))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_saving_changes_no_answer_around_the_globe(tmp_path, rng, solver):
+    cells = 4 * np.indices((10, 10)).reshape(2, -1).T + 2.0
+    gp = sqlgp.SummaryGP(family="poisson", metric="lonlat", solver=solver)
+    gp.fit(cells, rng.poisson(30 * np.exp(np.sin(cells[:, 0] / 9))), cell_size=4)
+    X, unsaved = 4 * np.indices((90, 44)).reshape(2, -1).T + [1.0, -87], copy.deepcopy(gp)
+    gp.save(tmp_path / "model")
+    for model in gp, sqlgp.load(tmp_path / "model"):
+        assert_array_equal(model.predict(X), unsaved.predict(X))
+
+
+def test_one_cell_and_vast_polygons_survive(tmp_path):
+    boxes = sqlgp.Areas.from_polygons(
+        shapely.box(np.arange(4) * 1e30, 0, np.arange(1, 5) * 1e30, 1e30)
+    )
+    for gp, X in (
+        (sqlgp.SummaryGP(solver="vecchia").fit([[2.5]], [1.0], count=5, cell_size=1), [[7.5]]),
+        (sqlgp.SummaryGP().fit(boxes, [1, 2, 4, 3], count=5), [[1e29, 1e29]]),
+    ):
+        for compact in False, True:
+            gp.save(tmp_path / "model", compact=compact)
+            assert_array_equal(sqlgp.load(tmp_path / "model").predict(X, True), gp.predict(X, True))

@@ -52,3 +52,11 @@ def test_few_neighbors_come_close_whatever_the_batch(rng, monkeypatch, support, 
     assert np.linalg.eigvalsh(covariance).min() > 0
     some = areas.labels[::-5]
     assert_allclose(vecchia.predict(areas[some], True)[1], std[::-5], rtol=1e-9)
+
+
+def test_an_area_of_too_many_places_is_refused_before_any_work(rng, monkeypatch):
+    _, vecchia, areas = models(rng, 200, "points", 15)
+    monkeypatch.setattr("sqlgp._runtime.limits.JOINT_PLACES", 100)
+    monkeypatch.delattr("sqlgp._solvers.kriged_sums.KrigedSums._solve")
+    with pytest.raises(ValueError, match="variance of an area can draw on 100 places"):
+        vecchia.predict(areas, True)

@@ -335,8 +335,8 @@ def load(path: FilePath, family: Family | None = None, *, allow_large: bool = Fa
         The custom family that the model was fitted with. It is checked against the file.
     allow_large : bool, default False
         Loading a compact file factors the covariance once. Without this, a model for which that
-        takes gigabytes or minutes is refused: an exact one of over 10,000 places, or as much work
-        under Vecchia with over 100 neighbours.
+        takes gigabytes or minutes is refused: an exact one of over 10,000 places. So is a file of
+        either form with as much work under Vecchia and over 100 neighbours.
 
     Raises
     ------

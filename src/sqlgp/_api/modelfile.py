@@ -80,8 +80,8 @@ def read_model(
         with blaming(other_family):
             _require_same_sites(fit)
     saved = Saved(parts.arrays)
-    if not (allow_large or "predictor" in saved):
-        _refuse_heavy_work(path, fit)
+    if not allow_large:
+        _refuse_heavy_work(path, fit, "predictor" in saved)
     with blaming(invalid(path)), limit_threads(checked_threads(n_threads)):
         model = Model(fit, saved=saved.part("predictor") if "predictor" in saved else None)
         if not model.predictor.is_finite():
@@ -115,10 +115,12 @@ def _family(path: FilePath, named: Any, given: Family | None) -> Any:
     return named if given is None else given
 
 
-def _refuse_heavy_work(path: FilePath, fit: Fit) -> None:
+def _refuse_heavy_work(path: FilePath, fit: Fit, is_whole: bool) -> None:
+    """A whole file's size shows the exact solver's work, but not what neighbours cost a call."""
     for each in filter(None, (fit, fit.noise)):
-        m = each.grouping.m
-        if work := SOLVERS[each.form.solver].heavy_work(m, min(each.form.n_neighbors, m)):
+        m, solver = each.grouping.m, SOLVERS[each.form.solver]
+        work = solver.heavy_work(m, min(each.form.n_neighbors, m))
+        if work and not (is_whole and solver.is_exact):
             raise ValueError(
                 f"Loading {path} {work}, which can take gigabytes and minutes. If you expect "
                 "that, pass allow_large=True."

@@ -82,7 +82,9 @@ class Shifts:
         if (far := self._far()) is not None:
             near = places.locate(far.mosaic.near_cells(most))
             cells = places.holding(near.pick(np.flatnonzero(np.asarray(near.member_of) < 0)))
-            keys = np.concatenate([cells.keys().astype(np.int64), keys])[:most]
+            keys = np.concatenate([cells.keys().astype(np.int64), keys])
+            # On the sphere, a near cell at the mosaic's end may be a far one at its start.
+            keys = keys[~far.mosaic.holds(places.with_keys(keys).locations)]
         return keys[places.slots_of(keys) >= 0][:most]
 
     def _complete(self, with_all: bool) -> tuple[Records, Integers, Records]:

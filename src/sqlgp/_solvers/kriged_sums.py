@@ -38,6 +38,14 @@ def _halved(items: Integers, fits: Callable[[Integers], bool]) -> Iterator[Integ
             yield from _halved(half, fits)
 
 
+def _check_area(n_places: int) -> None:
+    if n_places > limits.JOINT_PLACES:
+        raise ValueError(
+            f"Under solver='vecchia', the variance of an area can draw on {limits.JOINT_PLACES:,} "
+            f"places, and one has {n_places:,} around it. Ask for its parts, or its mean alone."
+        )
+
+
 class KrigedSums:
     def __init__(self, noisy: Observed, sums: Sums, near: Indices) -> None:
         """`near` has a row of places for each piece."""
@@ -48,6 +56,8 @@ class KrigedSums:
         )  # the places are in spatial order
         self._parts: list[tuple[int, Integers, Indices]] = []  # a sum, some pieces, their places
         for at, (begin, size) in enumerate(zip(sums.runs.starts, sums.runs.sizes, strict=True)):
+            if size * near.shape[1] > limits.JOINT_PLACES:
+                _check_area(len(_distinct(near[begin : begin + size])))
             pieces = begin + np.argsort(self._rank[begin : begin + size], kind="stable")
             for part in _halved(pieces, lambda some: len(_distinct(near[some])) <= _MOST_PLACES):
                 self._parts.append((at, part, _distinct(near[part])))

@@ -20,6 +20,7 @@ _WIDEST = 45.0  # degrees
 _POLAR = 80.0  # degrees, beyond which the shape of a cell changes too quickly for polynomials
 _FEW_CELLS = 81  # that cost no more one by one than a polynomial's nodes do
 _MOST_TILES = 1200
+_SMALLEST = 1e-10  # of a tile's side, relative to its coordinates
 _MOST_CELLS = 1e9  # along an axis
 
 
@@ -78,6 +79,12 @@ class Mosaic(NamedTuple):
         """(2, axes) its low and its high corner on the chart."""
         return self.rows[tile, :4].reshape(2, 2)[:, : len(self.chart.origin)]
 
+    def holds(self, X: Floats) -> Flags:
+        """Whether each location is in a far tile."""
+        leaves = np.empty(len(X), dtype=np.int32)
+        self.tiling.find(np.ascontiguousarray(X), leaves)
+        return np.append(self.is_far, not self.chart.radius)[leaves]
+
     def near_cells(self, most: int) -> Floats:
         """The centres of at most so many cells that are in no far tile."""
         chart, found = self.chart, [np.empty((0, len(self.chart.origin)))]
@@ -126,6 +133,7 @@ def _divide(covariance: Covariance, chart: Chart, avoided: Floats, inner: Chart 
         is_far &= ~is_done
         axis = np.argmax(lengths * (1 + 1e-7 * np.arange(axes)), axis=1)  # ties go one way
         edge = (low + halves)[np.arange(n), axis]
+        is_done |= sides[np.arange(n), axis] < _SMALLEST * np.abs([low, high]).max(axis=(0, 2))
         split = np.flatnonzero(~(is_far | is_done))[: (_MOST_TILES - n_tiles) // 2]
         rows = np.zeros((n, 9))
         rows[:, :axes], rows[:, 2 : 2 + axes], rows[:, 5], rows[:, 6] = low, high, axis, edge

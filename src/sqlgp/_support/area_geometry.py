@@ -111,7 +111,8 @@ class AreaGeometry:
             return _ByMembers(self, saved)
         if saved is not None:
             return Finder.restored(saved, len(self), on_sphere)
-        sizes = np.bincount(outlines.area, outlines.part_sizes()).astype(np.float32)
+        sizes = np.bincount(outlines.area, outlines.part_sizes())
+        sizes = np.ldexp(sizes, -np.frexp(sizes.max())[1]).astype(np.float32)  # rounding is no size
         order = np.lexsort([sizes] if self._is_fitted is None else [sizes, ~self._is_fitted])
         return Finder.of(outlines, order, on_sphere)
 
