@@ -76,7 +76,7 @@ class Predictor:
         self._latent_needs_variance = is_curved and (has_cells or bool(rules.calibration.tilt))
         self._mean_needs_variance = is_curved and not has_cells
         self._stretch = self.family.stretch(float(latent.inner.mean())) if self._shifts else 1.0
-        self._scales_cells = rules.scales_cells and noise is not None
+        self._scales_cells = rules.scales_cells and has_cells and noise is not None
 
     def arrays(self) -> Arrays:
         arrays = under("posterior", self._latent.posterior.arrays())
