@@ -77,9 +77,12 @@ def decode_fit(entries: dict[str, Any], saved: Saved, summary: Summary, form: Fo
     if mean.slopes is not None and (ranges := rules.covariate_ranges) is not None:
         is_inside = np.abs(mean.slopes.centre) <= 1.001 * np.abs(ranges).max(axis=0)
         saved.require(is_inside.all(), "centre", "lies outside the covariates")
+    reading = _decode_reading(entries["likelihood"], saved, summary, n)
+    if reading.dispersion and not 0.5 < reading.dispersion / values.dispersion < 2:
+        raise ValueError("The likelihood's dispersion is not that of the fit.")
     return Fit(
         *(summary, form, grouping, places, empty),
-        _decode_reading(entries["likelihood"], saved, summary, n),
+        reading,
         mean,
         {name: _decode_prior(x, values.by_name()[name]) for name, x in entries["priors"].items()},
         Sites(saved.floats("s", n), saved.floats("v", n, least=0), outlying),
@@ -99,6 +102,8 @@ def decode_solver(entries: dict[str, Any]) -> str:
 def _size(value: object, name: str, zero_allowed: bool = False) -> float:
     if (number := checks.real(value, name)) < 0 or not (number or zero_allowed):
         raise ValueError(f"{name} must be positive.")
+    if number > 1e280:
+        raise ValueError(f"{name} is too large for any fit.")
     return number
 
 
