@@ -1,4 +1,4 @@
-"""sqlgp's own speed from one commit to the next, with pytest-benchmark. It needs no data.
+"""sqlgp's own speed from one commit to the next, with pytest-benchmark.
 
 Save a baseline:        pytest bench --benchmark-save=baseline
 Fail on a regression:   pytest bench --benchmark-compare --benchmark-compare-fail=min:15%
@@ -11,7 +11,8 @@ import pytest
 from pytest_benchmark.fixture import BenchmarkFixture
 
 import sqlgp
-from bench.data import Array
+from bench.accuracy import real_tables
+from bench.data import Array, data_file
 from bench.scaling import grid_summary
 from sqlgp._core import kernels
 
@@ -49,6 +50,20 @@ def test_objective_with_gradient(benchmark: BenchmarkFixture, method: str, m: in
 @methods
 def test_fit(benchmark: BenchmarkFixture, method: str, m: int) -> None:
     assert benchmark(sqlgp.SummaryGP(method=method).fit, grid_summary(m)).converged_
+
+
+@pytest.mark.parametrize("name", ["nc_sids", "meuse_zinc", "germany_oral"])
+def test_whole_job_on_a_real_table(benchmark: BenchmarkFixture, name: str) -> None:
+    if not data_file("tables/index.csv").is_file():
+        pytest.skip("SQLGP_DATA does not hold the real tables")
+    table = real_tables.tables()[name]
+    gp, new = sqlgp.SummaryGP(family=table.family), table.folds()[-1]
+    columns = table.X[~new], table.values[~new]
+
+    def job() -> Array:
+        return gp.fit(*columns, count=table.count[~new]).predict(table.X[new])
+
+    assert (benchmark(job) > 0).all()
 
 
 @sizes

@@ -453,7 +453,7 @@ def test_jitter_is_reported_once_though_every_evaluation_needs_it():
 
 @every_setup
 def test_a_fit_that_stops_early_warns_once_and_still_predicts(setup, monkeypatch):
-    monkeypatch.setattr("sqlgp._fitting.strategy._MAX_ROUNDS", 0)
+    monkeypatch.setattr("sqlgp._fitting.ascent._MOST_STEPS", 1)
     gp = setup.estimator()
     assert "converged" in fit_with_one_warning(gp, sqlgp.ConvergenceWarning, **make_table())
     assert gp.converged_ is False

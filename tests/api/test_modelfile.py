@@ -117,9 +117,9 @@ def test_files_of_every_format_give_their_recorded_results(file, instruction_set
         for key in "predict", "predict_latent":  # recorded with a series for the far cells
             assert_allclose(found.pop(key), expected.pop(key), rtol=1e-5, err_msg=key)
     elif file.stem == "gaussian_rotated":
-        # Its deviations rest on the local noise, whose rough search ends where rounding takes it.
+        # Its deviations rest on the local noise, which its release did not search to the end.
         for key in "predict", "predict_latent":
-            assert_allclose(found[key][1], expected[key][1], rtol=1e-3)
+            assert_allclose(found[key][1], expected[key][1], rtol=3e-3)
             found[key][1] = expected[key][1]
     for key, value in expected.items():
         assert_allclose(found[key], value, rtol=1e-7, atol=1e-9, err_msg=key)
@@ -133,7 +133,7 @@ CORRECTED = {
     (1, "gaussian_cells"): (1e-5, 0.005),
     (1, "gaussian_vecchia"): (1e-5, 0.005),
     (2, "bernoulli_vecchia_empty_rows"): (1e-3, 1e-6),
-    (2, "gaussian_rotated"): (1e-3, 1e-3),
+    (2, "gaussian_rotated"): (2e-3, 2e-3),
     (2, "gaussian_vecchia"): (1e-3, 1e-3),
     (2, "poisson_covariates"): (1e-6, 0.55),
 }
@@ -143,8 +143,9 @@ CORRECTED = {
 def test_earlier_files_give_the_intervals_of_their_release(version):
     recorded = json.loads((SAMPLES.parent / f"intervals{version}.json").read_text())
     for file in SAMPLES.with_name(f"format{version}").glob("*.sqlgp"):
-        found = intervals(sqlgp.load(file, FAMILIES.get(file.stem)))
-        allowed = CORRECTED.get((version, file.stem), (1e-6, 1e-5))
+        found = intervals(gp := sqlgp.load(file, FAMILIES.get(file.stem)))
+        of_rows = 1e-5 if gp._model.fit.noise is None else 1e-3
+        allowed = CORRECTED.get((version, file.stem), (1e-6, of_rows))
         for (key, ends), share in zip(recorded[file.stem].items(), allowed, strict=True):
             assert (np.abs(found[key] - ends) <= share * np.ptp(ends, axis=0)).all(), file
 

@@ -175,8 +175,9 @@ static void check_dense(const sq_kernels *run, const sq_correlations *c, const e
             EACH(p, c->slopes) wanted[p] += G * among[j * m + i].slope[p];
         }
     }
-    expect("status", run->contract(c, inverse, ld, alpha, 0, 13, sums), SQ_OK, 0);
-    expect("status", run->contract(c, inverse, ld, alpha, 13, m, sums), SQ_OK, 0);
+    double *products = randoms(c->slopes * c->padded, 0, 0);
+    expect("status", run->contract(c, inverse, ld, alpha, 0, 13, sums, products), SQ_OK, 0);
+    expect("status", run->contract(c, inverse, ld, alpha, 13, m, sums, products), SQ_OK, 0);
     EACH(p, c->slopes) expect("contract", sums[p], wanted[p], TIGHT);
 }
 

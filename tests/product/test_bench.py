@@ -10,6 +10,7 @@ import pytest
 import sqlgp
 from bench import harness, scaling, scoring
 from bench.accuracy import predictors
+from bench.job import __main__ as job
 from bench.peers import __main__ as command
 from bench.peers import libraries, measure, plan, present
 from bench.peers.problems import Case
@@ -110,6 +111,17 @@ def test_serving_tables_are_written(tmp_path, monkeypatch):
     serving.main(["--quick", "--only", "start", "far", "areas", "--results", str(tmp_path)])
     assert "| 144 cells, rates |" in (tmp_path / "serving" / "start.md").read_text(encoding="utf-8")
     assert "| 20 areas |" in (tmp_path / "serving" / "areas.md").read_text(encoding="utf-8")
+
+
+def test_the_whole_job_names_the_peers_that_are_absent(tmp_path, monkeypatch, data_file):
+    data_file("tables/index.csv")
+    for peer in "mgcv", "gpboost":
+        monkeypatch.setattr(f"bench.job.peers.has_{peer}", lambda: False)
+    job.main(["--quick", "--only", "real", "large", "--results", str(tmp_path)])
+    text = (tmp_path / "job" / "real.md").read_text(encoding="utf-8")
+    assert "| scotland_lip | poisson | 56 |" in text
+    assert "R with mgcv is not installed" in text
+    assert "| A fit of rates |" in (tmp_path / "job" / "large.md").read_text(encoding="utf-8")
 
 
 def test_scaling_tables_are_written(tmp_path, monkeypatch):

@@ -252,7 +252,7 @@ def test_ctrl_c_stops_a_fit_at_once_and_leaves_the_earlier_fit(setup, monkeypatc
     expected, theta = answers(gp), gp.theta_.copy()
     with threadpool_limits(2, "blas"):
         before = blas_counts()
-        for call in (1, 12):
+        for call in (1, 4):
             with monkeypatch.context() as patch:
                 calls = ctrl_c_at(patch, Problem, "objective", call)
                 with pytest.raises(KeyboardInterrupt):

@@ -37,6 +37,24 @@ def test_any_columns_are_solved_for_and_enter_the_slopes(rng, instruction_set, n
     assert_close(means, alpha @ reference.gram(Z, X, "matern32", lengths), 1e-7)
 
 
+@pytest.mark.parametrize("name", SOLVERS)
+def test_the_information_is_fishers_or_the_average(rng, instruction_set, name):
+    Z, lengths = rng.uniform(0, 4, (21, 2)), np.array([0.8, 1.3])
+    noise, r, directions = rng.uniform(0.1, 1, 21), rng.normal(size=(1, 21)), rng.random((2, 21))
+    model = CovarianceModel(KERNELS["matern32"], Points(METRICS["euclidean"], Z), True)
+    covariance = model.at(Values(1.0, lengths, 0.1, 1.0))
+    system = System(covariance, noise, r, lambda products: Trend(np.eye(1), products.sum(), 0, 0))
+    A = reference.gram(Z, Z, "matern32", lengths) + np.diag(0.1 + noise)
+    dA = np.array(
+        [A, *map(np.diag, directions), *reference.gram_gradient(Z, Z, "matern32", lengths)]
+    )
+    P = np.linalg.inv(A)
+    moved = dA @ P @ r[0]
+    expected = {"exact": moved @ P @ moved.T, "vecchia": np.einsum("aij,bji->ab", P @ dA, P @ dA)}
+    found = SOLVERS[name](model, Axes(lengths), 20).evaluate(system, directions).information
+    assert_close(found, expected[name] / 2, 1e-7)
+
+
 def test_a_solve_that_does_not_converge_warns_and_says_so(rng, monkeypatch):
     monkeypatch.setattr("sqlgp._solvers.conjugate._MAX_ITERATIONS", 1)
     with pytest.warns(sqlgp.ConvergenceWarning) as caught:

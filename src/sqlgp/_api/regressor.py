@@ -45,6 +45,7 @@ class Regressor:
     _metadata_request: Any  # `clone` carries it over under this name
 
     @classmethod
+    @functools.cache
     def _defaults(cls) -> dict[str, Any]:
         return {name: p.default for name, p in inspect.signature(cls).parameters.items()}
 

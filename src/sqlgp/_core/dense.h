@@ -50,7 +50,7 @@ static int fill(const sq_correlations *c, double *A, ptrdiff_t ld, ptrdiff_t beg
 
 /* The slopes are made again a run at a time, so no matrix of them ever exists. */
 static int contract(const sq_correlations *c, double *inverse, ptrdiff_t ld, const double *alpha,
-                    ptrdiff_t begin, ptrdiff_t end, double *sums)
+                    ptrdiff_t begin, ptrdiff_t end, double *sums, double *products)
 {
     void *block;
     vec k[RUN] ALIGNED, *buffer = allocate(c->width + (ptrdiff_t)c->slopes * RUN, &block);
@@ -67,16 +67,24 @@ static int contract(const sq_correlations *c, double *inverse, ptrdiff_t ld, con
         column[j] = (alpha[j] * alpha[j] + column[j]) / 2;
         for (ptrdiff_t i = c->m; i < c->padded; i++)
             column[i] = 0;
-
+        vec share = splat(1); /* of the first vector in the triangle */
+        for (int lane = 0; lane <= j % LANES; lane++)
+            share[lane] = lane < j % LANES ? 0 : 0.5;
         for (ptrdiff_t start = j / LANES, count = c->padded / LANES; start < count; start += RUN) {
             int n = (int)MIN(count - start, RUN);
             const vec *alphas = (const vec *)alpha + start, *entries = (const vec *)column + start;
             correlate(c, a, 0, from_vector(places_of(c), start), n, k, dk);
             for (int p = 0; p < c->slopes; p++) {
-                vec sum = splat(0);
-                for (int i = 0; i < n; i++)
-                    sum += (alpha[j] * alphas[i] - entries[i]) * dk.at[p * RUN + i];
+                vec sum = splat(0), across = splat(0), *down = (vec *)(products + p * c->padded) + start;
+                for (int i = 0; i < n; i++) {
+                    vec slope = dk.at[p * RUN + i];
+                    sum += (alpha[j] * alphas[i] - entries[i]) * slope;
+                    slope = start + i == j / LANES ? slope * share : slope;
+                    across += alphas[i] * slope;
+                    down[i] += alpha[j] * slope;
+                }
                 sums[p] += total(sum);
+                products[p * c->padded + j] += total(across);
             }
         }
     }

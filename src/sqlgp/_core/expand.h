@@ -161,12 +161,14 @@ static void inherit(making *w)
 /* Adds the sum over these places of k times a column's entry or, without one, times the place's u. */
 static void add_products(const making *w, ptrdiff_t first, int count, const double *column, vec *sum)
 {
-    for (int v = 0; v < w->width / LANES; v++) {
+    for (int v = 0; v < w->width / LANES; v += 3) {
         const vec *k = w->k + v / PANEL * DEPTH * PANEL + v % PANEL;
-        vec added = splat(0);
-        for (int j = 0; j < count; j++)
-            added += k[j * PANEL] * (column ? splat(column[w->places[first + j]]) : ((vec *)u_of(w, first + j))[v]);
-        sum[v] += added;
+        vec added[3] = {{0}};
+        for (int j = 0; column && j < count; j++)
+            UNROLLED(r, 3) added[r] += k[j * PANEL + r] * column[w->places[first + j]];
+        for (int j = 0; !column && j < count; j++)
+            UNROLLED(r, 3) added[r] += k[j * PANEL + r] * ((vec *)u_of(w, first + j))[v + r];
+        UNROLLED(r, 3) sum[v + r] += added[r];
     }
 }
 

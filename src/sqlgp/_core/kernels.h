@@ -91,6 +91,9 @@ typedef struct {
      * of the latter is -(M + M'). */
     double *sums;
     int with_gradient;
+    /* Optional with the gradient; added to. The terms' Fisher information, which is square, by the
+     * same directions and length scales. */
+    double *information;
 } sq_local;
 
 /* A linear trend at n targets with p covariates each, which is uncertain in q directions. With x a
@@ -128,9 +131,10 @@ typedef struct {
     /* Columns [begin, end) of the lower triangle of the places' correlations; A is column-major. */
     int (*fill)(const sq_correlations *, double *A, ptrdiff_t ld, ptrdiff_t begin, ptrdiff_t end);
     /* Adds those columns' share of sum((alpha alpha' - inverse) * dK) / 2 to `sums`, for the slope
-     * dK by each log length scale. Overwrites the diagonal of `inverse`. */
+     * dK by each log length scale. Overwrites the diagonal of `inverse`. Their share of each dK alpha
+     * is added to `products`, (slopes, padded). */
     int (*contract)(const sq_correlations *, double *inverse, ptrdiff_t ld, const double *alpha,
-                    ptrdiff_t begin, ptrdiff_t end, double *sums);
+                    ptrdiff_t begin, ptrdiff_t end, double *sums, double *products);
     /* (n, padded) correlations of n targets with the places, without effects. */
     int (*gram)(const sq_correlations *, const sq_targets *, double *out);
     /* (1 + slopes, rows, length): in each row, the correlations and slopes of place row * stride

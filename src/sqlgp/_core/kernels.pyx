@@ -58,6 +58,7 @@ cdef extern from "tiling.h" nogil:
         double *weights
         double *sums
         int with_gradient
+        double *information
 
     ctypedef struct sq_trend:
         ptrdiff_t n
@@ -135,7 +136,7 @@ cdef extern from "tiling.h" nogil:
         int (*fill)(const sq_correlations *, double *, ptrdiff_t, ptrdiff_t,
                     ptrdiff_t) noexcept nogil
         int (*contract)(const sq_correlations *, double *, ptrdiff_t, const double *, ptrdiff_t,
-                        ptrdiff_t, double *) noexcept nogil
+                        ptrdiff_t, double *, double *) noexcept nogil
         int (*gram)(const sq_correlations *, const sq_targets *, double *) noexcept nogil
         int (*tabulate)(const sq_correlations *, ptrdiff_t, ptrdiff_t, ptrdiff_t,
                         double *) noexcept nogil
@@ -327,15 +328,16 @@ cdef class Correlations:
         succeeded(status)
 
     def contract(self, double[:, ::1] inverse not None, alpha, Py_ssize_t begin, Py_ssize_t end,
-                 sums):
-        """Add the share of places [begin, end) in the slopes of Q by log length scale."""
+                 sums, products):
+        """Add the share of places [begin, end) in the slopes of Q and in each dK alpha."""
         cdef int status
         cdef const double *weights = reals(alpha, self.c.padded)
         cdef double *out = output(sums, self.c.slopes)
+        cdef double *moved = output(products, self.c.slopes * self.c.padded)
         self.check_rows(inverse, begin, end)
         with nogil:
             status = run.contract(
-                &self.c, &inverse[0, 0], inverse.shape[1], weights, begin, end, out
+                &self.c, &inverse[0, 0], inverse.shape[1], weights, begin, end, out, moved
             )
         succeeded(status)
 
@@ -384,7 +386,7 @@ cdef class Correlations:
         succeeded(status)
 
     def regress(self, neighbors, responses, diagonal, columns, double min_pivot, *, means=None,
-                explained=None, weights=None, sums=None, directions=None):
+                explained=None, weights=None, sums=None, directions=None, information=None):
         """Regress each response on its neighbours; see sq_local. False if a pivot is too small.
 
         The responses are targets, or the indices of places. `directions` asks for the gradient.
@@ -416,6 +418,7 @@ cdef class Correlations:
         job.explained = optional_output(explained, job.n)
         job.weights = optional_output(weights, job.n * job.k)
         job.sums = optional_output(sums, blocks * (1 + job.n_columns * job.n_columns))
+        job.information = optional_output(information, (blocks - 1) * (blocks - 1))
         with nogil:
             status = run.regress(&self.c, &job)
         return succeeded(status)

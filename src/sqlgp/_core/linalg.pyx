@@ -25,6 +25,8 @@ ctypedef void (*syrk_t)(flag, flag, size *, size *, double *, double *, size *, 
                         double *, size *) noexcept nogil
 ctypedef void (*trv_t)(flag, flag, flag, size *, double *, size *, double *,
                        size *) noexcept nogil
+ctypedef void (*symv_t)(flag, size *, double *, double *, size *, double *, size *, double *,
+                        double *, size *) noexcept nogil
 ctypedef void (*potrf_t)(flag, size *, double *, size *, size *) noexcept nogil
 ctypedef void (*trtri_t)(flag, flag, size *, double *, size *, size *) noexcept nogil
 
@@ -38,6 +40,7 @@ cdef trmm_t dtrmm = <trmm_t>routine(cython_blas, "dtrmm")
 cdef syrk_t dsyrk = <syrk_t>routine(cython_blas, "dsyrk")
 cdef trv_t dtrmv = <trv_t>routine(cython_blas, "dtrmv")
 cdef trv_t dtrsv = <trv_t>routine(cython_blas, "dtrsv")
+cdef symv_t dsymv = <symv_t>routine(cython_blas, "dsymv")
 cdef potrf_t dpotrf = <potrf_t>routine(cython_lapack, "dpotrf")
 cdef potrf_t dlauum = <potrf_t>routine(cython_lapack, "dlauum")
 cdef trtri_t dtrtri = <trtri_t>routine(cython_lapack, "dtrtri")
@@ -155,17 +158,32 @@ def subtract_squares(double[:, ::1] A not None, const double[:, ::1] B not None)
             dsyrk("L", "N", &m, &k, &minus_one, <double *>&B[0, 0], &ldb, &one, &A[0, 0], &ld)
 
 
+def symmetric_times(const double[:, ::1] A not None, const double[:, ::1] B not None,
+                    double[:, ::1] out not None):
+    """Write A b for each row b of B; a row may run on past m."""
+    cdef size m = order(A), ld = A.shape[1], i, step = 1
+    cdef double one = 1, zero = 0
+    require(B.shape[0] == out.shape[0] and min(B.shape[1], out.shape[1]) >= m, "the shapes differ")
+    with nogil:
+        for i in range(B.shape[0]):
+            dsymv("L", &m, &one, <double *>&A[0, 0], &ld, <double *>&B[i, 0], &step, &zero,
+                  &out[i, 0], &step)
+
+
 def inverse_diagonal(const double[:, ::1] W not None, diagonal):
     """Write the diagonal of A^-1, given W = L^-1."""
-    cdef Py_ssize_t i, j, m = order(W)
-    cdef double total
+    cdef Py_ssize_t i, j, u, m = order(W)
+    cdef double totals[4]
     cdef double *out = output(diagonal, m)
     with nogil:
         for j in range(m):
-            total = 0
-            for i in range(j, m):
-                total += W[j, i] * W[j, i]
-            out[j] = total
+            totals[:] = [0, 0, 0, 0]  # four sums do not wait for one another
+            for i in range(j, m - 3, 4):
+                for u in range(4):
+                    totals[u] += W[j, i + u] * W[j, i + u]
+            for i in range(m - (m - j) % 4, m):
+                totals[0] += W[j, i] * W[j, i]
+            out[j] = (totals[0] + totals[1]) + (totals[2] + totals[3])
 
 
 def pack(const double[:, ::1] W not None, Py_ssize_t panel, packed):

@@ -26,6 +26,7 @@ modules = {
   'quadrature': [],
   'rows': [],
   'shapes': [],
+  'steps': [],
 }
 foreach name, sources : modules
   py.extension_module(

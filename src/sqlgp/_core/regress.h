@@ -19,6 +19,7 @@ typedef struct {
     slopes dk;       /* packed rows for each length scale */
     vec *errors;     /* (n_columns,) the response's values, and then those less their means */
     vec *change;     /* (k + 1,) */
+    vec *whitened;   /* (directions and length scales, k + 1) */
 } batch;
 
 INLINE ptrdiff_t row_start(ptrdiff_t i) { return i * (i + 1) / 2; }
@@ -127,6 +128,33 @@ static void back_substitute(const vec *L, ptrdiff_t k, vec *restrict x)
     }
 }
 
+/* x <- L^-1 x */
+static void forward_substitute(const vec *L, ptrdiff_t k, vec *restrict x)
+{
+    for (ptrdiff_t i = 0; i < k; i++) {
+        const vec *row = L + row_start(i);
+        x[i] = (x[i] - row_product(row, x, i)) * row[i];
+    }
+}
+
+/* A term's information is that of its variance, and that of its weights: with t = L^-1 D u over the
+ * neighbours, (u' D u / d)^2 / 2 + t' t / d. */
+static void add_information(const sq_local *job, batch *b, int p, int size, vec relative, vec precision)
+{
+    ptrdiff_t k = b->k;
+    vec *t = b->whitened + p * (k + 1);
+    for (ptrdiff_t i = 0; i < k; i++)
+        t[i] = b->change[i];
+    forward_substitute(b->L, k, t);
+    t[k] = relative;
+    for (int q = 0; q <= p; q++) {
+        const vec *other = b->whitened + q * (k + 1);
+        double sum = total(0.5 * relative * other[k] + row_product(t, other, k) * precision);
+        job->information[p * size + q] += sum;
+        job->information[q * size + p] += q < p ? sum : 0;
+    }
+}
+
 /* t <- D u, for a symmetric D in packed rows. */
 static void symmetric_product(const vec *D, const vec *u, ptrdiff_t n, vec *restrict t)
 {
@@ -170,6 +198,8 @@ static void add_gradient(const sq_correlations *c, const sq_local *job, batch *b
             symmetric_product(b->dk.at + (p - job->n_directions) * b->dk.stride, u, k + 1, Du);
         vec relative = row_product(u, Du, k + 1) * precision;
         sums[0] += total(relative);
+        if (job->information)
+            add_information(job, b, p, job->n_directions + c->slopes, relative, precision);
         for (int y = 0; y < n; y++) {
             vec moved = (0.5 * relative * b->errors[y] + row_product(column_row(b, y), Du, k)) * precision;
             for (int x = 0; x < n; x++)
@@ -226,7 +256,7 @@ static int solve_batch(const sq_correlations *c, const sq_local *job, ptrdiff_t 
 static int regress(const sq_correlations *c, const sq_local *job)
 {
     ptrdiff_t k = job->k, triangle = row_start(k + 1 + job->n_columns);
-    ptrdiff_t n_slopes = job->with_gradient ? c->slopes : 0, rows = c->width + job->n_directions + 1;
+    ptrdiff_t n_slopes = job->with_gradient ? c->slopes : 0, rows = c->width + 2 * job->n_directions + n_slopes + 1;
     void *block;
     batch b = {.k = k, .L = allocate((1 + n_slopes) * triangle + rows * (k + 1) + job->n_columns, &block)};
     if (!b.L)
@@ -235,7 +265,8 @@ static int regress(const sq_correlations *c, const sq_local *job)
     b.change = b.L + (1 + n_slopes) * triangle;
     b.features = b.change + k + 1;
     b.directions = b.features + c->width * (k + 1);
-    b.errors = b.directions + job->n_directions * (k + 1);
+    b.whitened = b.directions + job->n_directions * (k + 1);
+    b.errors = b.whitened + (job->n_directions + n_slopes) * (k + 1);
 
     /* A failure spoils the sums, but otherwise only its own problem. */
     int status = SQ_OK;

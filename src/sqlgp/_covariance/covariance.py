@@ -189,13 +189,14 @@ class Covariance:
         self._core.fill(A, begin, end)
 
     def contract(self, inverse: Floats, alpha: Floats, begin: int, end: int) -> Floats:
-        """Those rows' share of sum((alpha alpha' - inverse) * dC) / 2, by each log length scale.
+        """Those rows' share of dC alpha and, last, of sum((alpha alpha' - inverse) * dC) / 2.
 
-        Both arrays are padded, and the diagonal of `inverse` is overwritten.
+        There is a row for each log length scale. Both arrays are padded, and the diagonal of
+        `inverse` is overwritten.
         """
-        slopes = np.zeros(self.n_slopes)
-        self._core.contract(inverse, alpha, begin, end, slopes)
-        return slopes
+        slopes, products = np.zeros(self.n_slopes), np.zeros((self.n_slopes, len(alpha)))
+        self._core.contract(inverse, alpha, begin, end, slopes, products)
+        return np.concatenate([products[:, : self.m], slopes[:, None]], axis=1)
 
     def weighted_sums(
         self, targets: Support, alpha: Floats, packed: Floats | None = None

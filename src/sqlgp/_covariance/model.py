@@ -1,7 +1,6 @@
 """A kernel on a support, with the hyperparameters that it declares."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -43,20 +42,22 @@ class CovarianceModel:
         extra = None if outlying is None else outlying / amplitude
         return Covariance(self.layout, axes_of(values), values.nugget / amplitude, extra)
 
-    def gradient(
-        self, values: Values, by_scale: float, by_nugget: float, by_lengths: Floats
-    ) -> dict[str, Any]:
-        """By its hyperparameters, from a solver's slopes.
+    def jacobian(self, values: Values) -> Floats:
+        """Takes slopes to those by the amplitude, the length scales, the nugget and any angle.
 
-        `by_scale` is that by the logarithm of a factor on all of K_uu, and `by_nugget` that by the
-        nugget in units of the amplitude.
+        They are by the log of a factor on all of K_uu, by the nugget in units of the amplitude, and
+        then those of the core.
         """
-        amplitude = values.amplitude
-        return {
-            "amplitude": (by_scale - values.nugget / amplitude * by_nugget) / amplitude,
-            "nugget": by_nugget / amplitude,
-            **axes_of(values).gradient(by_lengths),
-        }
+        amplitude, n, of_axes = (
+            values.amplitude,
+            len(values.length_scale),
+            axes_of(values).jacobian(),
+        )
+        rows = np.zeros((2 + len(of_axes), 2 + of_axes.shape[1]))
+        rows[0, 0] = rows[n + 1, 1] = 1 / amplitude
+        rows[0, 1] = -values.nugget / amplitude / amplitude
+        rows[1 : n + 1, 2:], rows[n + 2 :, 2:] = of_axes[:n], of_axes[n:]
+        return rows
 
     def priors(self, scale: float) -> dict[str, Prior]:
         """For a latent value whose typical variance is `scale`."""
@@ -71,43 +72,25 @@ class CovarianceModel:
         return Neighbors(self.positions, *axes)
 
     def parameters(self, scales: Scales) -> list[Parameter]:
-        """The amplitude, the length scales and the nugget.
-
-        A variance that all m places inform has a curvature of m / 2 in its logarithm. Correlated
-        places say much less, and the shares of m below are typical of fitted tables.
-        """
-        m, spread, extent = self.m, scales.spread, self.extent
+        """The amplitude, the length scales and the nugget."""
+        spread, extent = scales.spread, self.extent
         ratio = float(np.max(extent / self._spacing))
         n_starts = min(2 + int(math.log(max(ratio, 1), _START_RATIO)), _MOST_STARTS)
-        lengths = [
-            np.exp(x) * extent
-            for x in np.linspace(-math.log(max(ratio, 4)), -math.log(2), n_starts)
-        ]
+        shares = (max(ratio, 4) / 2) ** (np.arange(n_starts) / (n_starts - 1) - 1) / 2
         # Well under the least noise, a nugget makes no difference.
-        negligible = float(np.clip(0.3 * scales.least_noise / spread, 1e-9, 0.03))
+        negligible = min(max(0.3 * scales.least_noise / spread or 1e-3, 1e-9), 0.03)
         # Most of the signal starts in the field, from where it moves to the nugget easily.
         field, effect = 0.8 * scales.signal, 0.2 * scales.signal
         return [
-            Parameter("amplitude", spread, 1 / _RANGE, _RANGE, [field], m / 60, self.kernel.ridge),
+            Parameter("amplitude", spread, 1 / _RANGE, _RANGE, [field]),
             Parameter(
                 "length_scale",
                 extent,
                 self._shortest / extent,
                 _LONGEST,
-                lengths,
-                m / 60,
-                ridge=-1 / self.n_scales,
+                list(np.outer(shares, extent)),
             ),
-            Parameter(
-                "nugget",
-                spread,
-                0,
-                _RANGE,
-                [effect],
-                m / 15,
-                shift=negligible,
-                has_hard_bounds=True,
-            ),
+            Parameter("nugget", spread, 0, _RANGE, [effect], "variance", negligible),
         ]
 
     def direction(self, holds_lengths: bool) -> list[Parameter]:
@@ -115,10 +98,11 @@ class CovarianceModel:
         if not self.is_rotated:
             return []
         if holds_lengths:
-            starts = [math.pi * i / 8 for i in range(8)]
-            return [Parameter("angle", 1.0, -1e3, 1e3, starts, self.m / 10, is_signed=True)]
+            return [
+                Parameter("angle", 1.0, -1e3, 1e3, [math.pi * i / 8 for i in range(8)], "signed")
+            ]
         unit, most = np.ones(2), math.log(_MOST_RATIO) / 2
-        return [Parameter("skew", unit, -most, most, [0 * unit], self.m / 10, is_signed=True)]
+        return [Parameter("skew", unit, -most, most, [0 * unit], "signed")]
 
     def elongation(self, locations: Floats) -> float:
         """The largest ratio between their spans on axes that share a length scale."""

@@ -93,15 +93,19 @@ def _fit(problem: Problem, advance: Advance) -> Model:
             SqlgpWarning,
         )
     with np.errstate(under="ignore"):
-        problem, (sites, values, converged, solver) = optimize_with_members(problem, advance)
+        problem, (sites, values, converged, solver, posterior) = optimize_with_members(
+            problem, advance
+        )
         if (level := _level_of_cells(problem, values)) is not None:
             problem = problem.with_mean(problem.mean.at_level(level))
             sites, settled = propagate(problem, solver, sites, values, 1e-6, 200)
-            converged &= settled
+            converged, posterior = converged and settled, None
         error = stretch.slope_error(problem, sites, values)
-        solver = solver.for_axes(axes_of(values))
-        given = Conditioned.by(solver, problem.decided(), sites, values)
-        del solver  # with its work space
+        if (final := solver.for_axes(axes_of(values))) is not solver or posterior is None:
+            given = Conditioned.by(final, problem.decided(), sites, values)
+        else:
+            given = Conditioned.on(posterior, problem.decided(), sites, values)
+        del solver, final  # with their work space
         calibration = calibrate(problem, given)
         converged = bool(converged and given.latent.converged and not any_ran_out())
         model = Model(conclude(problem, sites, values, converged, calibration, error), given)

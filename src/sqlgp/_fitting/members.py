@@ -37,7 +37,7 @@ def tangent_at(problem: Problem, slopes: Floats, centre: Floats, field: Floats) 
 
 def _settle(problem: Problem, optimum: Optimum) -> tuple[Problem, Optimum, float]:
     """Move the tangent and the sites together. Also says how far the areas moved in all."""
-    sites, values, converged, solver = optimum
+    sites, values, converged, solver, _ = optimum
     places, damping, share, last, total = problem.support, Damping(), 1.0, np.inf, 0.0
     assert isinstance(places, AreaPlaces)
     for _ in range(_MOST_STEPS):

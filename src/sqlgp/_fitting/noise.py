@@ -37,5 +37,5 @@ def fit_local_noise(problem: Problem, dispersion: float) -> Fit | None:
         ratios = Problem(table, Settings({}, form, "refined", Held(dispersion=1.0), None))
         # The level's prior is centred on the typical dispersion, which no wild group moves.
         ratios = ratios.with_mean(ratios.mean.at_level(0.0))
-        sites, values, _, _ = optimize(ratios, silent, roughly=True)
+        sites, values, *_ = optimize(ratios, silent, roughly=True)
     return Fit.of(table, ratios.decided(), sites, values, True, Rules())

@@ -5,10 +5,11 @@ Everything is scaled to the data, so a fit takes the same steps in any units.
 
 import numpy as np
 
-from sqlgp._fitting.space import SearchSpace, SharedNoiseSpace
+from sqlgp._fitting.space import SearchSpace
 from sqlgp._likelihoods import Sites
 from sqlgp._parameters import Scales
 from sqlgp._problem import Problem
+from sqlgp._runtime.ranks import median, quantile
 from sqlgp._runtime.types import Floats
 
 
@@ -17,7 +18,7 @@ def measure_scales(problem: Problem, sites: Sites) -> Scales:
     sites = problem.by_place(sites)
     level, dispersion = problem.mean.level.mean, problem.likelihood.known_dispersion
     squares, noise = (sites.s - level) ** 2, (dispersion or 0) * sites.v
-    least_noise = float(np.quantile(noise, 0.1))
+    least_noise = float(quantile(noise, 0.1))
     if natural := problem.method.has_priors and problem.form.family.natural_variance(level):
         # Moments, in which a site weighs by its precision and the prior as two exact ones.
         total = natural + noise + (0 if sites.outlying is None else sites.outlying)
@@ -30,11 +31,11 @@ def measure_scales(problem: Problem, sites: Sites) -> Scales:
             s, noise = sites.s[ordinary], noise[ordinary]
             squares = (s - (s.mean() if problem.mean.level.variance else level)) ** 2
     # Equal values leave only the noise to go by, and then only the size of the level.
-    spread = float(squares.mean()) or float(np.median(noise)) or (level**2 or 1) * 1e-6
+    spread = float(squares.mean()) or float(median(noise)) or (level**2 or 1) * 1e-6
     signal = spread
     if dispersion is not None:
         # Each square is weighted by the inverse of its own variance, so noisy groups count less.
-        weights = (np.median(squares) + 1e-3 * spread + noise) ** -1.0
+        weights = (median(squares) + 1e-3 * spread + noise) ** -1.0
         weights = (weights / weights.max()) ** 2
         overall = float(np.average(squares, weights=weights))
         # A tenth is kept even if noise could explain it all, since from 0 there is no slope.
@@ -53,19 +54,14 @@ def search_space(problem: Problem, scales: Scales) -> tuple[SearchSpace, list[Fl
     # prior to decide, so it calls it all noise.
     like_noise = likelihood.known_dispersion is None and not np.ptp(likelihood.plug_in.v)
     like_noise &= not problem.design.n_extra
+    count = problem.groups.by_place.sums(problem.groups.data.count)
+    is_hidden = (
+        not likelihood.family.shows_effects(count) if problem.method.has_priors else like_noise
+    )
     parameters = problem.parameters(scales)
-    if not problem.method.has_priors:
-        space = SearchSpace(parameters, held, problem.m, like_noise)
-        space.has_priors = False
-    elif held.keys() & {"nugget", "dispersion"} or likelihood.dispersion_dof > problem.m / 10:
-        count = problem.groups.by_place.sums(problem.groups.data.count)
-        space = SearchSpace(parameters, held, problem.m, not likelihood.family.shows_effects(count))
-    else:
-        space = SharedNoiseSpace(parameters, held, problem.design.collapse(likelihood.plug_in).v)
+    space = SearchSpace(parameters, held, is_hidden)
     offered = {p.name: p.starts for p in parameters if space.learns(p.name)}
     return space, [
-        space.coordinates(
-            {name: each[min(i, len(each) - 1)] for name, each in offered.items()}, True
-        )
+        space.coordinates({name: each[min(i, len(each) - 1)] for name, each in offered.items()})
         for i in range(max(map(len, offered.values()), default=1))
     ]

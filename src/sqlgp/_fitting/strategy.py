@@ -1,51 +1,35 @@
-"""The course of a fit: find the best basin cheaply, then polish in it.
+"""The course of a fit: the best of a few starts, and an ascent from it.
 
-The search runs on a pilot objective. The pilot also gives the curvature in the basin, and with
-that, the true objective needs only a few evaluations.
+Where the true objective is costly, the ascent is made on pilots' first. One true evaluation then
+usually shows that nothing is left to gain, and its factorisation is the posterior's.
 """
 
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from sqlgp._covariance import axes_of
-from sqlgp._fitting.basins import ROUGH_SLOPE, find_basins
+from sqlgp._fitting.ascent import Goal, Point, Secants, ascend, point_at
 from sqlgp._fitting.blocks import block_problem, find_blocks
-from sqlgp._fitting.descent import (
-    Loss,
-    LossGiven,
-    Point,
-    Whitening,
-    descend,
-    loss_of,
-    measure_curvature,
-)
-from sqlgp._fitting.joint import View, solve_jointly
-from sqlgp._fitting.relax import Relaxation
+from sqlgp._fitting.rivals import joins, rival_starts
 from sqlgp._fitting.space import SearchSpace
 from sqlgp._fitting.starts import measure_scales, search_space
 from sqlgp._likelihoods import Sites
-from sqlgp._objective import Damping, propagate
+from sqlgp._objective import Objective, propagate
 from sqlgp._parameters import Values
 from sqlgp._problem import Problem
-from sqlgp._runtime.blas import blas_threads, load_blas
+from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.progress import Advance
 from sqlgp._runtime.types import Floats, Integers
-from sqlgp._solvers import Solver
+from sqlgp._solvers import Neighborhoods, Posterior, Solver
 
-# Whitened slopes: the goal of the polish, and what still counts as converged when rounding in a
-# nearly singular matrix stops the line search.
-_FINE_SLOPE, _ACCEPTABLE_SLOPE = 1e-3, 0.3
-_SITE_TOLERANCE = 3e-4  # standard deviations
-_MAX_ROUNDS = 200
-# Joint steps, on the pilot and on the true objective: the goals for slope and sites, and the most.
-_PILOT_JOINT = (0.1, 0.01), 8
-_TRUE_JOINT = (3 * _FINE_SLOPE, _SITE_TOLERANCE), 60
-_PILOT_JOINT_FROM = 600  # groups; from there, a true step costs several of the pilot's
-# Steps by the neighbours alone, at the start and in the basin: the most, and the error to stop at.
-_FIRST_STEPS, _FIRST_ERROR = 4, 0.5
-_LATER_STEPS, _LATER_ERROR = 12, 0.1
+# From so many places, a pilot with so many neighbours costs far less than the exact solver.
+_PILOTS = (350, 20), (1200, 60)
+_EXACT = Goal(1e-6, 3e-4)  # for the published method
+_CLOSE = Goal(2e-5, 1e-3)  # where steps are cheap
+_NEAR = Goal(0.025, 0.05)  # where they are not
+_PILOT = Goal(0.005, 0.03)
+_ROUGH = Goal(0.05, 0.1)  # before a better solver, and where a ridge or rounding ends an ascent
+_MOST_SWEEPS = 200
 
 
 class Optimum(NamedTuple):
@@ -53,198 +37,109 @@ class Optimum(NamedTuple):
     values: Values
     converged: bool
     solver: Solver  # the one that was used
+    posterior: Posterior | None = None  # if it came with the last evaluation
+
+
+class _Search:
+    """Where the search stands, as one solver hands it on to the next."""
+
+    def __init__(self, problem: Problem, advance: Advance) -> None:
+        self._problem, self._advance = problem, advance
+        self.sites = problem.first_sites._replace(outlying=problem.outlying)
+        self.space, self._starts = search_space(problem, measure_scales(problem, self.sites))
+        self.values = self.space.values(self._starts[0])
+        self._secants: Secants = ()
+
+    def move_to(self, values: Values) -> None:
+        self.values, self._starts = values, [self.space.coordinates(values.by_name())]
+
+    def climb(self, solver: Solver, goal: Goal, k: int = 0, is_final: bool = False) -> Point:
+        """With k, the cavities are from so many neighbours, and need no large factorisation."""
+        problem, space, near, slack = self._problem, self.space, None, 0.0
+        if problem.likelihood.is_iterative and not solver.is_exact:
+            near = Neighborhoods(problem.covariance, axes_of(self.values), k) if k else None
+            slack = 0.5 + problem.m / 500
+
+        def look(values: Values, sites: Sites) -> Objective:
+            self._advance(1)
+            return problem.objective(solver, sites, values, True, near, is_final)
+
+        def height(x: Floats) -> float:
+            self._advance(1)
+            return problem.at_held_sites(solver, self.sites, space.values(x))
+
+        with blas_threads(solver.blas_threads):
+            heights = [height(x) for x in self._starts] if len(self._starts) > 1 else [0.0]
+            start = point_at(space, look, self._starts[heights.index(max(heights))], self.sites)
+            end = ascend(space, look, start._replace(secants=self._secants), goal, slack)
+            for x in rival_starts(
+                space, self._starts, heights, end.values, problem.covariance.kernel
+            ):
+                start = point_at(space, look, x, end.swept)
+                other = ascend(space, look, start, goal, slack, partial(joins, end))
+                end = other if other.rise_from(end) > 0 and not joins(end, other) else end
+        self._starts, self.values, self.sites, self._secants = (
+            [end.x],
+            end.values,
+            end.swept,
+            end.secants,
+        )
+        return end
+
+    def approach(self, solver: Solver, goal: Goal, k: int) -> None:
+        """On a solver whose neighbours may have to be chosen again, once the axes are known."""
+        if len(self._starts) > 1 and self._problem.covariance.layout.n_slopes > 1:
+            self.climb(solver, _ROUGH, k)
+        self.climb(solver.for_axes(axes_of(self.values)), goal, k)
 
 
 def optimize(problem: Problem, advance: Advance, roughly: bool = False) -> Optimum:
-    """With `roughly`, the problem's solver is a cheap one, and the search on it is all."""
-    fit = _Fit(problem, advance, roughly)
-    if not len(fit.space.low):
-        values = fit.space.values(fit.x)
-        sites, converged = propagate(problem, fit.solver, fit.sites, values, 1e-6, _MAX_ROUNDS)
-        return Optimum(sites, values, converged, fit.solver)
-    # L-BFGS-B's tiny solves would wake BLAS's threads, which then spin in the pilot's way.
-    load_blas()
-    with blas_threads(1):
-        basins = fit.search()
-    with blas_threads(fit.solver.blas_threads):
-        point = fit.choose(basins)
-    with blas_threads(1):
-        fit.relax(point)
-    if roughly:
-        return fit.optimum(True)
-
-    learns_field = any(map(fit.space.learns, ("amplitude", "length_scale", "angle")))
-    if problem.method.has_priors and learns_field:
-        block = find_blocks(problem, fit.sites, fit.space.values(fit.x))
-        if block is not None:
-            optimum = _from_blocks(problem, block, fit.optimum(False), advance)
-            if not fit.solver.is_exact:
-                return optimum
-            fit.x = fit.space.coordinates(optimum.values.by_name())
-    return fit.optimum(fit.polish())
-
-
-class _Fit:
-    """The state of one fit: a point x of the search space, and the sites."""
-
-    def __init__(self, problem: Problem, advance: Advance, roughly: bool) -> None:
-        self.problem, self._advance, self._roughly = problem, advance, roughly
-        self.sites = problem.first_sites._replace(outlying=problem.outlying)
-        self._make_space()
-        self.solver = problem.solver(self.space.values(self.x))
-        self._relaxation: Relaxation | None = None
-
-    def _make_space(self) -> None:
-        self._scales = measure_scales(self.problem, self._tempered())
-        self.space, self._starts = search_space(self.problem, self._scales)
-        self.x = self._starts[len(self._starts) // 2]
-
-    def optimum(self, converged: bool) -> Optimum:
-        values = self.space.values(self.x)
-        return Optimum(self.sites.at(values.dispersion), values, converged, self.solver)
-
-    def _loss(self, solver: Solver) -> LossGiven:
-        return loss_of(self.problem, self.space, solver, self._advance)
-
-    def _held(self) -> Loss:
-        """The pilot's loss, for a search that may go far."""
-        return self._loss(self._pilot)(self._tempered())
-
-    def _tempered(self) -> Sites:
-        return self.sites if self._roughly else self.problem.likelihood.tempered(self.sites)
-
-    def _descend(self, x: Floats, tolerance: float) -> Point:
-        return descend(self._held(), self._rough, x, tolerance)[0]
-
-    def search(self) -> list[Point]:
-        """The pilot's minima, best first."""
-        problem, values = self.problem, self.space.values(self.x)
-        self._pilot = self.solver if self._roughly else problem.pilot(values)
-        held = {}
-        if problem.likelihood.is_iterative and problem.likelihood.known_dispersion is None:
-            # Matched sites let the dispersion move only a little, so it first learns from others.
-            self._rough = Whitening(self.space, self.space.rough_curvature)
-            values = self._descend(self.x, 10 * ROUGH_SLOPE).values
-            held = {"dispersion": values.dispersion}
-        if problem.likelihood.is_iterative:
-            self._relaxation = Relaxation(problem, values)
-            for _ in range(_FIRST_STEPS):
-                self.sites, error = self._relaxation.step(self._pilot, self.sites, values)
-                if error < _FIRST_ERROR:
-                    break
-            self._make_space()
-        if held:
-            starts = (self.space.values(x).by_name() | held for x in self._starts)
-            self._starts = [self.space.coordinates(start) for start in starts]
-        self._rough = Whitening(self.space, self.space.rough_curvature)
-        basins = find_basins(self._held(), self._rough, self._starts, self._scales.spread)
-        if problem.covariance.layout.n_slopes > 1:  # the axes are now known: choose neighbours anew
-            self._pilot = self._pilot.for_axes(axes_of(basins[0].values))
-            basins = [self._descend(basins[0].x, ROUGH_SLOPE)]
-            self.solver = self.solver.for_axes(axes_of(basins[0].values))
-            self._relaxation = self._relaxation and Relaxation(problem, basins[0].values)
-        return basins
-
-    def choose(self, basins: list[Point]) -> Point:
-        """By the true objective, unless that is itself provisional, as it is with rough sites."""
-        if len(basins) == 1 or self.problem.likelihood.is_iterative:
-            return basins[0]
-        loss = self._loss(self.solver)(self.sites)
-        return min(basins, key=lambda point: loss(point.x, False).loss)
-
-    def relax(self, point: Point) -> None:
-        """From this point of the pilot, move the sites and the hyperparameters in turn."""
-        for _ in range(_LATER_STEPS if self._relaxation else 0):
-            assert self._relaxation is not None
-            self.sites, error = self._relaxation.step(
-                self._pilot, self.sites, point.values, point.objective
-            )
-            if error < _LATER_ERROR:
-                break
-            point = self._descend(point.x, 4 * ROUGH_SLOPE)
-        self.x = point.x
-
-    def polish(self) -> bool:
-        """Converge on the true objective, or say that it could not be done."""
-        problem, pilot, loss = self.problem, self._loss(self._pilot), self._loss(self.solver)
-        if problem.likelihood.known_dispersion is None:
-            self.x = self.space.refit_shifts(self.x, lambda x: pilot(self.sites)(x, True).slope)
-        with blas_threads(self.solver.blas_threads):
-            converged = False
-            if problem.likelihood.is_iterative and (near := self._relaxation):
-                jointly = partial(solve_jointly, self.space, problem.likelihood, pilot)
-                if problem.m >= _PILOT_JOINT_FROM:
-                    rough = View(pilot, lambda at: near.cavities(at.values, at.objective))
-                    with blas_threads(1):
-                        self.x, self.sites, _ = jointly(rough, (self.x, self.sites), *_PILOT_JOINT)
-                true = View(loss, lambda at: problem.cavities_of(at.values, at.objective))
-                self.x, self.sites, converged = jointly(true, (self.x, self.sites), *_TRUE_JOINT)
-            if not converged:
-                x, sites, converged = _alternate(
-                    loss, pilot, self.space, problem, self.sites, self.x
-                )
-                if not converged and self.sites.matched and self._is_near_enough(loss, pilot):
-                    return True
-                self.x, self.sites = x, sites
-        return converged
-
-    def _is_near_enough(self, loss: LossGiven, pilot: LossGiven) -> bool:
-        """Settle the sites here, and see whether next to nothing is left to gain.
-
-        If only skewness tells the nugget from the dispersion, no step finds the end of that ridge.
-        """
-        values = self.space.values(self.x)
-        self.sites, settled = propagate(
-            self.problem, self.solver, self.sites, values, _SITE_TOLERANCE, _MAX_ROUNDS
+    """With `roughly`, the problem's solver is a cheap one, and the ascent on it is all."""
+    search = _Search(problem, advance)
+    space, solver = search.space, problem.solver(search.values)
+    if not len(space):
+        sites, converged = propagate(
+            problem, solver, search.sites, search.values, 1e-6, _MOST_SWEEPS
         )
-        whitening = Whitening(self.space, measure_curvature(pilot(self.sites), self.x))
-        slope = np.abs(whitening.newton_step(loss(self.sites)(self.x, True))).max()
-        return settled and bool(slope <= _ACCEPTABLE_SLOPE)
+        return Optimum(sites, search.values, converged, solver)
+    if roughly:
+        search.approach(solver, _PILOT if problem.m >= _PILOTS[0][0] else _CLOSE, _PILOTS[0][1])
+        return Optimum(search.sites, search.values, True, solver.for_axes(axes_of(search.values)))
+    pilots = [k for m, k in _PILOTS[: 1 + solver.is_exact] if problem.m >= m]
+    for k in pilots:
+        search.approach(problem.pilot(search.values, k), _PILOT if k == pilots[-1] else _ROUGH, k)
+    if not (pilots or solver.is_exact) and problem.covariance.layout.n_slopes > 1:
+        search.climb(solver, _ROUGH)
+    solver = solver.for_axes(axes_of(search.values))
+    optimum = Optimum(search.sites, search.values, True, solver)
+    if pilots and (block := _blocks(problem, space, optimum)) is not None:
+        optimum = _from_blocks(problem, block, optimum, advance)
+        if not solver.is_exact:
+            return optimum
+        search.move_to(optimum.values)
+    goal = (_NEAR if pilots else _CLOSE) if problem.method.has_priors else _EXACT
+    is_final = goal is _NEAR or not problem.likelihood.is_iterative  # or one more sweep is cheap
+    end = search.climb(solver, goal, is_final=is_final)
+    converged = min(end.distance(goal), end.distance(_ROUGH)) <= 1
+    if not is_final or (posterior := end.objective.evaluation.posterior) is None:
+        return Optimum(search.sites, end.values, converged, solver)
+    return Optimum(end.objective.sites, end.values, converged, solver, posterior())
+
+
+def _blocks(problem: Problem, space: SearchSpace, start: Optimum) -> Integers | None:
+    if problem.method.has_priors and any(map(space.learns, ("amplitude", "length_scale", "angle"))):
+        return find_blocks(problem, start.sites, start.values)
+    return None
 
 
 def _from_blocks(problem: Problem, block: Integers, start: Optimum, advance: Advance) -> Optimum:
     """Learn the field from the blocks, and the sites from the field, in turn."""
-    sites, values, _, solver = start
-    for tolerance in (0.03, _SITE_TOLERANCE)[
-        solver.is_exact or not problem.likelihood.is_iterative :
-    ]:
-        _, field, converged, _ = optimize(block_problem(problem, block, sites, values), advance)
+    sites, values, _, solver, _ = start
+    for tolerance in (0.03, _EXACT.error)[solver.is_exact or not problem.likelihood.is_iterative :]:
+        _, field, converged, *_ = optimize(block_problem(problem, block, sites, values), advance)
         values = field._replace(nugget=values.nugget, dispersion=values.dispersion)
         solver = solver.for_axes(axes_of(values))
         if not solver.is_exact:
-            sites, settled = propagate(problem, solver, sites, values, tolerance, _MAX_ROUNDS)
+            sites, settled = propagate(problem, solver, sites, values, tolerance, _MOST_SWEEPS)
             converged &= settled
     return Optimum(sites, values, converged, solver)
-
-
-def _has_left(space: SearchSpace, start: Floats, point: Point) -> bool:
-    return space.curvature_differs(start, point.x)
-
-
-def _alternate(
-    loss: LossGiven, pilot: LossGiven, space: SearchSpace, problem: Problem, sites: Sites, x: Floats
-) -> tuple[Floats, Sites, bool]:
-    """Descend and update the sites in turn, each only as far as the other has come."""
-    likelihood, damping = problem.likelihood, Damping()
-    change, measured_at, retries = np.inf if likelihood.is_iterative else 0.0, None, 2
-    for _ in range(_MAX_ROUNDS):
-        if measured_at is None or space.curvature_differs(x, measured_at):
-            whitening, measured_at = Whitening(space, measure_curvature(pilot(sites), x)), x
-        goal = min(max(change, _FINE_SLOPE), 0.5)
-        # Sites that stand in for a likelihood as the dispersion moves do so only nearby.
-        too_far = partial(_has_left, space, x) if sites.matched else None
-        point, slope = descend(loss(sites), whitening, x, goal, too_far)
-        x, held_back = point.x, bool(too_far and too_far(point))
-        if likelihood.is_iterative:
-            cavity = problem.cavities_of(point.values, point.objective)
-            sweep = likelihood.sweep(sites, cavity, point.values.dispersion)
-            sites, change = damping.take(sweep), sweep.error
-        if held_back:
-            continue
-        if slope > max(goal, _ACCEPTABLE_SLOPE):
-            if not retries:
-                break
-            measured_at, retries = None, retries - 1
-        elif change < _SITE_TOLERANCE and goal == _FINE_SLOPE:
-            return x, sites, True
-    return x, sites, False

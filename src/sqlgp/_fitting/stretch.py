@@ -8,12 +8,15 @@ import math
 
 import numpy as np
 
-from sqlgp._fitting.descent import loss_of, measure_curvature
+from sqlgp._covariance import axes_of
+from sqlgp._fitting.ascent import point_at
 from sqlgp._fitting.starts import measure_scales, search_space
 from sqlgp._likelihoods import Sites
 from sqlgp._parameters import Values
 from sqlgp._problem import Problem
-from sqlgp._runtime.progress import silent
+from sqlgp._solvers import Neighborhoods
+
+_NEIGHBORS = 20
 
 
 def slope_error(problem: Problem, sites: Sites, values: Values) -> float:
@@ -23,15 +26,16 @@ def slope_error(problem: Problem, sites: Sites, values: Values) -> float:
     if not is_stretched or problem.mean.slopes is None or problem.held.amplitude is not None:
         return 0.0
     space = search_space(problem, measure_scales(problem, sites))[0]
-    x, loss = (
-        space.coordinates(values.by_name()),
-        loss_of(problem, space, problem.pilot(values), silent),
+    x, pilot = space.coordinates(values.by_name()), problem.pilot(values, _NEIGHBORS)
+    near = Neighborhoods(problem.covariance, axes_of(values), _NEIGHBORS)
+    point = point_at(
+        space, lambda *at: problem.objective(pilot, at[1], at[0], True, near), x, sites
     )
 
     inner = problem.inner_variance(values)
     moved = [problem.inner_variance(space.values(x + step)) for step in np.eye(len(x)) / 100]
     slope = 100 * (np.array(moved) - inner)
-    variance = slope @ np.linalg.solve(measure_curvature(loss(sites), x), slope)
+    variance = slope @ np.linalg.solve(point.information, slope)
     # The cells' own variances scatter about it too, with at least a degree of freedom each.
     error = math.sqrt(variance + 2 * inner**2 / problem.m)
     return math.log(stretch(inner + error) / stretch(inner)) / 2

@@ -10,6 +10,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from sqlgp._runtime.types import Floats
+
 Named: TypeAlias = Mapping[str, Any]
 
 _LEAST_SKEW = 1e-7  # keeps the angle's slope from vanishing altogether
@@ -31,16 +33,18 @@ def searched_values(values: Named) -> dict[str, Any]:
     return {**values, "length_scale": np.sqrt([longer]) * math.sqrt(shorter), "skew": skew}
 
 
-def searched_gradient(values: Named, gradient: Named) -> dict[str, Any]:
-    """A gradient by the turned values, as one by those that are searched."""
+def turning_jacobian(values: Named) -> Floats:
+    """How the two lengths and the angle move with the geometric mean and the skew: (3, 3)."""
     searched, (cos, sin) = searched_values(values), _direction(values)
-    by_longer, by_shorter = gradient["length_scale"] * values["length_scale"]
-    along, across = by_longer - by_shorter, gradient["angle"] / (2 * math.hypot(*searched["skew"]))
-    return {
-        **gradient,
-        "length_scale": (by_longer + by_shorter) / searched["length_scale"],
-        "skew": np.array([along * cos - across * sin, along * sin + across * cos]),
-    }
+    longer, shorter = values["length_scale"]
+    mean, across = searched["length_scale"][0], 1 / (2 * math.hypot(*searched["skew"]))
+    return np.array(
+        [
+            [longer / mean, shorter / mean, 0],
+            [longer * cos, -shorter * cos, -across * sin],
+            [longer * sin, -shorter * sin, across * cos],
+        ]
+    )
 
 
 def _direction(values: Named) -> Any:

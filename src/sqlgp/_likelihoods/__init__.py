@@ -13,7 +13,7 @@ from sqlgp._likelihoods.dispersion import Within
 from sqlgp._likelihoods.ep import Propagated
 from sqlgp._likelihoods.plug_in import Likelihood, Reading
 from sqlgp._likelihoods.ranges import Bounds, check_bounds, events_are_whole
-from sqlgp._likelihoods.sites import Cavities, Normal, Sites, Sweep
+from sqlgp._likelihoods.sites import Cavities, Normal, Review, Sites, Sweep
 from sqlgp._likelihoods.tweedie import Tweedie
 
 __all__ = [
@@ -26,6 +26,7 @@ __all__ = [
     "Likelihood",
     "Normal",
     "Reading",
+    "Review",
     "Sites",
     "Sweep",
     "Within",

@@ -4,24 +4,22 @@ All sites are updated at once from the same cavities, so a sweep costs one facto
 fixed point, the gradient of the marginal likelihood by the kernel's parameters is that of Q.
 """
 
-import math
-
 import numpy as np
 
-from sqlgp._core import quadrature
+from sqlgp._core import quadrature, steps
 from sqlgp._data.pooling import Pooled, Runs
 from sqlgp._likelihoods.base import BaseFamily, ExactFamily
 from sqlgp._likelihoods.dispersion import Within
 from sqlgp._likelihoods.plug_in import Likelihood, Misfit, Reading, normal_misfit
 from sqlgp._likelihoods.ranges import Bounds, Ranges, events_are_whole
-from sqlgp._likelihoods.sites import Cavities, Matched, Normal, Sites, Sweep, Tilted
+from sqlgp._likelihoods.sites import Cavities, Normal, Review, Sites, Sweep, Tilted
+from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.lazy import special
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Flags, Floats
 
 _EXACT_PLUG_IN = 1e-9  # a site this precise is Gaussian, and quadrature would add only rounding
 _BLOCK = 300  # groups integrated together, in about half a millisecond
-_WEAKEST = 1e-8  # least precision of a site, relative to its cavity's
 
 
 def tilted_moments(
@@ -64,7 +62,7 @@ class Propagated(Likelihood):
     ) -> None:
         super().__init__(family, data, reading, within)
         self.n_moved, self._exact = 0, family if isinstance(family, ExactFamily) else None
-        self._has_linear_tail = bool(self._exact and not self._exact.has_boundary)
+        self._last_normaliser = 0.0, (0.0, 0.0)
         self._is_bounded = np.zeros(len(data.values), dtype=bool)
         self._is_bounded[[] if bounds is None else bounds.rows] = True
         self._seen = slice(None) if bounds is None else np.flatnonzero(~self._is_bounded)
@@ -74,6 +72,7 @@ class Propagated(Likelihood):
         self._is_rigid = np.zeros(len(data.values), dtype=bool)
         if bounds is not None:
             self._is_rigid[bounds.rows] = bounds.are_alone
+        self._has_rigid = bool(self._is_rigid.any())
         # The sites that move, and that the dispersion scales as a whole.
         self._scaled = (self._is_bounded | bool(self._exact)) & ~self._is_rigid
         if self._exact and reading.has_level_prior:
@@ -125,32 +124,58 @@ class Propagated(Likelihood):
         return self._inside & ~self._is_bounded & (dispersion * self.plug_in.v < _EXACT_PLUG_IN)
 
     def sweep(self, sites: Sites, cavity: Normal, dispersion: float) -> Sweep:
-        learns, sites = self.dispersion is None, sites.at(dispersion)
-        (mu, variance), posterior, tilted = self._moments(sites, cavity, dispersion, False, learns)
-        gaussian = self._is_gaussian(dispersion)
-        exact = Normal(*np.where(gaussian, posterior, (tilted.mean, tilted.variance)))
-        misses = np.array(
-            [
-                (exact.mean - posterior.mean) / np.sqrt(posterior.variance),
-                np.log(exact.variance / posterior.variance) / 2,
-            ]
+        sites = sites.at(dispersion)
+        return self._sweep(sites, *self._moments(sites, cavity, dispersion), dispersion)[0]
+
+    def _sweep(
+        self, sites: Sites, cavity: Normal, posterior: Normal, tilted: Tilted, dispersion: float
+    ) -> tuple[Sweep, Floats, float]:
+        """With the last two rows and the last number of `match_sites`."""
+        gaussian, exact = self._is_gaussian(dispersion), Normal(tilted.mean, tilted.variance)
+        if gaussian.any():
+            exact = Normal(*np.where(gaussian, posterior, exact))
+        rows, largest, squares, level, by_variance = steps.match_sites(
+            sites.s, dispersion * sites.v, cavity, posterior, exact
         )
-        precision = np.maximum(1 / exact.variance - 1 / variance, _WEAKEST / variance)
-        pull = (exact.mean - mu) * (precision + 1 / variance)
-        s, v = np.where(gaussian, self.plug_in[:2], sites[:2])
-        matched = None
-        if learns or self._has_linear_tail:
-            # A range that shares its place counts as a normal likelihood with the same slope.
-            deviance = self._expected_deviance(tilted, posterior, dispersion)
-            deviance += self._range_slope(tilted) + np.sum(self._is_bounded & self._scaled) / 2
-            missed = self._missed_slope(Normal(mu, variance), tilted, 1 / precision, dispersion)
-            matched = Matched(exact, dispersion * deviance, dispersion, missed)
-        sites = sites._replace(s=s, v=v, matched=matched)
-        if self._is_rigid.any():
+        if gaussian.any():
+            s, v = np.where(gaussian, self.plug_in[:2], sites[:2])
+            sites = sites._replace(s=s, v=v)
+        if self._has_rigid:
             sites = sites._replace(
                 noise=(np.where(self._is_rigid, self.plug_in.v, np.inf), dispersion)
             )
-        return Sweep(sites, dispersion, mu, precision, pull, gaussian, posterior, misses)
+        errors = level, max(largest, level / 10), squares + level * level
+        sweep = Sweep(sites, dispersion, cavity.mean, rows[2], rows[3], gaussian, rows[:2], *errors)
+        return sweep, rows[4:], by_variance
+
+    def review(
+        self, sites: Sites, cavities: Cavities, dispersion: float, with_slope: bool
+    ) -> Review:
+        """Adds the log ratio of each likelihood to its site, under its cavity.
+
+        That makes EP's log evidence, whose error is of second order in that of the sites.
+        """
+        value, slope, information, *_ = super().review(sites, cavities, dispersion, with_slope)
+        cavity, posterior, tilted = self._moments(sites, cavities(), dispersion, False, with_slope)
+        sweep, (of_sites, squares), by_variance = self._sweep(
+            sites, cavity, posterior, tilted, dispersion
+        )
+        noise, ratio = dispersion * sites.v, tilted.log_mass - of_sites
+        if self._exact:
+            ratio[self._seen] -= self._saturated / dispersion
+        if sweep.settled.any():
+            ratio = np.where(sweep.settled, np.log(2 * np.pi * noise) / 2, ratio)
+        normaliser, its_slope = self._normaliser(dispersion)
+        value += float(ratio[self._scaled | self._is_rigid].sum()) + normaliser
+        if with_slope:
+            # What the sites add to Q's slope gives way to what the likelihood does.
+            slope += its_slope - float((squares[self._scaled] - 1).sum()) / 2
+            slope += self._expected_deviance(tilted, squares, sweep.settled, dispersion)
+            if self._ranges:
+                slope += self._range_slope(tilted) + self._missed_slope(
+                    cavity, tilted, noise, dispersion
+                )
+        return Review(value, slope, information, sweep, by_variance)
 
     def _range_slope(self, tilted: Tilted) -> float:
         """That of the scaled ranges' expected log probability, by the log dispersion."""
@@ -160,88 +185,37 @@ class Propagated(Likelihood):
         self, cavity: Normal, tilted: Tilted, site_variance: Floats, dispersion: float
     ) -> float:
         """The same for the sites with `Sites.noise`, less Q's part: all, if it is normal."""
-        if not (self._exact and self._is_rigid.any()):
+        if not (self._exact and self._has_rigid):
             return 0.0
         pull = (tilted.mean - cavity.mean) / cavity.variance
         by_variance = (pull**2 - (1 - tilted.variance / cavity.variance) / cavity.variance) / 2
         in_q = by_variance * np.minimum(dispersion * self.plug_in.v, site_variance)
         return float(np.sum((tilted.expected - in_q)[self._is_rigid]))
 
-    def _expected_deviance(self, tilted: Tilted, posterior: Normal, dispersion: float) -> float:
+    def _expected_deviance(
+        self, tilted: Tilted, squares: Floats, gaussian: Flags, dispersion: float
+    ) -> float:
         """The sum of count / dispersion times half the deviance, under an exact likelihood."""
         if not self._exact:
             return 0.0
-        (s, v, *_), seen = self.plug_in, self._seen
-        normal = ((s - posterior.mean) ** 2 + posterior.variance) / (2 * dispersion * v)
-        exact = self._n / dispersion * self._exact.saturated(self._y) - tilted.expected[seen]
-        return float(np.where(self._is_gaussian(dispersion)[seen], normal[seen], exact).sum())
+        seen = self._seen
+        exact = self._saturated / dispersion - tilted.expected[seen]
+        return float(np.where(gaussian[seen], squares[seen] / 2, exact).sum())
+
+    @cached_property
+    def _saturated(self) -> Floats:
+        assert self._exact is not None
+        return self._n * self._exact.saturated(self._y)
 
     def _normaliser(self, dispersion: float) -> tuple[float, float]:
-        return self._exact.log_normaliser(self._y, self._n, dispersion) if self._exact else (0, 0)
-
-    def _squares(self, sites: Sites, posterior: Normal) -> Floats:
-        """The expected square of each scaled site's error, over its v."""
-        return (((sites.s - posterior.mean) ** 2 + posterior.variance) / sites.v)[self._scaled]
-
-    def dispersion_term(self, sites: Sites, dispersion: float) -> tuple[float, float]:
-        """With the expected log ratio of likelihood to site, which gives EP's slope at its end.
-
-        That is only a local picture, so a wall keeps the dispersion within a factor of e of where
-        the sites were matched.
-        """
-        value, slope = super().dispersion_term(sites, dispersion)
-        if sites.matched is None or not (self._exact or self._scaled.any()):
-            return value, slope
-        posterior, deviance, matched_at, missed = sites.matched
-        excess = (deviance - self._squares(sites, posterior).sum() / 2) / matched_at
-        moved, m = math.log(dispersion / matched_at), len(self._y) * bool(self._exact)
-        beyond = moved - min(max(moved, -1), 1)
-        factor, stiffness = math.exp(beyond - moved), 10 * (len(sites.s) + abs(excess))
-        normaliser, its_slope = self._normaliser(dispersion)
-        value += normaliser + m / 2 * math.log(dispersion) - excess * factor * (1 - beyond)
-        slope += its_slope + m / 2 + excess * factor
-        # Linear in the dispersion or in its inverse, whichever is concave in the logarithm.
-        sign = -math.copysign(1, missed)
-        value += missed * factor**-sign * (sign + beyond) - missed * sign
-        slope += missed * factor**-sign
-        return value - stiffness * beyond**2 / 2, slope - stiffness * beyond
-
-    def log_evidence(
-        self, value: float, slope: float, sites: Sites, dispersion: float, cavities: Cavities
-    ) -> tuple[float, float]:
-        """EP's log probability of the data."""
-        (mu, variance), posterior, tilted = self._moments(
-            sites, cavities(), dispersion, False, True
-        )
-        total = variance + dispersion * sites.v
-        ratio = tilted.log_mass + (np.log(2 * np.pi * total) + (sites.s - mu) ** 2 / total) / 2
-        if self._exact:
-            ratio[self._seen] -= self._n / dispersion * self._exact.saturated(self._y)
-        normal = np.log(2 * np.pi * dispersion * sites.v) / 2
-        moving = self._scaled | self._is_rigid
-        value += float(np.where(self._is_gaussian(dispersion), normal, ratio)[moving].sum())
-        normaliser, exact_slope = self._normaliser(dispersion)
-        exact_slope += self._expected_deviance(tilted, posterior, dispersion)
-        exact_slope += self._range_slope(tilted)
-        slope += self._missed_slope(Normal(mu, variance), tilted, dispersion * sites.v, dispersion)
-        # What the sites added to the slope gives way to what the likelihood does.
-        slope += exact_slope - float(np.sum(self._squares(sites, posterior) / dispersion - 1)) / 2
-        return super().log_evidence(value + normaliser, slope, sites, dispersion, cavities)
-
-    def tempered(self, sites: Sites) -> Sites:
-        """A gamma mean far under its cavity gets a site that peaks absurdly far below.
-
-        Held, that would reward any variance large enough to reach it. So it keeps its pull, but
-        peaks no lower than a step of Fisher scoring can go.
-        """
-        if sites.matched is None or not self._has_linear_tail:
-            return sites
-        mean = sites.matched.posterior.mean
-        far = mean - sites.s > 1
-        if not far.any():
-            return sites
-        v = np.divide(sites.v, mean - sites.s, out=sites.v.copy(), where=far)
-        return sites._replace(s=np.where(far, mean - 1, sites.s), v=v)
+        """The last result is kept, since the dispersion is often held."""
+        last = self._last_normaliser
+        if self._exact and last[0] != dispersion:
+            last = self._last_normaliser = (
+                dispersion,
+                self._exact.log_normaliser(self._y, self._n, dispersion),
+            )
+        return last[1]
 
     def misfit(self, mean: Floats, places: Runs) -> Misfit:
         """A bounded group counts as the value in its range that fits best."""

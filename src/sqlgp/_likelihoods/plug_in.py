@@ -9,8 +9,9 @@ import numpy as np
 from sqlgp._data.pooling import Pooled, Runs
 from sqlgp._likelihoods.base import BaseFamily
 from sqlgp._likelihoods.dispersion import Within
-from sqlgp._likelihoods.sites import Cavities, Normal, Sites, Sweep
-from sqlgp._parameters import OffZero, Parameter, Prior, Scales, Values
+from sqlgp._likelihoods.sites import Cavities, Normal, Review, Sites, Sweep
+from sqlgp._parameters import OffZero, Parameter, Prior, Scales
+from sqlgp._runtime.ranks import median
 from sqlgp._runtime.types import Floats
 
 _RANGE = 1e12  # of a learned dispersion about its unit; any less noise is lost in the jitter
@@ -121,7 +122,7 @@ class Likelihood:
     @property
     def weights(self) -> Floats:
         """About 1 for each group, but a count that tends to 0 tends not to matter."""
-        return 1 / (1 + self.plug_in.v / (100 * np.median(self.plug_in.v)))
+        return 1 / (1 + self.plug_in.v / (100 * median(self.plug_in.v)))
 
     def spread(self, level: float, trend: Floats | float = 0.0) -> float:
         """The mean square of the plug-in sites about a mean, and at least their noise."""
@@ -135,46 +136,30 @@ class Likelihood:
         if self.dispersion is not None:
             return {}
         scale = self.known_dispersion or self.family.dispersion_if_all_noise(self.data)
-        return {"dispersion": OffZero(scale or spread / float(np.median(self.plug_in.v)))}
+        return {"dispersion": OffZero(scale or spread / float(median(self.plug_in.v)))}
 
     def parameters(self, scales: Scales) -> list[Parameter]:
         """The dispersion. Unless it is known, it starts as a tenth of the signal."""
-        known, typical_v = self.known_dispersion, float(np.median(self.plug_in.v))
+        known, typical_v = self.known_dispersion, float(median(self.plug_in.v))
         unit = known or scales.spread / typical_v
         start = 0.1 * scales.signal / typical_v if known is None else known
-        # Each degree of freedom within the groups gives a half; the groups, as for the nugget.
-        curvature = len(self.plug_in.v) / 30 + self.dispersion_dof / 2
-        return [
-            Parameter(
-                "dispersion", unit, 1 / _RANGE, _RANGE, [start], curvature, has_hard_bounds=True
-            )
-        ]
+        return [Parameter("dispersion", unit, 1 / _RANGE, _RANGE, [start], "variance")]
 
-    def gradient(self, values: Values, by_log_noise: float) -> dict[str, float]:
-        """By its hyperparameters, from the slope by the logarithm of a factor on all the noise."""
-        return {"dispersion": by_log_noise / values.dispersion}
-
-    def dispersion_term(self, sites: Sites, dispersion: float) -> tuple[float, float]:
-        """What varies with the dispersion in the objective beyond Q, and its slope by the log.
-
-        This is the part of E - Q. It is measured from its own maximum, so that huge counts do not
-        drown Q in rounding.
-        """
+    def review(
+        self, sites: Sites, cavities: Cavities, dispersion: float, with_slope: bool
+    ) -> Review:
+        """This is E - Q, less its own maximum, so that huge counts do not drown Q in rounding."""
+        half = self.within_dof / 2
         if not self._typical:
-            return -self.within_dof / 2 * math.log(dispersion), -self.within_dof / 2
+            return Review(-half * math.log(dispersion), -half, half)
         excess = math.log(self._typical / dispersion)
-        return self.within_dof / 2 * (
-            excess - math.expm1(excess)
-        ), self.within_dof / 2 * math.expm1(excess)
+        return Review(half * (excess - math.expm1(excess)), half * math.expm1(excess), half)
 
-    def log_evidence(
-        self, value: float, slope: float, sites: Sites, dispersion: float, cavities: Cavities
-    ) -> tuple[float, float]:
-        """The reported objective and its slope by log dispersion, from those of Q."""
-        term, term_slope = Likelihood.dispersion_term(self, sites, dispersion)
+    @property
+    def constant(self) -> float:
+        """What `review` leaves out of the log evidence."""
         peak = math.log(self._typical) + 1 if self._typical else 0
-        constant = (self.within_dof * (math.log(2 * math.pi) + peak) + self._log_counts) / 2
-        return value + term - constant, slope + term_slope
+        return -(self.within_dof * (math.log(2 * math.pi) + peak) + self._log_counts) / 2
 
     def one_row_moves(self) -> Floats:
         """(2, m) how far down and up each site could be without one wild row.
@@ -208,10 +193,6 @@ class Likelihood:
     def sweep(self, sites: Sites, cavity: Normal, dispersion: float) -> Sweep:
         """The step that matches each site to its group's likelihood, if `is_iterative`."""
         raise NotImplementedError("Plug-in sites do not move.")
-
-    def tempered(self, sites: Sites) -> Sites:
-        """Sites that may be held while the hyperparameters move far."""
-        return sites
 
     def residuals(self, sites: Sites, cavity: Normal, dispersion: float) -> Floats:
         """How far each group is from its cavity, as a standard normal if the model holds."""

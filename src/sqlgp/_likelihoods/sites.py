@@ -28,22 +28,12 @@ class Tilted(NamedTuple):
     expected: Floats  # the mean of the log-likelihood, unless something else is named
 
 
-class Matched(NamedTuple):
-    """The exact posteriors to which sites were last matched."""
-
-    posterior: Normal
-    deviance: float  # the expected sum of count times half the deviance
-    dispersion: float
-    missed: float  # what Q lacks of the slope by its logarithm, for the sites with `Sites.noise`
-
-
 class Sites(NamedTuple):
     """Group j is observed on the latent scale as s[j], with variance dispersion * v[j]."""
 
     s: Floats
     v: Floats
     outlying: Floats | None = None  # the variance of each place's effect beyond the nugget
-    matched: Matched | None = None  # tells how the exact likelihood changes with the dispersion
     # A range's site has the noise, plus a variance which the dispersion should not
     # scale. Here are the most of each v that is noise, and the dispersion that v is for.
     noise: tuple[Floats, float] | None = None
@@ -55,17 +45,6 @@ class Sites(NamedTuple):
         noise = np.minimum(self.noise[0], self.v)
         v = noise + (self.v - noise) * (self.noise[1] / dispersion)
         return self._replace(v=v, noise=(self.noise[0], dispersion))
-
-    @property
-    def natural(self) -> Floats:
-        """(2, m) 1 / v and s / v, in which sites may be extrapolated."""
-        return np.array([1 / self.v, self.s / self.v])
-
-    def extrapolated(self, natural: Floats) -> "Sites":
-        """Sites of these natural parameters, except where they would lose most of the precision."""
-        safe = natural[0] > 0.3 / self.v
-        v = np.divide(1, natural[0], out=self.v.copy(), where=safe)
-        return self._replace(s=np.where(safe, natural[1] * v, self.s), v=v)
 
     def times(self, cavity: Normal, dispersion: float) -> Normal:
         """Each group's posterior: its site times its cavity."""
@@ -82,21 +61,10 @@ class Sweep(NamedTuple):
     precision: Floats  # of the matched sites
     pull: Floats  # precision * (s - centre), of the matched sites
     settled: Flags  # the groups whose sites stay as they are
-    posterior: Normal  # under `sites`
-    misses: Floats  # (2, m) how far off its means and log deviations are, in deviations
-
-    @property
-    def level_error(self) -> float:
-        """By about how many of its own deviations the misses together would move the level."""
-        variance, noise = self.posterior.variance, self.dispersion * self.sites.v
-        shared = 1 - variance / noise  # of each group's precision, what the others give
-        pull = np.sum(self.misses[0] / np.sqrt(variance) * shared)
-        return float(abs(pull) / np.sqrt(np.sum(1 / (variance + noise))))
-
-    @property
-    def error(self) -> float:
-        """The largest miss, or a tenth of what many small ones add up to."""
-        return max(float(np.abs(self.misses).max()), 0.1 * self.level_error)
+    misses: Floats  # (2, m) how far off the posterior means and log deviations are, in deviations
+    level_error: float  # by about how many of its own deviations they together would move the level
+    error: float  # the largest miss, or a tenth of what many small ones add up to
+    doubt: float  # by how many nats they may put the log evidence off
 
     def take(self, share: float = 1.0) -> Sites:
         """The sites that lie this share of the way, in natural parameters."""
@@ -109,8 +77,12 @@ class Sweep(NamedTuple):
             v=np.where(self.settled, v, 1 / (precision * self.dispersion)),
         )
 
-    def in_deviations(self, change: Floats) -> Floats:
-        """How a change of `Sites.natural` moves the posterior, as one vector."""
-        mean, variance = self.posterior
-        precision, pull = change / self.dispersion
-        return np.append(precision * variance / 2, (pull - mean * precision) * np.sqrt(variance))
+
+class Review(NamedTuple):
+    """What a likelihood adds to Q at some sites, with derivatives by the log dispersion."""
+
+    value: float
+    slope: float
+    information: float
+    sweep: Sweep | None = None
+    by_variance: float = 0.0  # its slope, if the variance of every cavity grows alike

@@ -89,7 +89,7 @@ class Design:
         The trend is as given, and the effects are ordinary.
         """
         amplitude, runs = values.amplitude, self._by_place
-        variance = amplitude * (left.variance + np.sum(left.misses[1:] ** 2, axis=0))
+        variance = amplitude * (left.variance + np.square(left.misses[1:]).sum(axis=0))
         collapsed, first = self.collapse(sites), left.trend.rows[0]
         if collapsed.departures is None:
             means = left.means[0] - first[1:] @ collapsed.columns[1:]
@@ -110,7 +110,7 @@ class Design:
         extra = 0 if sites.outlying is None else sites.outlying / amplitude
         if runs.are_single:
             mean, variance, total = self.apart(values, sites, left).mean, prior + extra, left.total
-            miss, squares = left.misses[0], np.sum(left.misses[1:] ** 2, axis=0)
+            miss, squares = left.misses[0], np.square(left.misses[1:]).sum(axis=0)
         else:
             variance, miss, squares = self._among_groups(values, sites, left, prior + extra)
             mean, total = sites.s - math.sqrt(amplitude) * miss, None

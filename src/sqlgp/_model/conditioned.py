@@ -10,7 +10,7 @@ from sqlgp._parameters import Values
 from sqlgp._predictor import Field, Latent
 from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.caching import cached_property
-from sqlgp._solvers import LeftOut, Solver
+from sqlgp._solvers import LeftOut, Posterior, Solver
 
 
 class Conditioned:
@@ -23,6 +23,10 @@ class Conditioned:
     def by(cls, solver: Solver, evidence: Evidence, sites: Sites, values: Values) -> Self:
         with blas_threads(solver.blas_threads):
             posterior = solver.condition(evidence.system(values, sites), evidence.form.is_tiled)
+        return cls.on(posterior, evidence, sites, values)
+
+    @classmethod
+    def on(cls, posterior: Posterior, evidence: Evidence, sites: Sites, values: Values) -> Self:
         return cls(evidence, sites, values, Latent(posterior, evidence.mean, values.amplitude))
 
     @cached_property

@@ -13,6 +13,7 @@ from sqlgp._predictor import Latent, LocalNoise, Predictor
 from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.saved import Arrays, Saved, part_of, under
+from sqlgp._runtime.types import Floats
 from sqlgp._runtime.warnings import ConvergenceWarning, warn
 from sqlgp._solvers import SOLVERS, Solver
 
@@ -69,22 +70,16 @@ class Model:
 
     def log_marginal_likelihood(
         self, values: Values, with_gradient: bool
-    ) -> tuple[float, Values | None]:
-        """The objective as reported and, if asked, its gradient."""
-        evidence, dispersion = self.fit.evidence, values.dispersion
+    ) -> tuple[float, Floats | None]:
+        """The objective as reported and, if asked, its gradient by the values."""
+        evidence = self.fit.evidence
         # The solver is kept, with its work space, from the first time it is needed.
         solver = self._solver = self._solver or evidence.solver(self.fit.values)
         sites, converged = propagate(evidence, solver, self.fit.sites, values, 1e-7, 300)
         if not converged:
             warn("Expectation propagation did not converge at this theta.", ConvergenceWarning)
         with blas_threads(solver.blas_threads):
-            objective = evidence.objective(solver, sites, values, with_gradient)
-            gradient = objective.gradient
-            value, slope = evidence.likelihood.log_evidence(
-                objective.value,
-                gradient.dispersion * dispersion if gradient else 0.0,
-                sites,
-                dispersion,
-                lambda: evidence.cavities_of(values, objective),
-            )
-        return float(value), gradient and gradient._replace(dispersion=slope / dispersion)
+            value, slopes, *_ = evidence.objective(solver, sites, values, with_gradient)
+        return float(
+            value + evidence.likelihood.constant
+        ), None if slopes is None else slopes.by_values

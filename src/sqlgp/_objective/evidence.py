@@ -10,19 +10,38 @@ import numpy as np
 
 from sqlgp._covariance import CovarianceModel, axes_of
 from sqlgp._grouping import Groups
-from sqlgp._likelihoods import Likelihood, Normal, Sites
+from sqlgp._likelihoods import Likelihood, Normal, Review, Sites, Sweep
 from sqlgp._mean import Design, Mean, in_solver_units
 from sqlgp._parameters import Prior, Values
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.types import Floats
 from sqlgp._settings import Form
-from sqlgp._solvers import SOLVERS, Evaluation, Solver, System
+from sqlgp._solvers import SOLVERS, Evaluation, Neighborhoods, Solver, System
+
+
+class Derivatives(NamedTuple):
+    """Derivatives by the entries of the values, in the order of `theta_`.
+
+    The first two are along a basis of the solver's, which `jacobian` takes to the values. That way
+    no square of the data's units is ever formed.
+    """
+
+    gradient: Floats
+    information: Floats
+    jacobian: Floats
+    direct: Floats  # the rest of the gradient, by the values
+    stiffness: Floats  # the priors' curvature, by the logarithms
+    most: float  # that the information on the log dispersion can be expected to be
+
+    @property
+    def by_values(self) -> Floats:
+        return self.jacobian @ self.gradient + self.direct
 
 
 class Objective(NamedTuple):
-    value: float  # Q plus the log priors
-    gradient: Values | None  # by the values themselves, to survive a nugget of 0
-    system: System
+    value: float  # the log evidence plus the log priors, less `Likelihood.constant`
+    slopes: Derivatives | None
+    sweep: Sweep | None  # the step from `sites`, if they move
     evaluation: Evaluation
     sites: Sites
 
@@ -79,42 +98,89 @@ class Evidence:
             partial(self.mean.trend, amplitude=amplitude, departed=departed),
         )
 
-    def cavities_of(self, values: Values, objective: Objective) -> Normal:
-        return self.design.cavities(values, objective.sites, objective.evaluation.left_out())
+    def _q(self, evaluation: Evaluation, sites: Sites, values: Values) -> float:
+        log_det, trend, *_ = evaluation
+        extra, log_ratio = self.design.n_extra, self.design.collapse(sites).log_ratio
+        total = self.m * math.log(2 * math.pi * values.amplitude) + log_det + trend.log_det
+        return (
+            -(
+                total
+                + trend.quadratic
+                + extra * math.log(2 * math.pi * values.dispersion)
+                + log_ratio
+            )
+            / 2
+        )
+
+    def at_held_sites(self, solver: Solver, sites: Sites, values: Values) -> float:
+        """Q and the log priors."""
+        value = self._q(solver.evaluate(self.system(values, sites), None), sites, values)
+        return value + sum(prior(getattr(values, name))[0] for name, prior in self.priors.items())
 
     def objective(
-        self, solver: Solver, sites: Sites, values: Values, with_gradient: bool
+        self,
+        solver: Solver,
+        sites: Sites,
+        values: Values,
+        with_slopes: bool,
+        near: Neighborhoods | None = None,
+        is_final: bool = False,
     ) -> Objective:
-        """Q and the log priors, with the sites held as they are."""
-        amplitude, m, sites = values.amplitude, self.m, sites.at(values.dispersion)
-        system, directions = self.system(values, sites), None
-        if with_gradient:
-            fixed = [] if sites.outlying is None else [sites.outlying / amplitude]
-            if sites.noise is not None:  # which is finite only for a group alone at its place
-                share = np.minimum(sites.noise[0] / sites.v, 1)[self.groups.by_place.starts]
-                fixed.append(system.noise * (1 - share))
-            noise = system.noise - (0 if sites.noise is None else fixed[-1])
-            directions = np.array([np.ones(m), noise, *fixed])
-        extra, log_ratio = self.design.n_extra, self.design.collapse(sites).log_ratio
-        log_det, trend, slopes, _ = evaluation = solver.evaluate(system, directions)
-        value = (
-            -(m * math.log(2 * math.pi * amplitude) + log_det + trend.log_det + trend.quadratic) / 2
-        )
-        value -= (extra * math.log(2 * math.pi * values.dispersion) + log_ratio) / 2
-        slopes_by: dict[str, Any] = {}
-        if directions is not None:
-            by_nugget, by_log_noise, *by_fixed = slopes[: len(directions)].tolist()
-            # Scaling all of A at once has the first slope; what the rest leave of it is K_uu's.
-            by_scale = (trend.squares - m) / 2 - by_log_noise - sum(by_fixed)
-            by_lengths = slopes[len(directions) :]
-            slopes_by = self.covariance.gradient(values, by_scale, by_nugget, by_lengths)
-            slopes_by |= self.likelihood.gradient(
-                values, by_log_noise + (trend.departed - extra) / 2
+        """At these sites. The cavities are the solver's, unless they are to come from `near`."""
+        amplitude, sites = values.amplitude, sites.at(values.dispersion)
+        system = self.system(values, sites)
+        directions = self._directions(system, sites, amplitude) if with_slopes else None
+        evaluation = solver.evaluate(system, directions, is_final)
+
+        def cavities() -> Normal:
+            left = (
+                evaluation.left_out() if near is None else near.left_out(system, evaluation.trend)
             )
-        for name, prior in self.priors.items():
-            log_prior, slope = prior(getattr(values, name))
-            value += log_prior
-            if with_gradient:
-                slopes_by[name] += slope
-        gradient = Values(**slopes_by) if with_gradient else None
-        return Objective(value, gradient, system, evaluation, sites)
+            return self.design.cavities(values, sites, left)
+
+        review = self.likelihood.review(sites, cavities, values.dispersion, with_slopes)
+        priors = {name: prior(getattr(values, name)) for name, prior in self.priors.items()}
+        value = (
+            self._q(evaluation, sites, values) + review.value + sum(x[0] for x in priors.values())
+        )
+        slopes = self._slopes(values, evaluation, review, priors) if with_slopes else None
+        return Objective(value, slopes, review.sweep, evaluation, sites)
+
+    def _directions(self, system: System, sites: Sites, amplitude: float) -> Floats:
+        """Of the diagonal: the nugget's, the noise, and any part that nothing scales."""
+        noise, fixed = system.noise, [] if sites.outlying is None else [sites.outlying / amplitude]
+        if sites.noise is not None:  # which is finite only for a group alone at its place
+            share = np.minimum(sites.noise[0] / sites.v, 1)[self.groups.by_place.starts]
+            noise, fixed = noise * share, [sum(fixed, noise * (1 - share))]
+        return np.array([np.ones(self.m), noise, *fixed])
+
+    def _slopes(
+        self, values: Values, evaluation: Evaluation, review: Review, priors: dict[str, Any]
+    ) -> Derivatives:
+        """The basis is a factor on all of A, the directions, the lengths, and last a factor on the
+        noise, as far as that acts otherwise than through A.
+        """
+        _, trend, slopes, of_solver, *_ = evaluation
+        of_covariance, n, extra = self.covariance.jacobian(values), len(slopes), self.design.n_extra
+        lengths, at = n + 3 - of_covariance.shape[1], len(values.length_scale) + 2
+        gradient, information = np.empty(n + 2), np.zeros((n + 2, n + 2))
+        gradient[0], gradient[1:-1] = (trend.squares - self.m) / 2, slopes
+        gradient[-1] = review.slope + (trend.departed - extra) / 2
+        information[:-1, :-1], information[-1, -1] = of_solver, review.information + extra / 2
+        rows = np.zeros((len(of_covariance) + 1, n + 2))
+        rows[at, 2] = rows[at, -1] = 1 / values.dispersion
+        others = np.arange(len(rows)) != at
+        rows[others, :2], rows[others, lengths:-1] = of_covariance[:, :2], of_covariance[:, 2:]
+        rows[0, 2:lengths] = -rows[0, 0]  # what the rest leave of a factor on A is K_uu's
+        of_priors, begin = np.zeros((2, len(rows))), 0
+        if not extra:  # the nugget must see the likelihoods as the dispersion does, on their ridge
+            of_priors[0, at - 1] = review.by_variance
+        for name, value in values.by_name().items():
+            end = begin + (len(value) if isinstance(value, np.ndarray) else 1)
+            if name in priors:
+                of_priors[0, begin:end] += priors[name][1]
+                of_priors[1, begin:end] = priors[name][2]
+            begin = end
+        # The average information has no bound where a site has a pull but next to no precision.
+        most = self.m / 2 + information[-1, -1]
+        return Derivatives(gradient, information, rows, of_priors[0], of_priors[1], most)

@@ -19,7 +19,7 @@ class Damping:
         self._share, self._last = 1.0, np.zeros(1)
 
     def take(self, sweep: Sweep) -> Sites:
-        swung = np.sum(sweep.misses * self._last) < -0.5 * np.sum(self._last**2)
+        swung = ((sweep.misses + self._last / 2) * self._last).sum() < 0
         self._share = max(self._share * 0.6, 0.05) if swung else min(self._share * 1.1, 1)
         self._last = sweep.misses
         return sweep.take(self._share)
@@ -32,16 +32,15 @@ def propagate(
     values: Values,
     tolerance: float,
     most_sweeps: int,
-    damping: Damping | None = None,
 ) -> tuple[Sites, bool]:
     """Sites within `tolerance` of their fixed point, and False if the sweeps ran out first."""
     if not evidence.likelihood.is_iterative:
         return sites, True
-    damping = damping or Damping()
+    damping = Damping()
     with blas_threads(solver.blas_threads):
         for _ in range(most_sweeps):
-            cavity = evidence.cavities_of(values, evidence.objective(solver, sites, values, False))
-            sweep = evidence.likelihood.sweep(sites, cavity, values.dispersion)
+            sweep = evidence.objective(solver, sites, values, False).sweep
+            assert sweep is not None
             sites = damping.take(sweep)
             if sweep.error < tolerance:
                 return sites, True

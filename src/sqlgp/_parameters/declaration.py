@@ -1,7 +1,7 @@
 """What a part tells the optimiser about each of its hyperparameters."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from sqlgp._runtime.types import Floats
 
@@ -45,10 +45,11 @@ class Scales(NamedTuple):
 
 
 class Parameter(NamedTuple):
-    """A positive hyperparameter, searched as x = log(value / unit + shift).
+    """A hyperparameter, and the kind of coordinate in which it is searched.
 
-    `unit` is a float, or an array for a parameter with several entries. `low`, `high` and `shift`
-    are in that unit, and `starts` in the user's.
+    That is the logarithm for a "factor", and the value itself if it is "signed" or a "variance" in
+    which the covariance is linear. `unit` is a float, or an array if there are several entries.
+    `low`, `high` and `negligible` are in that unit, and `starts` in the user's.
     """
 
     name: str
@@ -56,8 +57,5 @@ class Parameter(NamedTuple):
     low: float | Floats
     high: float
     starts: Sequence[float | Floats]
-    curvature: float  # roughly, of the log likelihood in x; it only sets the first steps
-    ridge: float = 0.0  # its weight in the one combination that the data fix far better
-    shift: float = 0.0  # lets the value reach 0, where a plain logarithm loses its slope
-    has_hard_bounds: bool = False  # whether the optimum is often on a bound
-    is_signed: bool = False  # any number instead, searched as x = value / unit
+    kind: Literal["factor", "variance", "signed"] = "factor"
+    negligible: float = 0.0  # a variance that is as good as 0

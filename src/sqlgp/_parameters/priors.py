@@ -1,4 +1,7 @@
-"""Priors on hyperparameters. Each gives its log density, less the greatest, and the slope."""
+"""Priors on hyperparameters.
+
+Each gives its log density, less the greatest, the slope, and a curvature by the logarithm.
+"""
 
 import math
 from typing import NamedTuple, TypeAlias
@@ -13,9 +16,9 @@ class OffZero(NamedTuple):
 
     scale: float
 
-    def __call__(self, variance: float) -> tuple[float, float]:
+    def __call__(self, variance: float) -> tuple[float, float, float]:
         root = math.sqrt(variance / self.scale)
-        return math.log(root) - root + 1, (1 - root) / (2 * variance)
+        return math.log(root) - root + 1, (1 - root) / (2 * variance), max(root / 4, 0.5)
 
 
 class NearZero(NamedTuple):
@@ -23,9 +26,9 @@ class NearZero(NamedTuple):
 
     scale: float
 
-    def __call__(self, variance: float) -> tuple[float, float]:
+    def __call__(self, variance: float) -> tuple[float, float, float]:
         root = math.sqrt(1 + variance / self.scale)
-        return 1 - root, -1 / (2 * self.scale * root)
+        return 1 - root, -1 / (2 * self.scale * root), 0.0
 
 
 class LogNormal(NamedTuple):
@@ -34,9 +37,9 @@ class LogNormal(NamedTuple):
     median: Floats
     deviation: float
 
-    def __call__(self, value: Floats) -> tuple[float, Floats]:
+    def __call__(self, value: Floats) -> tuple[float, Floats, Floats]:
         z = np.log(value / self.median) / self.deviation
-        return -float(z @ z) / 2, z / (-self.deviation * value)
+        return -float(z @ z) / 2, z / (-self.deviation * value), 0 * z + self.deviation**-2
 
 
 Prior: TypeAlias = OffZero | NearZero | LogNormal

@@ -39,10 +39,9 @@ def to_theta(values: Values) -> Floats:
         return np.log(entries, out=entries, where=~_entries_of("angle", values))
 
 
-def by_theta(gradient: Values, values: Values) -> Floats:
+def by_theta(gradient: Floats, values: Values) -> Floats:
     """A gradient by the values, as one by `to_theta` of them."""
-    factors = np.where(_entries_of("angle", values), 1, flatten(values.by_name()))
-    return flatten(gradient.by_name()) * factors
+    return gradient * np.where(_entries_of("angle", values), 1, flatten(values.by_name()))
 
 
 def from_theta(theta: object, like: Values) -> Values:

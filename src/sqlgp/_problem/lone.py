@@ -10,6 +10,7 @@ import numpy as np
 
 from sqlgp._data.pooling import Runs
 from sqlgp._likelihoods import Likelihood, Sites
+from sqlgp._runtime.ranks import median, quantile
 from sqlgp._runtime.types import Floats
 from sqlgp._support import Neighbors
 
@@ -31,18 +32,18 @@ def find_lone(
         return Lone(np.ones(m), np.zeros(m))
     near = search.of_places(np.arange(m, dtype=np.int32), min(_NEIGHBORS, m - 1))
     own, v = places.means(sites.s - trend, 1 / sites.v), 1 / places.sums(1 / sites.v)
-    centre = np.median(own[near], axis=1)
+    centre = median(own[near])
     misfit = likelihood.misfit(trend + places.spread(centre), places)
     known, squares = likelihood.known_dispersion, misfit.departure**2
-    dispersion = known or float(np.quantile(misfit.deviance, _MOST)) / _ITS_SQUARE
+    dispersion = known or float(quantile(misfit.deviance, _MOST)) / _ITS_SQUARE
     if not dispersion:
         return Lone(np.ones(m), np.zeros(m))
-    of_centre = dispersion * np.median(v[near], axis=1) / 4
+    of_centre = dispersion * median(v[near]) / 4
     noise = likelihood.noise_over(misfit, dispersion, places) + of_centre
 
     # How far a place is from its neighbours apart from noise. With the dispersion unknown, the
     # same scatter may be all that or all noise.
-    spread = max(float(np.quantile(squares / _ITS_SQUARE - noise * bool(known), _MOST)), 0)
+    spread = max(float(quantile(squares / _ITS_SQUARE - noise * bool(known), _MOST)), 0)
     combined = np.add if known else np.maximum
     of_neighbors = combined(spread, dispersion * v[near] + of_centre[:, None])
     # A neighbour counts for no more than it would without any one of its rows.
@@ -57,8 +58,6 @@ def find_lone(
         is_inner = (wider[:, :, None] == near[far, None]).any(axis=2)
         outer = np.nanmedian(np.where(is_inner, np.nan, own[wider]), axis=1)
         rise = np.sign(misfit.departure[far]) * (centre[far] - outer)
-        worst[far] = np.maximum(
-            worst[far], rise / np.sqrt(np.median(of_neighbors[far], axis=1) / 2)
-        )
+        worst[far] = np.maximum(worst[far], rise / np.sqrt(median(of_neighbors[far]) / 2))
     calm = np.clip(ORDINARY + 1 - worst, 0, 1)
     return Lone(calm, calm * beyond)

@@ -16,6 +16,7 @@ from sqlgp._problem.lone import Lone, find_lone
 from sqlgp._problem.mean_prior import prior_of_mean
 from sqlgp._problem.methods import METHODS, Published, with_wild_groups
 from sqlgp._runtime.caching import cached_property
+from sqlgp._runtime.ranks import median
 from sqlgp._runtime.types import Floats
 from sqlgp._settings import Settings, check_table
 from sqlgp._solvers import Solver
@@ -152,7 +153,7 @@ class Problem(Evidence):
         columns, v, _, departed, _ = self.design.collapse(sites)
         if self.mean.slopes is None:
             return np.eye(len(columns))[0]
-        dispersion = self.likelihood.known_dispersion or self.latent_variance / np.median(sites.v)
+        dispersion = self.likelihood.known_dispersion or self.latent_variance / median(sites.v)
         total = self.latent_variance + dispersion * v
         total += 0 if sites.outlying is None else sites.outlying
         departed = None if departed is None else departed / dispersion
@@ -181,5 +182,5 @@ class Problem(Evidence):
         """The prior variance of the field within a typical place."""
         return values.amplitude * (1 - self.covariance.at(values).own_correlations.mean())
 
-    def pilot(self, values: Values) -> Solver:
-        return _solvers.make_pilot(self.covariance, axes_of(values))
+    def pilot(self, values: Values, n_neighbors: int) -> Solver:
+        return _solvers.make_pilot(self.covariance, axes_of(values), n_neighbors)

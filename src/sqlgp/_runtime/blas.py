@@ -16,6 +16,7 @@ from sqlgp._runtime.lazy import imported
 from sqlgp._runtime.threads import thread_count
 
 
+@functools.cache
 def load_blas() -> Any:
     """The compiled linear algebra, which brings SciPy's BLAS. Limits reach only what is loaded."""
     return imported("sqlgp._core.linalg")

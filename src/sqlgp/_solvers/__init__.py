@@ -36,8 +36,6 @@ __all__ = [
 
 SOLVERS: dict[str, type[Solver]] = {"exact": Exact, "vecchia": Vecchia}
 
-_PILOT_FROM = 120  # places; below, an exact evaluation costs little more than a pilot's
-_PILOT_NEIGHBORS = 20
 _PILOT_TERMS = 10_000
 
 
@@ -49,8 +47,6 @@ def resolve(name: str, m: int, n_neighbors: int) -> str:
     return name
 
 
-def make_pilot(model: CovarianceModel, axes: Axes) -> Solver:
-    """A solver with a cheap, rough Q, on which to compare starts and measure curvature."""
-    if model.m < _PILOT_FROM:
-        return Exact(model, axes, 0)
-    return Vecchia(model, axes, _PILOT_NEIGHBORS, most_terms=_PILOT_TERMS)
+def make_pilot(model: CovarianceModel, axes: Axes, n_neighbors: int) -> Solver:
+    """A solver with a cheap, rough Q, on which to make the long part of a search."""
+    return Vecchia(model, axes, n_neighbors, most_terms=_PILOT_TERMS)

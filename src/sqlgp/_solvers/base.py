@@ -72,7 +72,10 @@ class Evaluation(NamedTuple):
     log_det: float
     trend: Trend
     slopes: Floats  # of Q along each direction of the diagonal, then by each log length scale
+    # About minus the Hessian of Q: by the log of a factor on all of A, and then as the slopes are.
+    information: Floats
     left_out: Callable[[], LeftOut]  # that of the Posterior, whose trend need not be Q's
+    posterior: "Callable[[], Posterior] | None" = None  # if that is no more work than `left_out`
 
 
 class Posterior(Protocol):
@@ -148,8 +151,13 @@ class Solver(ABC):
         return self
 
     @abstractmethod
-    def evaluate(self, system: System, directions: Floats | None) -> Evaluation:
-        """Q, with its slopes if (q, m) directions in which the diagonal may move are given."""
+    def evaluate(
+        self, system: System, directions: Floats | None, is_final: bool = False
+    ) -> Evaluation:
+        """Q, with its slopes if (q, m) directions in which the diagonal may move are given.
+
+        If this may well be the last system, as `is_final` says, what its posterior needs is kept.
+        """
 
     @abstractmethod
     def condition(self, system: System, is_tiled: bool = True) -> Posterior:

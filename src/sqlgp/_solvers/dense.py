@@ -7,6 +7,7 @@ import numpy as np
 from sqlgp._core import kernels
 from sqlgp._covariance import Covariance, Sums
 from sqlgp._runtime.caching import cached_property
+from sqlgp._runtime.ranks import quantile
 from sqlgp._runtime.saved import Arrays, Saved, part_of, under
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats
@@ -43,7 +44,7 @@ def left_out_of(solved: Solved) -> LeftOut:
     """The mean is r - alpha / P, and the variance 1 / P - noise."""
     covariance, noise, columns, trend, alpha, precision, jitter = solved
     total = 1 / precision
-    variance = np.clip(total - (noise + jitter) - covariance.effects, 0, 1)
+    variance = (total - (noise + jitter) - covariance.effects).clip(0, 1)
     misses = alpha[:, : len(total)] * total
     return LeftOut(trend, trend.rows @ columns - misses, misses, variance, total)
 
@@ -61,7 +62,8 @@ class ExactPosterior:
         self._alpha, self._first = solved.alpha, solved.alpha[:1].copy()
         self.solution = solved.alpha[:, : self._m]
         parts = self.covariance, self._alpha, packed
-        self.tiles = Tiles(*parts, part_of(saved, "tiles"))
+        typical = quantile(1 / solved.precision - solved.noise, 0.02)
+        self.tiles = Tiles(*parts, float(typical), part_of(saved, "tiles"))
         has_tiles = saved is not None and self.tiles.prepare(False)
         self.outskirts = Outskirts(*parts, part_of(saved, "outskirts") if has_tiles else None)
 

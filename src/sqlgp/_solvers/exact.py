@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 
@@ -60,8 +61,8 @@ class Exact(Solver):
         yield A
         self._spare[:] = [A]
 
-    def _factor(self, A: Floats, system: System) -> tuple[Floats, Trend, float]:
-        """Leave L^-1 in A. Returns the solution, padded with zeros, its trend and the jitter."""
+    def _solve(self, A: Floats, system: System) -> Solved:
+        """Leave L^-1 in A."""
         m, covariance, linalg = self.m, system.covariance, load_blas()
         diagonal = A.reshape(-1)[:: self._ld + 1]
 
@@ -76,43 +77,52 @@ class Exact(Solver):
 
         alpha, jitter = with_least_jitter(attempt)
         trend = system.trend(system.columns @ alpha[:, :m].T)
-        return trend.rows @ alpha, trend, jitter
+        linalg.inverse_diagonal(A, precision := np.empty(m))
+        return Solved(*system[:3], trend, trend.rows @ alpha, precision, jitter)
 
-    def evaluate(self, system: System, directions: Floats | None) -> Evaluation:
-        m, slopes, linalg = self.m, np.empty(0), load_blas()
+    def evaluate(
+        self, system: System, directions: Floats | None, is_final: bool = False
+    ) -> Evaluation:
+        slopes, information = np.empty(0), np.empty((0, 0))
         with self._workspace() as A:
-            alpha, trend, jitter = self._factor(A, system)
+            solved = self._solve(A, system)
             # Of a strided view, numpy 1.26 rounds the log by where its result lies in memory.
             log_det = -2 * float(np.log(A.diagonal().copy()).sum())
-            if directions is None:
-                precision = np.empty(m)
-                linalg.inverse_diagonal(A, precision)
-            else:
-                # dQ = sum(G * dA), with 2 G = sum(alpha alpha') - A^-1 over the rows alpha.
-                linalg.inverse_from_factor(A)
-                precision = A.diagonal().copy()
-                linalg.subtract_squares(A, alpha[1:])
-                along_diagonal = directions @ (alpha[0, :m] ** 2 - A.diagonal()) / 2
-                by_length = run_blocks(
-                    lambda begin, end: system.covariance.contract(A, alpha[0], begin, end),
-                    m,
-                    self._block,
-                )
-                slopes = np.concatenate([along_diagonal, sum(by_length[1:], by_length[0])])
+            posterior = partial(ExactPosterior, solved, self._pack(A)) if is_final else None
+            if directions is not None:
+                slopes, information = self._differentiate(A, solved, directions)
         return Evaluation(
-            log_det,
-            trend,
-            slopes,
-            lambda: left_out_of(Solved(*system[:3], trend, alpha, precision, jitter)),
+            log_det, solved.trend, slopes, information, partial(left_out_of, solved), posterior
         )
 
+    def _differentiate(
+        self, A: Floats, solved: Solved, directions: Floats
+    ) -> tuple[Floats, Floats]:
+        """The slopes, and the average information: half of (dA alpha)' P (dA alpha).
+
+        P is A^-1 less what the trend takes up, and dQ = sum((alpha alpha' - P) * dA) / 2.
+        """
+        m, linalg, alpha = self.m, load_blas(), solved.alpha
+        linalg.inverse_from_factor(A)
+        linalg.subtract_squares(A, alpha[1:])
+        first, diagonal = alpha[0, :m], A.reshape(-1)[:: self._ld + 1]
+        of_p = diagonal.copy()
+        parts = run_blocks(partial(solved.covariance.contract, A, alpha[0]), m, self._block)
+        by_length, diagonal[:] = sum(parts[1:], parts[0]), of_p
+        slopes = np.concatenate([directions @ (first**2 - of_p) / 2, by_length[:, m]])
+        residual = solved.trend.rows[:1] @ solved.columns
+        moved = np.concatenate([residual, directions * first, by_length[:, :m]])
+        linalg.symmetric_times(A, moved, solutions := np.empty(moved.shape))
+        return slopes, moved @ solutions.T / 2
+
+    def _pack(self, A: Floats) -> Floats:
+        packed = aligned_zeros(ExactPosterior.packed_size(self.m))
+        load_blas().pack(A, kernels.PANEL, packed)
+        return packed
+
     def condition(self, system: System, is_tiled: bool = True) -> ExactPosterior:
-        precision, packed = np.empty(self.m), aligned_zeros(ExactPosterior.packed_size(self.m))
         with self._workspace() as A:
-            alpha, trend, jitter = self._factor(A, system)
-            load_blas().inverse_diagonal(A, precision)
-            load_blas().pack(A, kernels.PANEL, packed)
-        return ExactPosterior(Solved(*system[:3], trend, alpha, precision, jitter), packed)
+            return ExactPosterior(self._solve(A, system), self._pack(A))
 
     @staticmethod
     def restored(

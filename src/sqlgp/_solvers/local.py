@@ -9,14 +9,12 @@ from sqlgp._solvers.base import LeftOut, System, Trend
 from sqlgp._solvers.observed import Observed, block_size
 from sqlgp._support import Axes
 
-_NEIGHBORS = 20
-
 
 class Neighborhoods:
-    """The nearest other places of every place, by the distance that `axes` imply."""
+    """The k nearest other places of every place, by the distance that `axes` imply."""
 
-    def __init__(self, model: CovarianceModel, axes: Axes) -> None:
-        self._places, k = np.arange(model.m, dtype=np.int32), max(min(_NEIGHBORS, model.m - 1), 1)
+    def __init__(self, model: CovarianceModel, axes: Axes, k: int) -> None:
+        self._places, k = np.arange(model.m, dtype=np.int32), max(min(k, model.m - 1), 1)
         self._near = model.neighbors(axes).of_places(self._places, k)
 
     def left_out(self, system: System, trend: Trend) -> LeftOut:

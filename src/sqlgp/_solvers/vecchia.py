@@ -11,6 +11,7 @@ Variances come from the surrounding noisy values alone, so they err on the large
 """
 
 import math
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -78,33 +79,50 @@ class Vecchia(Solver):
             return self
         return type(self)(self._model, axes, self._k, self._most_terms)
 
-    def evaluate(self, system: System, directions: Floats | None) -> Evaluation:
+    def evaluate(
+        self, system: System, directions: Floats | None, is_final: bool = False
+    ) -> Evaluation:
         covariance, c = system.covariance, len(system.columns)
         covariance = covariance if self._most_terms is None else covariance.rough
         n_slopes = 0 if directions is None else len(directions) + covariance.n_slopes
-        shape = 1 + n_slopes, 1 + c * c  # see sq_local in kernels.h
+        size = (1 + n_slopes) * (1 + c * c)  # of `sums` in the sq_local of kernels.h
 
         def add_up(places: Indices, near: Indices, observed: Observed) -> Floats:
             def work(begin: int, end: int) -> Floats:
-                sums, rows = np.zeros(shape), slice(begin, end)
-                ok = observed.regress(places[rows], near[rows], sums=sums, directions=directions)
-                return sums if ok else np.full(shape, np.nan)
+                found, rows = np.zeros(size + n_slopes**2), slice(begin, end)
+                results: Any = {
+                    "sums": found[:size],
+                    "information": found[size:],
+                    "directions": directions,
+                }
+                return (
+                    found
+                    if observed.regress(places[rows], near[rows], **results)
+                    else found + np.nan
+                )
 
-            return sum(run_blocks(work, len(places), block_size(self._k)), np.zeros(shape))
+            parts = run_blocks(work, len(places), block_size(self._k))
+            return sum(parts[1:], parts[0])
 
         def attempt(jitter: float) -> Floats | None:
             observed = Observed(covariance, system.noise + jitter, system.columns)
-            sums: Any = sum(
+            found: Any = sum(
                 weight * add_up(places, near, observed) for places, near, weight in self._terms
             )
-            return None if math.isnan(sums[0, 0]) else sums
+            return None if math.isnan(found[0]) else found
 
-        sums, _ = with_least_jitter(attempt)
+        found, information = with_least_jitter(attempt)[0], np.empty((1 + n_slopes, 1 + n_slopes))
+        sums = found[:size].reshape(1 + n_slopes, -1)
         trend = system.trend(sums[0, 1:].reshape(c, c))
         slopes = sums[1:, 1:] @ (trend.rows.T @ trend.rows).ravel() - sums[1:, 0] / 2
-
+        information[1:, 1:] = found[size:].reshape(n_slopes, n_slopes)
+        information[0, 0], information[0, 1:] = covariance.m / 2, sums[1:, 0] / 2
+        information[1:, 0] = information[0, 1:]
+        posterior = cache(lambda: self.condition(system))
         return Evaluation(
-            sums[0, 0], trend, slopes, lambda: self.condition(system).left_out(around=self._around)
+            *(sums[0, 0], trend, slopes, information),
+            lambda: posterior().left_out(around=self._around),
+            posterior,
         )
 
     @cached_property

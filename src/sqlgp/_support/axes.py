@@ -60,11 +60,11 @@ class Axes(NamedTuple):
         triangle = rates[0] * self._factored()[1]
         return Scaling(triangle.diagonal().copy(), float(triangle[0, 1]))
 
-    def gradient(self, slopes: Floats) -> dict[str, Floats | float]:
-        """By the lengths and the angle, from the slopes of the compiled core (see kernels.h)."""
+    def jacobian(self) -> Floats:
+        """Takes the slopes of the core (see kernels.h) to those by the lengths and angle."""
         if self.angle is None:
-            return {"length_scale": slopes / self.lengths}
+            return np.diag(1 / self.lengths)
         rotation, ratio = self._factored()[0], self.lengths[0] / self.lengths[1]
-        along = rotation @ slopes[[[0, 2], [2, 1]]] @ rotation.T
-        by_angle = float(along[0, 1] * (ratio - 1 / ratio))
-        return {"length_scale": along.diagonal() / self.lengths, "angle": by_angle}
+        along = rotation @ np.eye(3)[:, [[0, 2], [2, 1]]] @ rotation.T
+        by_lengths = along[:, [0, 1], [0, 1]] / self.lengths
+        return np.vstack([by_lengths.T, along[:, 0, 1] * (ratio - 1 / ratio)])

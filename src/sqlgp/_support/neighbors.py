@@ -4,6 +4,7 @@ import numpy as np
 
 from sqlgp._core import neighbors
 from sqlgp._runtime.caching import cached_property
+from sqlgp._runtime.ranks import median
 from sqlgp._runtime.saved import Arrays, Saved
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices, Integers
@@ -119,7 +120,7 @@ def median_spacing(positions: Floats, unit: Floats, k: int, n_sampled: int) -> f
     some = np.arange(0, m, -(-m // n_sampled), dtype=np.int32)
     nearest = Neighbors(positions, unit).of_places(some, min(k, m - 1)) if m > 1 else some[:, None]
     distances = np.linalg.norm((positions[nearest] - positions[some, None]) / unit, axis=2)
-    return float(np.median(distances[distances > 0])) if distances.any() else None
+    return float(median(distances[distances > 0])) if distances.any() else None
 
 
 def central_members(positions: Floats, number: Integers, weight: Floats) -> Integers:

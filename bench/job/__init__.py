@@ -1,0 +1,1 @@
+"""The whole job, from a table to its first answers, with the defaults."""
