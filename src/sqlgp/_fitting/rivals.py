@@ -37,9 +37,11 @@ def rival_starts(
     if kernel.is_smooth:
         chosen.add(int(len(starts) > 3))
     rivals = [space.values(starts[i]) for i in sorted(chosen)]
-    if found.nugget > found.amplitude:
+    if found.nugget > found.amplitude / 2:
         shortest = space.values(starts[0]).length_scale / 3
-        rivals.append(found._replace(amplitude=found.nugget, length_scale=shortest))
+        rivals.append(
+            found._replace(amplitude=found.amplitude + found.nugget, length_scale=shortest)
+        )
     return [
         space.coordinates(
             x._replace(nugget=found.nugget / 20, dispersion=found.dispersion).by_name()
