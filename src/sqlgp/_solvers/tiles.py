@@ -15,7 +15,7 @@ from sqlgp._support import Support
 
 # Nodes along an axis. The next order is tried if too many leaves are coarse.
 _MEAN_ORDERS, _VARIANCE_ORDERS, _LINE_ORDER, _MOST_COARSE = (14, 20), (12, 16), 24, 0.002
-# Where nearly every place leaves this share of the variance unexplained, fewer nodes will do.
+# Where nearly every point or cell leaves this share of the variance open, fewer nodes will do.
 _AMPLE_VARIANCE, _AMPLE_ORDER = 0.1, 10
 _FEWEST_TERMS = 21  # degree 5, under which few points could be vouched for
 _ROUNDING = 8 * float(np.finfo(np.float64).eps)  # of a long sum, relative to its terms' norm
@@ -36,7 +36,8 @@ class Tiles:
         saved: Saved | None = None,
     ) -> None:
         """`typical` is about the least variance between the places."""
-        self._orders = (_AMPLE_ORDER,) * (typical > _AMPLE_VARIANCE) + _VARIANCE_ORDERS
+        is_ample = typical > _AMPLE_VARIANCE and not covariance.places.has_members
+        self._orders = (_AMPLE_ORDER,) * is_ample + _VARIANCE_ORDERS
         self._covariance, self._alpha, self._packed = covariance, alpha, packed
         self._room = covariance.m * min(covariance.slant, limits.SLANTED_TILES)  # in places
         self._tiling = Once[kernels.Tiling | None]()
