@@ -55,23 +55,40 @@ static void invert(ptrdiff_t m, const double *packed, ptrdiff_t block, double *i
 
 /* C = A B, with A[i][k] at A[i * down + k * across]. Rows of B are read, and those of C written, in
  * whole vectors: so the last is overrun by up to LANES - 1 entries. */
-static void small_product(int rows, int depth, int columns, const double *A, ptrdiff_t down,
-                          ptrdiff_t across, const double *B, ptrdiff_t ldb, double *C, ptrdiff_t ldc)
+INLINE void product_in_blocks(const int tall, const int wide, int rows, int depth, int columns, const double *A,
+                              ptrdiff_t down, ptrdiff_t across, const double *B, ptrdiff_t ldb, double *C,
+                              ptrdiff_t ldc)
 {
-    for (int i = 0; i < rows; i += 6) {
-        for (int j = (columns - 1) / LANES * LANES; j >= 0; j -= LANES) {
-            vec sum[6] = {{0}};
-            for (int k = 0; k < depth; k++) {
-                vec b = *(const vec *)(B + k * ldb + j);
-                UNROLLED(u, 6) sum[u] += A[MIN(i + u, rows - 1) * down + k * across] * b;
-            }
-            UNROLLED(u, 6) if (i + u < rows) *(vec *)(C + (i + u) * ldc + j) = sum[u];
+    for (int i = 0; i < rows; i += tall) {
+        for (int j = (columns - 1) / LANES * LANES - (wide - 1) * LANES; j >= 0; j -= wide * LANES) {
+            vec sum[6][2] = {{{0}}};
+            for (int k = 0; k < depth; k++)
+                UNROLLED(u, tall) UNROLLED(r, wide)
+                    sum[u][r] += A[MIN(i + u, rows - 1) * down + k * across] * ((const vec *)(B + k * ldb + j))[r];
+            UNROLLED(u, tall) UNROLLED(r, wide) if (i + u < rows) ((vec *)(C + (i + u) * ldc + j))[r] = sum[u][r];
         }
     }
 }
 
+INLINE void small_product(int rows, int depth, int columns, const double *A, ptrdiff_t down, ptrdiff_t across,
+                          const double *B, ptrdiff_t ldb, double *C, ptrdiff_t ldc)
+{
+    int is_pair = LANES < columns && columns <= 2 * LANES;
+
+    if (is_pair && rows <= 4)
+        product_in_blocks(4, 2, rows, depth, columns, A, down, across, B, ldb, C, ldc);
+    else if (is_pair && rows == 10)
+        product_in_blocks(5, 2, rows, depth, columns, A, down, across, B, ldb, C, ldc);
+    else if (is_pair)
+        product_in_blocks(6, 2, rows, depth, columns, A, down, across, B, ldb, C, ldc);
+    else if (rows <= 4)
+        product_in_blocks(4, 1, rows, depth, columns, A, down, across, B, ldb, C, ldc);
+    else
+        product_in_blocks(6, 1, rows, depth, columns, A, down, across, B, ldb, C, ldc);
+}
+
 /* Applies a [node][result] matrix with n results along each axis of a row of values. */
-static void transform(const sq_expansion *e, const double (*matrix)[LD], int n, const double *values,
+INLINE void transform(const sq_expansion *e, const double (*matrix)[LD], int n, const double *values,
                       double *out)
 {
     double half[SQ_MOST_ORDER * LD] ALIGNED;
@@ -97,6 +114,9 @@ typedef struct {
     vec *k;          /* [panel][DEPTH][SQ_PANEL] */
     vec *at_probes;  /* (n, 16) the near places' correlations */
 } making;
+
+/* Rows start on a cache line within their allocation. */
+INLINE ptrdiff_t lead_of(const double *raw) { return (ptrdiff_t)(-(uintptr_t)raw % 64 / sizeof(double)); }
 
 INLINE double *row_at(const making *w, ptrdiff_t i) { return w->rows + i * w->width; }
 INLINE double *u_of(const making *w, ptrdiff_t i) { return row_at(w, w->n_smooth + i); }
@@ -148,7 +168,7 @@ static void inherit(making *w)
         }
         if (!above || (i >= 0 && !e->is_quadratic))
             continue;
-        const double *values = above + (w->n_smooth + i) * w->width;
+        const double *values = above + lead_of(above) + (w->n_smooth + i) * w->width;
         double *row = u_of(w, listed);
         if (axis == 0)
             small_product(e->order[1], p, p, values, p, 1, R[0], LD, row, p);
@@ -158,7 +178,7 @@ static void inherit(making *w)
     }
 }
 
-/* Adds the sum over these places of k times a column's entry or, without one, times the place's u. */
+/* Adds the sum over these places of k times a column's entry or, without one, twice the place's u. */
 static void add_products(const making *w, ptrdiff_t first, int count, const double *column, vec *sum)
 {
     for (int v = 0; v < w->width / LANES; v += 3) {
@@ -168,7 +188,7 @@ static void add_products(const making *w, ptrdiff_t first, int count, const doub
             UNROLLED(r, 3) added[r] += k[j * PANEL + r] * column[w->places[first + j]];
         for (int j = 0; !column && j < count; j++)
             UNROLLED(r, 3) added[r] += k[j * PANEL + r] * ((vec *)u_of(w, first + j))[v + r];
-        UNROLLED(r, 3) sum[v + r] += added[r];
+        UNROLLED(r, 3) sum[v + r] += added[r] * (column ? 1.0 : 2.0);
     }
 }
 
@@ -194,19 +214,28 @@ static void shed(making *w, ptrdiff_t first, int count)
     if (!e->is_quadratic)
         return;
 
-    /* v gains 2 k' u + k' M k, which is k' u before and after u gains M k. */
-    add_products(w, first, count, NULL, (vec *)row_at(w, e->n_columns));
+    /* v gains 2 k' u + k' M k. That is 2 k' u once the u of those that leave has gained the lower
+     * half of M k, which is all that they are still needed for. */
     for (int j = 0; j < count; j++)
         offsets[j] = inverse_column(m, leaving[j]);
     for (ptrdiff_t i = 0; i < first + count; i += TILE_QUERIES) {
+        int depth = i < first ? count : (int)MIN(i + TILE_QUERIES - first, count);
         for (int q = 0; q < TILE_QUERIES; q++) {
-            ptrdiff_t place = w->places[MIN(i + q, first + count - 1)], own = inverse_column(m, place);
-            for (int j = 0; j < count; j++)
-                M[q * DEPTH + j] = e->inverse[leaving[j] < place ? offsets[j] + place * SQ_PANEL
-                                                                 : own + (ptrdiff_t)leaving[j] * SQ_PANEL];
+            ptrdiff_t row = MIN(i + q, first + count - 1), place = w->places[row];
+            const double *own = e->inverse + inverse_column(m, place), *across = e->inverse + place * SQ_PANEL;
+            int j = 0, end = row < first ? count : (int)(row - first) + 1;
+            double *entries = M + q * DEPTH;
+            for (; j < end && leaving[j] < place; j++) /* they are in ascending order */
+                entries[j] = across[offsets[j]];
+            for (; j < end; j++)
+                entries[j] = own[(ptrdiff_t)leaving[j] * SQ_PANEL];
+            for (; j < depth; j++)
+                entries[j] = 0;
+            if (row >= first)
+                entries[end - 1] /= 2;
         }
         for (int v = 0; v < vectors; v += 3)
-            multiply_tile(w->k + v / PANEL * DEPTH * PANEL + v % PANEL, M, DEPTH, count, 1,
+            multiply_tile(w->k + v / PANEL * DEPTH * PANEL + v % PANEL, M, DEPTH, depth, 1,
                           (vec *)u_of(w, i) + v, vectors);
     }
     add_products(w, first, count, NULL, (vec *)row_at(w, e->n_columns));
@@ -362,12 +391,14 @@ static int make_tile(const sq_expansion *e, int32_t index)
     ptrdiff_t vectors = w.width / LANES, n_rows = w.n_smooth + e->is_quadratic * w.n_listed + SPARE_ROWS;
     void *block;
     w.positions = allocate((3 + DEPTH) * vectors + (17 * tile->n + w.n_listed) / LANES + 2, &block);
-    w.rows = calloc((size_t)(n_rows * w.width), sizeof(double));
-    if (!w.positions || !w.rows) {
+    double *raw = calloc((size_t)(n_rows * w.width + 8), sizeof(double));
+    if (!w.positions || !raw) {
         free(block);
-        free(w.rows);
+        free(raw);
         return SQ_NO_MEMORY;
     }
+    ptrdiff_t lead = lead_of(raw);
+    w.rows = raw + lead;
     w.k = w.positions + 3 * vectors;
     w.at_probes = w.k + DEPTH * vectors;
     w.places = (int32_t *)((double *)w.at_probes + 17 * tile->n);
@@ -384,10 +415,13 @@ static int make_tile(const sq_expansion *e, int32_t index)
         probe(&w);
     if (is_leaf) {
         status = finish_leaf(&w, index);
-        free(w.rows);
+        free(raw);
     } else {
-        double *kept = realloc(w.rows, (size_t)((w.n_smooth + e->is_quadratic * tile->n) * w.width) * sizeof(double));
-        e->made[index] = kept ? kept : w.rows;
+        size_t bytes = (size_t)((w.n_smooth + e->is_quadratic * tile->n) * w.width) * sizeof(double);
+        double *kept = realloc(raw, bytes + 64);
+        e->made[index] = kept = kept ? kept : raw;
+        if (lead_of(kept) != lead)
+            memmove(kept + lead_of(kept), kept + lead, bytes);
     }
     free(block);
     return status;

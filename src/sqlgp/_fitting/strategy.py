@@ -23,7 +23,8 @@ from sqlgp._runtime.types import Floats, Integers
 from sqlgp._solvers import Neighborhoods, Posterior, Solver
 
 # From so many places, a pilot with so many neighbours costs far less than the exact solver.
-_PILOTS = (350, 20), (1200, 60)
+_PILOTS = (250, 20), (900, 60)
+_CHEAP = 350  # places, under which a step takes a few milliseconds
 _EXACT = Goal(1e-6, 3e-4)  # for the published method
 _CLOSE = Goal(2e-5, 1e-3)  # where steps are cheap
 _NEAR = Goal(0.025, 0.05)  # where they are not
@@ -76,8 +77,9 @@ class _Search:
                 space, self._starts, heights, end.values, problem.covariance.kernel
             ):
                 start = point_at(space, look, x, end.swept)
-                other = ascend(space, look, start, goal, slack, partial(joins, end))
-                end = other if other.rise_from(end) > 0 and not joins(end, other) else end
+                other = ascend(space, look, start, _ROUGH, slack, partial(joins, end))
+                if other.rise_from(end) > 0 and not joins(end, other):
+                    end = ascend(space, look, other, goal, slack)
         self._starts, self.values, self.sites, self._secants = (
             [end.x],
             end.values,
@@ -103,7 +105,7 @@ def optimize(problem: Problem, advance: Advance, roughly: bool = False) -> Optim
         )
         return Optimum(sites, search.values, converged, solver)
     if roughly:
-        search.approach(solver, _PILOT if problem.m >= _PILOTS[0][0] else _CLOSE, _PILOTS[0][1])
+        search.approach(solver, _CLOSE if problem.m < _CHEAP else _PILOT, _PILOTS[0][1])
         return Optimum(search.sites, search.values, True, solver.for_axes(axes_of(search.values)))
     pilots = [k for m, k in _PILOTS[: 1 + solver.is_exact] if problem.m >= m]
     for k in pilots:
@@ -117,7 +119,7 @@ def optimize(problem: Problem, advance: Advance, roughly: bool = False) -> Optim
         if not solver.is_exact:
             return optimum
         search.move_to(optimum.values)
-    goal = (_NEAR if pilots else _CLOSE) if problem.method.has_priors else _EXACT
+    goal = (_CLOSE if problem.m < _CHEAP else _NEAR) if problem.method.has_priors else _EXACT
     is_final = goal is _NEAR or not problem.likelihood.is_iterative  # or one more sweep is cheap
     end = search.climb(solver, goal, is_final=is_final)
     converged = min(end.distance(goal), end.distance(_ROUGH)) <= 1
