@@ -88,12 +88,12 @@ def ascend(
             break
         if is_idle and is_idle(here):
             return here
-        if radius < _RADIUS:
+        if radius != _RADIUS:
             move = steps.newton_step(*model, *space.box(here.x, radius))[0]
         sweep, sites = here.objective.sweep, here.objective.sites
         if sweep is not None:
             sites = damping.take(sweep)
-            if sweep.level_error > 2:
+            if sweep.level_error**2 > 4 + gain / 10:
                 move = 0 * move  # the slopes mean little until the sites have found the level
         there = point_at(space, look, (here.x + move).clip(space.low, space.high), sites)
         if (size := move @ here.information @ move) > _LOCAL:
@@ -102,7 +102,8 @@ def ascend(
             secants = (*secants, (move, here.gradient - there.gradient))[-_MEMORY:]
         stale += there.objective.value < here.objective.value + 0.01
         if here.rise_from(there) <= slack:
-            here, radius = there, min(2 * radius, _RADIUS)
+            is_kept = there.rise_from(here) > max(gain / 4, _LOCAL)  # its promise, and a large one
+            here, radius = there, min(2 * radius, _RADIUS * (1 + is_kept))
         else:
             radius = min(space.radius_of(here.x, move), radius) / 3
     return best

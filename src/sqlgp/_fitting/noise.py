@@ -4,14 +4,13 @@ import numpy as np
 
 from sqlgp._covariance import KERNELS
 from sqlgp._data.summary import Summary
-from sqlgp._fitting.strategy import optimize
+from sqlgp._fitting.strategy import optimize_roughly
 from sqlgp._likelihoods import FAMILIES
 from sqlgp._model import Fit
 from sqlgp._parameters import Held
 from sqlgp._predictor import Rules
 from sqlgp._problem import Problem
 from sqlgp._runtime.loops import watching_loops
-from sqlgp._runtime.progress import silent
 from sqlgp._settings import Settings
 
 _NEIGHBORS = 10
@@ -37,5 +36,5 @@ def fit_local_noise(problem: Problem, dispersion: float) -> Fit | None:
         ratios = Problem(table, Settings({}, form, "refined", Held(dispersion=1.0), None))
         # The level's prior is centred on the typical dispersion, which no wild group moves.
         ratios = ratios.with_mean(ratios.mean.at_level(0.0))
-        sites, values, *_ = optimize(ratios, silent, roughly=True)
+        sites, values = optimize_roughly(ratios)
     return Fit.of(table, ratios.decided(), sites, values, True, Rules())

@@ -18,7 +18,7 @@ from sqlgp._objective import Objective, propagate
 from sqlgp._parameters import Values
 from sqlgp._problem import Problem
 from sqlgp._runtime.blas import blas_threads
-from sqlgp._runtime.progress import Advance
+from sqlgp._runtime.progress import Advance, silent
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._solvers import Neighborhoods, Posterior, Solver
 
@@ -95,8 +95,15 @@ class _Search:
         self.climb(solver.for_axes(axes_of(self.values)), goal, k)
 
 
-def optimize(problem: Problem, advance: Advance, roughly: bool = False) -> Optimum:
-    """With `roughly`, the problem's solver is a cheap one, and the ascent on it is all."""
+def optimize_roughly(problem: Problem) -> tuple[Sites, Values]:
+    """On a pilot alone, with the problem's own number of neighbours."""
+    search = _Search(problem, silent)
+    pilot = problem.pilot(search.values, problem.form.n_neighbors)
+    search.approach(pilot, _CLOSE if problem.m < _CHEAP else _PILOT, _PILOTS[0][1])
+    return search.sites, search.values
+
+
+def optimize(problem: Problem, advance: Advance) -> Optimum:
     search = _Search(problem, advance)
     space, solver = search.space, problem.solver(search.values)
     if not len(space):
@@ -104,9 +111,6 @@ def optimize(problem: Problem, advance: Advance, roughly: bool = False) -> Optim
             problem, solver, search.sites, search.values, 1e-6, _MOST_SWEEPS
         )
         return Optimum(sites, search.values, converged, solver)
-    if roughly:
-        search.approach(solver, _CLOSE if problem.m < _CHEAP else _PILOT, _PILOTS[0][1])
-        return Optimum(search.sites, search.values, True, solver.for_axes(axes_of(search.values)))
     pilots = [k for m, k in _PILOTS[: 1 + solver.is_exact] if problem.m >= m]
     for k in pilots:
         search.approach(problem.pilot(search.values, k), _PILOT if k == pilots[-1] else _ROUGH, k)
