@@ -28,11 +28,11 @@ def left_to_gain(gp):
     """From the fit itself, and from short and long fields with small and large nuggets."""
     problem = Problem(gp.summary_, check_arguments(gp.get_params(), gp.n_features_in_))
     scales = measure_scales(problem, problem.first_sites._replace(outlying=problem.outlying))
-    space, free = search_space(problem, scales)[0], []
+    space, learned = search_space(problem, scales)[0], {}
     for at, each in enumerate(problem.parameters(scales)):
         if space.learns(each.name):
-            free.append((at, np.log(np.maximum(np.append(each.low, each.high), 1e-12) * each.unit)))
-    free, ends = [at for at, _ in free], np.array([pair for _, pair in free])
+            learned[at] = np.maximum(np.append(each.low, each.high), 1e-12) * each.unit
+    free, ends = list(learned), np.log(list(learned.values()))
 
     def loss(x):
         theta = gp.theta_.copy()
@@ -42,8 +42,8 @@ def left_to_gain(gp):
 
     starts = [gp.theta_]
     for length, share in itertools.product([0.02, 0.4], [0.05, 0.6]):
-        first = np.array([1 - share, length, share]) * scales.signal
-        first[1] = length * problem.covariance.extent[0]
+        units = scales.signal, problem.covariance.extent[0], scales.signal
+        first = np.multiply([1 - share, length, share], units)
         starts.append(np.append(np.log(first), gp.theta_[3]))
     ends = np.clip(ends, gp.theta_[free, None] - 25, gp.theta_[free, None] + 12)
     found = [
@@ -62,6 +62,16 @@ def test_no_start_ends_higher_on_a_real_table(data_file, name, method, most):
     gp.fit(table.X, table.values, count=table.count, cell_size=table.cell_size)
     assert gp.converged_
     assert -1e-3 < left_to_gain(gp) < most
+
+
+@pytest.mark.parametrize("solver", ["exact", "vecchia"])
+def test_the_last_evaluation_gives_the_posterior_of_the_saved_sites(rng, tmp_path, solver):
+    X = rng.uniform(0, 20, (360, 2))
+    y = rng.poisson(np.exp(np.sin(X[:, 0] / 2) + 1))
+    gp = sqlgp.SummaryGP(family="poisson", solver=solver).fit(X, y)
+    gp.save(tmp_path / "model", compact=True)
+    found = sqlgp.load(tmp_path / "model").predict(X + 0.1, True)
+    np.testing.assert_array_equal(found, gp.predict(X + 0.1, True))
 
 
 def test_a_fit_through_both_pilots_leaves_little_to_gain(rng, monkeypatch):

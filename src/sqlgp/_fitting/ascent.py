@@ -102,8 +102,8 @@ def ascend(
             secants = (*secants, (move, here.gradient - there.gradient))[-_MEMORY:]
         stale += there.objective.value < here.objective.value + 0.01
         if here.rise_from(there) <= slack:
-            is_kept = there.rise_from(here) > max(gain / 4, _LOCAL)  # its promise, and a large one
-            here, radius = there, min(2 * radius, _RADIUS * (1 + is_kept))
+            is_climbing = there.rise_from(here) > max(gain / 4, _LOCAL)  # steeply, as promised
+            here, radius = there, min(2 * radius, _RADIUS * (1 + is_climbing))
         else:
             radius = min(space.radius_of(here.x, move), radius) / 3
     return best

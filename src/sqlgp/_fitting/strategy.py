@@ -4,6 +4,7 @@ Where the true objective is costly, the ascent is made on pilots' first. One tru
 usually shows that nothing is left to gain, and its factorisation is the posterior's.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -50,6 +51,12 @@ class _Search:
         self.space, self._starts = search_space(problem, measure_scales(problem, self.sites))
         self.values = self.space.values(self._starts[0])
         self._secants: Secants = ()
+        self._last: tuple[Values, Callable[[], Posterior] | None] | None = None
+
+    def posterior_at(self, point: Point) -> Posterior | None:
+        """Only the last evaluation keeps one, since each is as large as the model."""
+        values, posterior = self._last or (None, None)
+        return posterior() if posterior and values is point.values else None
 
     def move_to(self, values: Values) -> None:
         self.values, self._starts = values, [self.space.coordinates(values.by_name())]
@@ -63,7 +70,10 @@ class _Search:
 
         def look(values: Values, sites: Sites) -> Objective:
             self._advance(1)
-            return problem.objective(solver, sites, values, True, near, is_final)
+            self._last = None
+            found = problem.objective(solver, sites, values, True, near, is_final)
+            self._last = values, found.evaluation.posterior if is_final else None
+            return found._replace(evaluation=found.evaluation._replace(posterior=None))
 
         def height(x: Floats) -> float:
             self._advance(1)
@@ -80,12 +90,8 @@ class _Search:
                 other = ascend(space, look, start, _ROUGH, slack, partial(joins, end))
                 if other.rise_from(end) > 0 and not joins(end, other):
                     end = ascend(space, look, other, goal, slack)
-        self._starts, self.values, self.sites, self._secants = (
-            [end.x],
-            end.values,
-            end.swept,
-            end.secants,
-        )
+        self.values, self.sites = end.values, end.swept
+        self._starts, self._secants = [end.x], end.secants
         return end
 
     def approach(self, solver: Solver, goal: Goal, k: int) -> None:
@@ -127,9 +133,9 @@ def optimize(problem: Problem, advance: Advance) -> Optimum:
     is_final = goal is _NEAR or not problem.likelihood.is_iterative  # or one more sweep is cheap
     end = search.climb(solver, goal, is_final=is_final)
     converged = min(end.distance(goal), end.distance(_ROUGH)) <= 1
-    if not is_final or (posterior := end.objective.evaluation.posterior) is None:
-        return Optimum(search.sites, end.values, converged, solver)
-    return Optimum(end.objective.sites, end.values, converged, solver, posterior())
+    posterior = search.posterior_at(end)
+    sites = search.sites if posterior is None else end.objective.sites
+    return Optimum(sites, end.values, converged, solver, posterior)
 
 
 def _blocks(problem: Problem, space: SearchSpace, start: Optimum) -> Integers | None:
