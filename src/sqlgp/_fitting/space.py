@@ -104,12 +104,7 @@ class SearchSpace:
 
     def radius_of(self, x: Floats, move: Floats) -> float:
         """The least whose `box` holds this move."""
-        growth = np.log(
-            np.where(self._is_variance, np.maximum(1 + move / self._scale(x), 1e-300), 1)
-        )
-        return float(
-            np.where(self._is_variance, np.maximum(growth / 3, -growth / 2), np.abs(move)).max()
-        )
-
-    def _scale(self, x: Floats) -> Floats:
-        return np.where(self._is_variance, x + self._negligible, 1)
+        shares = np.divide(move, x + self._negligible, out=0 * move, where=self._is_variance)
+        growth = np.log(np.maximum(1 + shares, 1e-300))
+        radii = np.where(self._is_variance, np.maximum(growth / 3, -growth / 2), np.abs(move))
+        return float(radii.max())

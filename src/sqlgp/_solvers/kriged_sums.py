@@ -18,7 +18,7 @@ from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._solvers.observed import Observed
 
 _MOST_PLACES = 400  # in one solve; a sum with more is kriged in parts
-_BLOCK_PAIRS = 1 << 26  # correlations between points, in about a tenth of a second
+BLOCK_PAIRS = 1 << 26  # correlations between points, in about a tenth of a second
 _MOST_DENSE = 256  # rows of W, up to which a dense product costs less than making A
 _RIDGE = 1e-12
 
@@ -71,7 +71,7 @@ class KrigedSums:
 
         def pays(batch: Integers) -> bool:
             apart, n = sum(len(parts[at][2]) ** 2 for at in batch), len(places_of(batch))
-            return n**2 <= min(apart, _BLOCK_PAIRS / max(self._pair_cost, 64)) and len(batch) <= 256
+            return n**2 <= min(apart, BLOCK_PAIRS / max(self._pair_cost, 64)) and len(batch) <= 256
 
         def work(number: int, _: int) -> None:
             batch = batches[number]
@@ -137,7 +137,7 @@ def explained_by(
         W = np.bincount(rows * len(places) + columns, weights, n * len(places)).reshape(shape)
     else:
         W = imported("scipy.sparse").csr_array((weights, (rows, columns)), shape=shape)
-    step = min((1 << 23) // max(shape), _BLOCK_PAIRS // (pair_cost(noisy) * len(places)))
+    step = min((1 << 23) // max(shape), BLOCK_PAIRS // (pair_cost(noisy) * len(places)))
     half, step = np.zeros((n, n)), max(step, kernels.PAD)
     for begin in range(0, len(places), step):
         some = places[begin : begin + step]

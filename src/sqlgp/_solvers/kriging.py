@@ -10,13 +10,12 @@ from sqlgp._runtime.saved import Arrays, under
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices
 from sqlgp._solvers.base import LeftOut, Trend, fill_gaps
-from sqlgp._solvers.kriged_sums import KrigedSums, explained_by, pair_cost
+from sqlgp._solvers.kriged_sums import BLOCK_PAIRS, KrigedSums, explained_by, pair_cost
 from sqlgp._solvers.observed import Observed, block_size, regression_cost
 from sqlgp._solvers.sharing import ALONE, Sharing
 from sqlgp._support import Support
 
 _ROUGH_NEIGHBORS = 12
-_BLOCK_PAIRS = 1 << 26  # correlations between points, in about a tenth of a second
 _LOUD = 100.0  # a noise that would magnify the error of conjugate gradients as many times
 
 
@@ -121,7 +120,7 @@ class VecchiaPosterior:
             some = points.pick(np.arange(begin, end))
             return observed.krige(some, near[begin:end], c, name)[name]
 
-        size = max(_BLOCK_PAIRS // (pair_cost(observed) * near.shape[1] ** 2), kernels.PAD)
+        size = max(BLOCK_PAIRS // (pair_cost(observed) * near.shape[1] ** 2), kernels.PAD)
         return np.concatenate(run_blocks(work, len(near), size), axis=1 if c else 0)
 
     def _kriged(self, sums: Sums) -> KrigedSums:

@@ -11,7 +11,7 @@ import numpy as np
 from sqlgp._core import kernels
 from sqlgp._covariance import Covariance
 from sqlgp._runtime.saved import Saved
-from sqlgp._runtime.types import Flags, Floats, Integers
+from sqlgp._runtime.types import Flags, Floats, Indices, Integers
 from sqlgp._support import Cells, Chart, Nearest, chart_under
 
 _REACH = 45.0  # length scales, beyond which every correlation is under 1e-16
@@ -22,6 +22,13 @@ _FEW_CELLS = 81  # that cost no more one by one than a polynomial's nodes do
 _MOST_TILES = 1200
 _SMALLEST = 1e-10  # of a tile's side, relative to its coordinates
 _MOST_CELLS = 1e9  # along an axis
+
+
+def leaves_of(tiling: kernels.Tiling, X: Floats) -> Indices:
+    """The leaf of each location, or the number of tiles if it has none."""
+    leaves = np.empty(len(X), dtype=np.int32)
+    tiling.find(np.ascontiguousarray(X), leaves)
+    return leaves
 
 
 class Mosaic(NamedTuple):
@@ -81,8 +88,10 @@ class Mosaic(NamedTuple):
 
     def holds(self, X: Floats) -> Flags:
         """Whether each location is in a far tile."""
-        leaves = np.empty(len(X), dtype=np.int32)
-        self.tiling.find(np.ascontiguousarray(X), leaves)
+        return self.are_far(leaves_of(self.tiling, X))
+
+    def are_far(self, leaves: Indices) -> Flags:
+        """On the plane, what lies beyond every tile is far too."""
         return np.append(self.is_far, not self.chart.radius)[leaves]
 
     def near_cells(self, most: int) -> Floats:

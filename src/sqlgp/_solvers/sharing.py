@@ -7,17 +7,11 @@ from sqlgp._covariance import Covariance
 from sqlgp._runtime.saved import Arrays, Saved
 from sqlgp._runtime.threads import Once
 from sqlgp._runtime.types import Floats, Indices
-from sqlgp._solvers.mosaic import Mosaic
+from sqlgp._solvers.mosaic import Mosaic, leaves_of
 from sqlgp._support import Neighbors, Support
 
 _NEAR = 0.8  # places near a tile, at most, for each that a lone point would be kriged from
 ALONE = np.iinfo(np.int32).max  # the tile of a point that has none
-
-
-def _find(tiling: kernels.Tiling, X: Floats) -> Indices:
-    leaves = np.empty(len(X), dtype=np.int32)
-    tiling.find(np.ascontiguousarray(X), leaves)
-    return leaves
 
 
 class Sharing:
@@ -65,11 +59,10 @@ class Sharing:
     def tiles_of(self, X: Floats) -> Indices:
         """For points in the user's coordinates, if there is a tiling."""
         assert self.tiling is not None
-        tiles, n = _find(self.tiling, X), len(self.tiling)
+        tiles, n = leaves_of(self.tiling, X), len(self.tiling)
         if (outside := np.flatnonzero(tiles == n)).size:
-            far = _find(self.mosaic.tiling, X.take(outside, axis=0))
-            is_far = np.append(self.mosaic.is_far, not self.mosaic.chart.radius)
-            tiles[outside] = np.where(is_far[far], n + far, ALONE)
+            far = leaves_of(self.mosaic.tiling, X.take(outside, axis=0))
+            tiles[outside] = np.where(self.mosaic.are_far(far), n + far, ALONE)
         return tiles
 
     def centres(self, tiles: Indices) -> Floats:
