@@ -123,7 +123,15 @@ class AreaSet:
         if not (self.crs and self.crs.is_geographic):
             return self.means(self.members)
         east = self.members[:, :1] - self.members[self.runs.starts, :1][self.runs.number]
-        return self.means(self.members - np.round(east / 360) * [360, 0])
+        turns = np.round(east / 360)
+        given, joined = (
+            np.maximum.reduceat(x, self.runs.starts) - np.minimum.reduceat(x, self.runs.starts)
+            for x in (east, east - 360 * turns)
+        )
+        # An area that joining leaves about as wide goes round the globe, and has no side to join.
+        return self.means(
+            self.members - turns * (joined < 0.9 * given)[self.runs.number] * [360, 0]
+        )
 
     @cached_property
     def mean_covariates(self) -> Floats | None:

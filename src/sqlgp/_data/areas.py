@@ -9,10 +9,17 @@ from numpy.typing import ArrayLike, NDArray
 from sqlgp._data import checks
 from sqlgp._data.area_set import AreaSet, UnknownLabelError, plain
 from sqlgp._data.covariates import Names, covariate_table, require_finite_covariates
-from sqlgp._data.geometry import Crs, as_geometries, common_crs, import_shapely, read_points
+from sqlgp._data.geometry import (
+    Crs,
+    as_geometries,
+    check_coordinates,
+    common_crs,
+    import_shapely,
+    read_points,
+)
 from sqlgp._data.labels import read_labels
 from sqlgp._data.outlines import Finder, Outlines
-from sqlgp._data.polygons import check_geometries, differ_on_sphere, outlines_of
+from sqlgp._data.polygons import check_geometries, differ_on_sphere, outlines_of, warn_of_strips
 from sqlgp._data.pooling import Runs
 from sqlgp._runtime.limits import LARGEST_NUMBER
 from sqlgp._runtime.types import Floats, Integers
@@ -102,12 +109,17 @@ class Areas:
             members = _read_members(points, "points", weights, covariates)
             if members.points.shape[1] != 2:
                 raise ValueError(f"points must have 2 columns, not {members.points.shape[1]}.")
+            if members.crs is None:
+                check_coordinates(members.points, crs, "points", "the polygons'")
+            elif crs is None:
+                vertices = import_shapely().get_coordinates(geometries)
+                check_coordinates(vertices, members.crs, "polygons", "the points'")
             crs = common_crs(crs, members.crs, "the polygons", "the points")
         elif weights is not None or covariates is not None:
             raise ValueError("weights and covariates are those of points; pass points too.")
-        area_set, outside = _within(
-            geometries, labels, members, crs, bool(crs and crs.is_geographic)
-        )
+        if in_degrees := bool(crs and crs.is_geographic):
+            warn_of_strips(geometries, labels)
+        area_set, outside = _within(geometries, labels, members, crs, in_degrees)
         if crs is None and differ_on_sphere(geometries, members and members.points):
             other, fewer = _within(geometries, labels, members, crs, True)
             area_set, outside = (
@@ -201,6 +213,7 @@ def _read_polygons(polygons: Any) -> tuple[NDArray[Any], NDArray[Any], Crs | Non
     for label in plain(distinct[np.bincount(number) > 1][:1]):
         raise ValueError(f"Several polygons have the label {label!r}. Join them, as dissolve does.")
     check_geometries(geometries, distinct[number])
+    check_coordinates(import_shapely().get_coordinates(geometries), crs, "polygons", "their")
     return geometries, distinct[number], crs
 
 

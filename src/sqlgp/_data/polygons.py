@@ -8,10 +8,13 @@ from numpy.typing import NDArray
 from sqlgp._data.geometry import import_shapely
 from sqlgp._data.outlines import Outlines
 from sqlgp._data.pooling import Runs
+from sqlgp._data.unwrapping import jumps, unwrapped
 from sqlgp._runtime.limits import LARGEST_NUMBER
 from sqlgp._runtime.types import Flags, Floats, Integers
+from sqlgp._runtime.warnings import SqlgpWarning, warn
 
 _POLYGON = 3  # shapely's number for the type; those above it are collections
+_STRIP = 50  # times as high as wide
 
 
 def _refuse(faulty: Flags, labels: NDArray[Any], fault: str) -> None:
@@ -39,18 +42,28 @@ def check_geometries(geometries: NDArray[Any], labels: NDArray[Any]) -> None:
     _refuse(np.isin(np.arange(len(labels)), owner[wild]), labels, "has a vertex that is not finite")
 
 
-def _jumps(longitudes: Floats) -> Flags:
-    """The edges that cross the date line. One of a whole turn runs along the edge of the map."""
-    steps = np.abs(np.diff(longitudes))
-    return (steps > 180) & (np.abs(steps - 360) > 1e-6)
-
-
 def _crossing(geometries: NDArray[Any]) -> Integers:
+    """Those with an edge that jumps the date line."""
     shapely = import_shapely()
     polygons, owner = _polygons_in(geometries)
-    rings, part = shapely.get_rings(polygons, return_index=True)
-    vertices, ring = shapely.get_coordinates(rings, return_index=True)
-    return np.unique(owner[part[ring[1:][_jumps(vertices[:, 0]) & (np.diff(ring) == 0)]]])
+    west, _, east, _ = shapely.bounds(polygons).T
+    wide = np.flatnonzero(east - west > 180)
+    return np.unique(owner[[at for at in wide if jumps(polygons[at])]])
+
+
+def warn_of_strips(geometries: NDArray[Any], labels: NDArray[Any]) -> None:
+    """A box of the world that stops well short of the date line reads as a strip across it."""
+    for at in _crossing(geometries):
+        for polygon in filter(jumps, _polygons_in(geometries[at : at + 1])[0]):
+            west, south, east, north = unwrapped(polygon).bounds
+            if north - south > _STRIP * (east - west):
+                warn(
+                    f"The area {labels[at : at + 1].tolist()[0]!r} is taken as a strip "
+                    f"{east - west:g} degrees wide, since its edges go the short way round. If it "
+                    "goes round the globe, add vertices with segmentize(90).",
+                    SqlgpWarning,
+                )
+                return
 
 
 def differ_on_sphere(geometries: NDArray[Any], points: Floats | None) -> bool:
@@ -64,26 +77,12 @@ def differ_on_sphere(geometries: NDArray[Any], points: Floats | None) -> bool:
     ) > 0
 
 
-def _unwrapped(polygon: Any) -> Any:
-    """With each edge taken the short way round. A ring around a pole is closed over that."""
-    shapely, rings = import_shapely(), list[Floats]()
-    for ring in shapely.get_rings(polygon):
-        x, y = shapely.get_coordinates(ring).T
-        x[1:] -= 360 * np.cumsum(np.round(np.diff(x) / 360) * _jumps(x))
-        if rings:
-            x -= 360 * np.round((x.mean() - rings[0][:, 0].mean()) / 360)
-        if abs(x[-1] - x[0]) > 180:
-            x, y = np.append(x, [x[-1], x[0]]), np.append(y, [np.copysign(90, y.mean())] * 2)
-        rings.append(np.column_stack([x, y]))
-    return shapely.Polygon(rings[0], rings[1:])
-
-
 def outlines_of(geometries: NDArray[Any], labels: NDArray[Any], on_sphere: bool) -> Outlines:
     """An invalid geometry is the union of its polygons, each made valid."""
     shapely, geometries = import_shapely(), geometries.copy()
     for at in _crossing(geometries) if on_sphere else ():
         polygons = _polygons_in(geometries[at : at + 1])[0]
-        geometries[at] = shapely.MultiPolygon(list(map(_unwrapped, polygons)))
+        geometries[at] = shapely.GeometryCollection(list(map(unwrapped, polygons)))
     is_collection = shapely.get_type_id(geometries) == shapely.GeometryType.GEOMETRYCOLLECTION
     for at in np.flatnonzero(~shapely.is_valid(geometries) | is_collection):
         mended = shapely.make_valid(_polygons_in(geometries[at : at + 1])[0])
@@ -91,9 +90,14 @@ def outlines_of(geometries: NDArray[Any], labels: NDArray[Any], on_sphere: bool)
     polygons, area = _polygons_in(geometries)
     has_size = shapely.area(polygons) > 0
     polygons, area = polygons[has_size], area[has_size]
-    fault = "has no area. For points, use Areas.from_points; give a line a buffer"
+    fault = (
+        "has no area. For points, use Areas.from_points; give a line a buffer, and a ring round a "
+        "pole its CRS"
+    )
     _refuse(~np.isin(np.arange(len(labels)), area), labels, fault)
     rings, part = shapely.get_rings(polygons, return_index=True)
+    has_vertices = ~shapely.is_empty(rings)
+    rings, part = rings[has_vertices], part[has_vertices]
     is_shell = np.isin(np.arange(len(rings)), Runs(part).starts)
     rings = np.where(shapely.is_ccw(rings) == is_shell, rings, shapely.reverse(rings))
     vertices, ring = shapely.get_coordinates(rings, return_index=True)
