@@ -283,3 +283,61 @@ def test_a_suppressed_place_is_grey(ax, kind):
     canvas.draw()
     column, row = ax.transData.transform(X[1]).astype(int)
     assert np.asarray(canvas.buffer_rgba())[::-1][row, column].tolist() == [204, 204, 204, 255]
+
+
+def in_degrees(shapes):
+    return Areas.from_polygons(pytest.importorskip("geopandas").GeoSeries(shapes, crs=4326))
+
+
+@pytest.mark.parametrize("draw", ALL[:3])
+@pytest.mark.parametrize("west", [[-170, -120, -70, 10, 60, 110, 160], [120, 175, -140]])
+def test_a_map_with_antarctica_is_one_turn_wide(ax, draw, west):
+    west = np.array(west)
+    areas = in_degrees([*shapely.box(west, 0, west + 20, 40), shapely.box(-180, -90, 180, -70)])
+    gp = SummaryGP(metric="lonlat", **HELD).fit(areas, np.arange(len(areas)))
+    left, right = draw(gp, ax, **{} if draw is plot.summaries else {"resolution": 40}).get_xlim()
+    assert 360 <= right - left < 370
+    edge = (left + right) / 2 - 180
+    land = np.c_[(west + 10 - edge) % 360 + edge, np.full(len(west), 20)]
+    ice = np.c_[edge + np.arange(5, 360, 10), np.full(36, -80)]
+    assert (colours(ax, np.vstack([land, ice])) != 255).any(axis=1).all()
+    assert (colours(ax, land + np.array([0, -40])) == 255).all()
+
+
+def test_a_shape_that_the_edge_of_a_world_map_cuts_shows_at_both_ends(ax):
+    wedge = shapely.Polygon([(140, 0), (220, 0), (220, 80)])
+    plot.choropleth(
+        in_degrees([wedge, shapely.box(-140, -50, 140, -40).segmentize(90)]), [1, 2], ax
+    )
+    assert_allclose(ax.get_xlim(), [-183.6, 183.6])
+    assert_painted(ax, ax.collections[0], [[175, 30], [-175, 40]], np.ones(2))
+    assert (colours(ax, [[175, 42], [-175, 52]]) == 255).all()
+
+
+@pytest.mark.parametrize("cell_size", [None, 2])
+def test_points_and_cells_on_both_sides_of_the_date_line_are_drawn_together(ax, cell_size):
+    table = Summary([[177, 1], [179, 3], [-179, 1]], [1, 2, 3], 1, cell_size=cell_size)
+    gp = SummaryGP(metric="lonlat", **HELD).fit(table)
+    assert np.ptp(plot.mean(gp, Figure().subplots(), resolution=4).get_xlim()) <= 6
+    plot.summaries(gp, ax)
+    assert_painted(ax, ax.collections[0], [[177, 1], [179, 3], [181, 1]], table.values)
+
+
+@pytest.mark.parametrize("kind", ["cells", "points", "areas"])
+@pytest.mark.parametrize("last", [[1, 9], [0, 9], [0, 0]])
+def test_on_a_log_scale_zero_is_lowest_and_not_missing(ax, kind, last):
+    X = np.array([[0, 0], [1, 0], [2, 0], [0, 1], [1, 1]])
+    where = Areas.from_polygons(shapely.box(*(X - 0.5).T, *(X + 0.5).T)) if kind == "areas" else X
+    size = 1 if kind == "cells" else None
+    table = Summary(where, [0, -2, np.nan, *last], 1, None, size, bounds=(0, 1))
+    (artist,) = plot.summaries(table, ax, norm="log", cmap="winter").collections
+    assert colours(ax, X[:3])[:, :3].tolist() == [[0, 0, 255], [0, 0, 255], [204, 204, 204]]
+    assert artist.colorbar.extend == "min"
+
+
+def test_on_a_log_scale_negative_predictions_are_drawn(ax):
+    gp = SummaryGP(**HELD).fit(CENTRES, 3 * (CENTRES[:, 0] - 2))
+    plot.mean(gp, ax, resolution=8, norm=matplotlib.colors.LogNorm(0.1, 2), cmap="winter")
+    assert colours(ax, [[0.6, 13], [3.4, 13]])[:, :3].tolist() == [[0, 0, 255], [0, 255, 127]]
+    with pytest.raises(ValueError, match="positive limits"):
+        plot.mean(gp, ax, resolution=8, norm="log", vmin=0)

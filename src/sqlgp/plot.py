@@ -41,7 +41,8 @@ def summaries(
 
     Cells of a two-dimensional grid are drawn as cells, areas as in `choropleth`, and other groups
     as dots that grow with the count. Rows of one place are pooled, and rows of count 0 are left
-    out. On a map, a place without a value is grey.
+    out. On a map, a place without a value is grey. With ``norm="log"``, a value of 0 or less has
+    the colour below the scale.
 
     Parameters
     ----------
@@ -69,7 +70,7 @@ def summaries(
     'axis 0'
     """
     view, groups = _view(data, ax, transpose)
-    ax, places, runs = view.ax, groups.places.locations[:, view.order], groups.by_place
+    ax, places, runs = view.ax, view.points[: len(groups.places.locations)], groups.by_place
     count = groups.data.count * groups.seen
     values = runs.means(groups.data.values, count + 1e-300)
     values = np.where(runs.sums(count) > 0, values, np.nan)

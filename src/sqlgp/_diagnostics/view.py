@@ -12,6 +12,8 @@ from matplotlib.path import Path
 from sqlgp._data import checks
 from sqlgp._data.pooling import Runs
 from sqlgp._data.summary import Provenance
+from sqlgp._diagnostics.colours import overflow, paint
+from sqlgp._diagnostics.seam import on_one_map, together
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._support import AreaGeometry, AreaPlaces, Support
 
@@ -35,14 +37,6 @@ def dot_areas(count: Floats) -> Floats:
     return largest * (0.25 + 0.75 * np.sqrt(count / count.max()))
 
 
-def _turns(longitudes: Floats) -> Floats:
-    """What to add to each, so that the map is cut where they leave the widest gap."""
-    east = np.sort(longitudes % 360)
-    start = east[(np.argmax(np.diff(east, append=east[0] + 360)) + 1) % len(east)]
-    turns = -360 * np.floor((longitudes - start + 1e-9) / 360)
-    return turns - np.quantile(turns, 0.5, method="lower")
-
-
 class Shapes:
     """Some areas of a set: a path for each if they have outlines, or else their members."""
 
@@ -55,14 +49,15 @@ class Shapes:
         self._ring: Integers | None = None
         if outlines is None:
             self.points, _, self._runs, _ = geometry.interior(areas)
-            self.points[:, 0] += _turns(self.points[:, 0]) if on_sphere else 0
+            self.points = together(self.points) if on_sphere else self.points
             return
-        part = outlines.part[outlines.ring]
-        rows, self._runs = Runs(outlines.area[part]).items_of(areas)
-        self.points, self._ring = outlines.vertices[rows], outlines.ring[rows]
+        rings, by_area = Runs(outlines.area[outlines.part]).items_of(areas)
+        rows, by_ring = Runs(outlines.ring).items_of(rings)
+        self.points, self._ring, area = outlines.vertices[rows], by_ring.number, by_area.number
         if on_sphere:
-            parts, number = np.unique(part[rows], return_inverse=True)
-            self.points[:, 0] += _turns(outlines.boxes()[parts, ::2].mean(axis=1))[number]
+            self.points, self._ring, source = on_one_map(self.points, by_ring)
+            area = area[source]
+        self._runs = Runs(area[self._ring])
 
     @property
     def have_outlines(self) -> bool:
@@ -71,7 +66,7 @@ class Shapes:
     def path(self) -> Path:
         """Of them all."""
         assert self._ring is not None
-        starts = np.union1d(np.flatnonzero(np.diff(self._ring, prepend=-1)), self._runs.starts)
+        starts = Runs(self._ring).starts
         codes = np.full(len(self.points), Path.LINETO)
         codes[starts], codes[starts - 1] = Path.MOVETO, Path.CLOSEPOLY
         return Path(self.points[:, self._order], codes)
@@ -115,9 +110,14 @@ class View:
             areas = np.concatenate([each.keys().ravel() for each in places]).astype(np.int64)
             self.shapes = Shapes(first.geometry, areas, self.order)
             locations = self.shapes.points
+        elif self.on_sphere:
+            locations = together(locations)
+        self.points = locations[:, self.order]  # as drawn; without shapes, one for each place
         span = np.ptp(locations, axis=0)
         share = 0.01 if self.shapes and self.shapes.have_outlines else 0.05
         margin = share * np.where(span > 0, span, span.max() or 1)
+        if self.on_sphere:  # a wide margin would show the far side twice
+            margin[0] = min(margin[0], max((360 - span[0]) / 2, 0.01 * span[0]))
         margin = margin if first.cell_size is None else first.cell_size / 2
         self.limits = np.column_stack(
             [locations.min(axis=0) - margin, locations.max(axis=0) + margin]
@@ -125,6 +125,7 @@ class View:
         if self.on_sphere:
             self.limits[1] = self.limits[1].clip(-90, 90)
         self._places, self.ax = first, axes_for(ax)
+        self._shown: Floats | None = None  # the values of an image that is clipped
 
     def mesh(self, resolution: int) -> Floats:
         """The centres of the pixels, one a row, with the last axis changing fastest."""
@@ -142,9 +143,7 @@ class View:
         image = self.ax.imshow(pixels, extent=extent, origin="lower", interpolation="nearest")
         if outline is not None:
             image.set_clip_path(outline, self.ax.transData)
-            inside = values[self._places.slots(self._places.locate(X)) >= 0]
-            if len(inside):
-                image.set_clim(inside.min(), inside.max())
+            self._shown = values[self._places.slots(self._places.locate(X)) >= 0]
         return image
 
     def _name_axes(self, across: str, up: str) -> None:
@@ -159,12 +158,7 @@ class View:
         self, artist: Collection | AxesImage, label: str, colorbar: bool, style: dict[str, Any]
     ) -> Axes:
         ax, (xlim, ylim) = self.ax, self.limits[self.order]
-        style = dict(style)
-        limits = [style.pop(end, None) for end in ("vmin", "vmax")]
-        artist.set(**style)
-        artist.set_clim(*limits)
-        if isinstance(artist, Collection) and not artist.get_cmap().get_bad()[3]:
-            artist.set_cmap(artist.get_cmap().with_extremes(bad="0.8"))
+        paint(artist, style, self._shown)
         ax.set(xlim=xlim, ylim=ylim)
         self._name_axes(*self.names)
         # A degree of longitude shrinks towards the poles.
@@ -175,17 +169,6 @@ class View:
         if colorbar:
             # An inset follows the height of the map, whatever its aspect.
             inset = ax.inset_axes((1.03, 0, 0.04, 1))
-            bar = ax.figure.colorbar(artist, cax=inset, extend=_overflow(artist))
+            bar = ax.figure.colorbar(artist, cax=inset, extend=overflow(artist, self._shown))
             bar.set_label(style.get("label", label), parse_math=False)
         return ax
-
-
-def _overflow(artist: Collection | AxesImage) -> str:
-    """The ends of the colour bar that some values lie beyond."""
-    values: Floats = np.ma.compressed(np.ma.array(artist.get_array()))
-    low, high = artist.get_clim()
-    under, over = (
-        low is not None and (values < low).any(),
-        high is not None and (values > high).any(),
-    )
-    return ("neither", "min", "max", "both")[int(under) + 2 * int(over)]
