@@ -26,6 +26,7 @@ def column_names(table: object) -> tuple[str, ...] | None:
     """The column names of a data frame, or of a list of its rows, if they are all text."""
     if isinstance(table, list) and table and hasattr(table[0], "iloc") and table[0].ndim == 1:
         table = table[0].to_frame().T
+    frames.require_eager(table)
     is_arrow = hasattr(type(table), "column_names")  # whose `columns` are the data
     columns = getattr(table, "column_names" if is_arrow else "columns", None)
     if columns is None or not all(isinstance(name, str) for name in columns):
@@ -55,6 +56,7 @@ def numeric(data: Any, name: str, ignored: Flags | None = None) -> NDArray[Any]:
 
     Rows marked in `ignored` may hold anything.
     """
+    data = frames.computed(data, name)
     if hasattr(data, "toarray"):
         raise ValueError(f"{name} is sparse, which is not supported; pass {name}.toarray().")
     if dated := frames.columns_of_kind(data, "time"):

@@ -10,7 +10,34 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sqlgp._data import arrow
+from sqlgp._data.shuffles import is_lazy, shuffles_of
 from sqlgp._runtime.lazy import imported, importing
+
+
+def require_eager(data: Any, name: str = "An argument") -> None:
+    """Two queries need not give their rows in one order, so they are not run one by one."""
+    if hasattr(type(data), "collect_schema") and hasattr(type(data), "collect"):
+        raise TypeError(
+            f"{name} must hold its rows, which a {type(data).__name__} does not. Call collect() "
+            "on the query once, and take all the columns from the result."
+        )
+
+
+def computed(data: Any, name: str = "An argument") -> Any:
+    """A Dask collection in memory, with its mask and its types; anything else as it is."""
+    if type(data) is np.ndarray:
+        return data
+    require_eager(data, name)
+    if not is_lazy(data):
+        return data
+    if shuffles_of(data):
+        raise ValueError(
+            f"{name} comes from a Dask shuffle, such as a merge, a sort or set_index, so its rows "
+            "have no fixed order. Call compute() on the frame once and take all the columns from "
+            "the result, or use sqlgp.dask."
+        )
+    return data.compute()
 
 
 def _plain_dtype(data: Any) -> np.dtype[Any] | None:
@@ -27,12 +54,9 @@ def _wrapped(data: Any) -> Any:
     """A narwhals frame or series, or None."""
     if isinstance(data, np.ndarray | np.generic | list | tuple | float | int | range):
         return None
+    require_eager(data)
     nw = imported("narwhals.stable.v2")
-    if (arrow := sys.modules.get("pyarrow")) is not None:
-        if isinstance(data, arrow.Array):
-            data = arrow.chunked_array([data])
-        elif isinstance(data, arrow.RecordBatch):
-            data = arrow.Table.from_batches([data])
+    data = arrow.plain(getattr(data, "_meta", None) if is_lazy(data) else data)
     if (pandas := sys.modules.get("pandas")) is not None:
         if isinstance(data, pandas.DataFrame) and not data.columns.is_unique:
             data = data.set_axis(range(data.shape[1]), axis=1)
@@ -73,6 +97,9 @@ def _column(series: Any) -> NDArray[Any]:
 
 def as_array(data: Any) -> NDArray[Any]:
     """Like `numpy.asarray`, with NaN, NaT or None for each null, and uncopied if possible."""
+    if is_lazy(data) and np.ma.is_masked(data := computed(data)):
+        gap: Any = np.nan if data.dtype.kind in "fiub" else None
+        return np.where(data.mask, gap, data.data)
     if (dtype := _plain_dtype(data)) is not None:
         return np.asarray(data, dtype)
     if (wrapped := _wrapped(data)) is None:

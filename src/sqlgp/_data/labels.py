@@ -12,6 +12,7 @@ from sqlgp._runtime.types import Integers
 
 def read_labels(groups: Any, name: str, n: int | None = None) -> tuple[NDArray[Any], Integers]:
     """The distinct labels in sorted order, and the place of each row's among them."""
+    groups = frames.computed(groups, name)
     if isinstance(groups, list | tuple):
         # numpy would turn a NaN among texts into "nan", and tuples into a matrix.
         labels = np.fromiter(groups, dtype=object, count=len(groups))
