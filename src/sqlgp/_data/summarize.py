@@ -6,18 +6,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sqlgp._core import rows
-from sqlgp._data import checks
+from sqlgp._data import checks, frames
 from sqlgp._data.covariates import covariate_table, require_finite_covariates
 from sqlgp._data.geometry import read_points
 from sqlgp._data.grid import Grid, check_resolution
 from sqlgp._data.labels import read_labels
-from sqlgp._data.pooling import number_rows, sample_variance
+from sqlgp._data.pooling import Pooled, number_rows, pool, sample_variance
 from sqlgp._data.summary import Provenance, Summary, with_provenance
-from sqlgp._runtime.limits import LARGEST_NUMBER
+from sqlgp._runtime.limits import LARGEST_NUMBER, SMALLEST_NUMBER
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Integers
 
 _BLOCK = 1 << 18
+
+
+class _Unset(int):
+    """The default of `min_count`, which must not drop a group whose exposure is under 1."""
+
+
+KEEP_ALL = _Unset(1)
+
+
+class NothingCountedError(ValueError):
+    """Every row has count 0."""
 
 
 def summarize(
@@ -28,8 +39,9 @@ def summarize(
     origin: ArrayLike = 0,
     groups: ArrayLike | None = None,
     statistic: str = "mean",
-    min_count: float = 1,
+    min_count: float = KEEP_ALL,
     covariates: ArrayLike | None = None,
+    count: ArrayLike | None = None,
 ) -> Summary:
     """Summarize raw rows by the cells of a grid, or by labels.
 
@@ -48,15 +60,20 @@ def summarize(
         Group by these labels (numbers, texts, dates or tuples) instead; the locations are the
         centroids.
     statistic : {"mean", "median"}, default "mean"
-    min_count : float, default 1
-        Drop groups with fewer rows.
+    min_count : float, optional
+        Drop groups with fewer rows, or with a smaller sum of `count`. By default all are kept.
     covariates : array-like of shape (n, p), optional
         The summary keeps each group's means of these.
+    count : array-like of shape (n,), or one number for all, optional
+        For rows that are themselves means or rates: the observations or the exposure behind each.
+        A group's count is their sum, and its value, centroid and covariates are weighted by them.
+        A row of count 0 is left out, and its y and covariates may be missing.
 
     Returns
     -------
     Summary
-        One row for each occupied cell or label, in sorted order, with variances.
+        One row for each occupied cell or label, in sorted order. It has variances unless a row's
+        count is other than 0 or 1: means do not show the scatter of the observations behind them.
 
     Examples
     --------
@@ -64,18 +81,27 @@ def summarize(
     >>> summary = summarize([0.1, 0.3, 1.2], [1.0, 3.0, 7.0], cell_size=1)
     >>> summary.locations.ravel(), summary.values, summary.count
     (array([0.5, 1.5]), array([2., 7.]), array([2., 1.]))
+    >>> summarize([0.1, 0.3], [1.0, 3.0], cell_size=1, count=[1.5, 0.5]).values
+    array([1.5])
     """
     if (cell_size is None) == (groups is None):
         raise ValueError("Pass either cell_size or groups, and not both.")
     checks.choice(statistic, "statistic", ("mean", "median"))
-    min_count = checks.real(min_count, "min_count")
-    X, crs = read_points(X, "X")
+    if statistic == "median" and count is not None:
+        raise ValueError(
+            "Rows with a count do not determine the median of the observations behind them. Use "
+            "statistic='mean', or pass the rows themselves to Summary."
+        )
+    min_count = checked_min_count(min_count)
+    X, crs = read_points(frames.computed(X, "X"), "X")
     points = checks.as_float64(checks.matrix(X, "X", vector_is_column=True))
     n, dim = points.shape
     if n == 0:
         raise ValueError("X has no rows; there is nothing to summarize.")
-    observed = checks.vector(y, "y", n)
-    checks.require_finite(observed, "y")
+    weights = None if count is None else _weights(count, n)
+    unused = None if weights is None else weights == 0
+    observed = checks.vector(y, "y", n, ignored=unused)
+    checks.require_finite(observed if unused is None else np.where(unused, 0, observed), "y")
     bounds = _bounds(points)
 
     labels = None
@@ -88,22 +114,31 @@ def summarize(
         locations = grid.centres(cells)
     else:
         labels, number = read_labels(groups, "groups", n)
-        locations = np.column_stack([_moments(number, x, len(labels))[1] for x in points.T])
+        locations = _means(number, points, len(labels), weights)
 
-    count, values, squares = _moments(number, observed, len(locations))
+    values, total, variance = _pooled(number, observed, len(locations), weights)
     if statistic == "median":
-        values = _medians(number, observed, count.astype(np.int64))
-    kept = count > 0
-    variance = sample_variance(squares[kept], count[kept])
+        values = _medians(number, observed, total.astype(np.int64))
+    kept = total > 0
+    labels = None if labels is None else labels[kept]
     provenance, means = Provenance(checks.column_names(X), labels, statistic, crs=crs), None
     if covariates is not None:
-        table, names = covariate_table(covariates, n)
-        require_finite_covariates(table := checks.as_float64(table), names)
-        means = np.column_stack([_moments(number, x, len(kept))[1][kept] for x in table.T])
+        table, names = covariate_table(frames.computed(covariates, "covariates"), n)
+        table = checks.as_float64(table)
+        used = table if unused is None else np.where(unused[:, None], 0, table)
+        require_finite_covariates(used, names)
+        means = _means(number, table, len(kept), weights)[kept]
         provenance = provenance._replace(covariate_names=names, has_mean_covariates=True)
-    columns = locations[kept], values[kept], count[kept], variance
+    if not kept.any():
+        raise NothingCountedError("count is 0 in every row; there is nothing to summarize.")
+    variance = None if variance is None else variance[kept]
+    columns = locations[kept], values[kept], total[kept], variance
     summary = with_provenance(Summary(*columns, cell_size, covariates=means), provenance)
     return without_small_groups(summary, min_count)
+
+
+def checked_min_count(min_count: object) -> float:
+    return 0.0 if isinstance(min_count, _Unset) else checks.real(min_count, "min_count")
 
 
 def without_small_groups(summary: Summary, min_count: float) -> Summary:
@@ -119,6 +154,14 @@ def without_small_groups(summary: Summary, min_count: float) -> Summary:
     provenance = provenance._replace(labels=labels, has_all_rows=False)
     means = None if summary.covariates is None else summary.covariates[kept]
     return with_provenance(Summary(*columns, summary.cell_size, covariates=means), provenance)
+
+
+def _weights(count: ArrayLike, n: int) -> Floats:
+    weights = checks.scalar_or_vector(count, "count", n)
+    checks.require(weights >= 0, weights, "count", "it cannot be negative. " + checks.DROP_ROW)
+    rule = f"it must be 0 or at least {SMALLEST_NUMBER:g}."
+    checks.require((weights == 0) | (weights >= SMALLEST_NUMBER), weights, "count", rule)
+    return weights
 
 
 def _bounds(points: Floats) -> Floats:
@@ -169,6 +212,25 @@ def _moments(number: Integers, y: Floats, size: int) -> tuple[Floats, Floats, Fl
     state = np.zeros((size, 4))
     rows.moments(number, y, state)
     return state[:, 0], state[:, 1] + state[:, 2], state[:, 3]
+
+
+def _pooled(number: Integers, y: Floats, size: int, weights: Floats | None) -> Pooled:
+    """The mean, count and any variance of each numbered group."""
+    if weights is None:
+        count, values, squares = _moments(number, y, size)
+        return Pooled(values, count, sample_variance(squares, count))
+    # The scatter of k means has k - 1 degrees of freedom, and a Summary's variance has count - 1.
+    are_single = ((weights == 0) | (weights == 1)).all()
+    values, count, variance = pool(number, y, weights, np.zeros(len(y)) if are_single else None)
+    rest = 0, size - len(count)
+    variance = None if variance is None else np.pad(variance, rest)
+    return Pooled(np.pad(values, rest), np.pad(count, rest), variance)
+
+
+def _means(number: Integers, table: Floats, size: int, weights: Floats | None) -> Floats:
+    if weights is None:
+        return np.column_stack([_moments(number, x, size)[1] for x in table.T])
+    return np.column_stack([_pooled(number, x, size, weights).values for x in table.T])
 
 
 def _medians(number: Integers, y: Floats, count: Integers) -> Floats:
