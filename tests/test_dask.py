@@ -123,7 +123,7 @@ def test_columns_that_are_not_of_one_frame_are_paired_by_position(rows, gp, file
 def test_differing_indexes_are_aligned_if_unique_and_otherwise_refused(rows, gp, files):
     X, y = dd.from_pandas(rows[AXES], 3), dd.from_pandas(rows.y[::-1], 4, sort=False)
     assert_same_summary(sqlgp.dask.summarize(X, y, **GRID), gp.summary_)
-    with pytest.raises(ValueError, match=r"indexes differ.*y\.values"):
+    with pytest.raises(ValueError, match=r"indexes differ.*one Dask frame"):
         sqlgp.dask.summarize(files[0][AXES], files[1].y, **GRID)
 
 
@@ -275,3 +275,11 @@ def test_results_survive_a_worker_restart_midway(rows, gp, client, tmp_path, tas
     assert (tmp_path / "died").exists()
     client.wait_for_workers(2, timeout=300)
     assert len(set(client.run(os.getpid).values()) - before) == 1
+
+
+def test_a_shuffle_among_workers_keeps_the_columns_of_a_frame_and_refuses_others(rows, gp, client):
+    frame, names = dd.from_pandas(rows, 4), dd.from_pandas(rows[["district"]].drop_duplicates(), 4)
+    for moved in frame.merge(names, on="district", broadcast=False), frame.shuffle("district"):
+        assert_same_summary(sqlgp.dask.summarize(moved[AXES], moved.y, **GRID), gp.summary_)
+        with pytest.raises(ValueError, match="no fixed order"):
+            sqlgp.dask.summarize(moved[AXES].values, moved.y.values, **GRID)

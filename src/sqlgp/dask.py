@@ -9,23 +9,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import sqlgp
-from sqlgp._data import checks
-from sqlgp._data.summarize import without_small_groups
+from sqlgp._data.geometry import as_geometries
+from sqlgp._data.shuffles import is_lazy
+from sqlgp._data.summarize import (
+    KEEP_ALL,
+    NothingCountedError,
+    checked_min_count,
+    without_small_groups,
+)
 
 try:
     import dask
     import dask.array as da
 
-    from sqlgp._data.partitions import (
-        IndexMismatchError,
-        are_of_one_frame,
-        as_one_frame,
-        by_position,
-        is_frame,
-        no_rows,
-        taken_apart,
-        whole_rows,
-    )
+    from sqlgp._data import partitions
+    from sqlgp._data.partitions import Columns, is_frame, no_rows
 except ImportError as error:
     raise ImportError("sqlgp.dask needs Dask: pip install 'sqlgp[dask]'.") from error
 
@@ -43,8 +41,9 @@ def summarize(
     origin: ArrayLike = 0,
     groups: Any = None,
     statistic: str = "mean",
-    min_count: float = 1,
+    min_count: float = KEEP_ALL,
     covariates: Any = None,
+    count: Any = None,
 ) -> sqlgp.Summary:
     """`sqlgp.summarize` for rows in Dask collections, computed at once on the current scheduler.
 
@@ -53,15 +52,16 @@ def summarize(
 
     Parameters
     ----------
-    X : Dask array, data frame or series
-    y, groups, covariates : Dask array, series or frame, or array-like
-        They are paired with X by position. Dask frames whose indexes then differ from that of X
-        are aligned by index if it is unique, and refused if it is not.
+    X : Dask array, data frame or series, also of dask-geopandas, or a chunked DataArray
+    y, groups, covariates, count : the same, or array-like
+        Best are columns of X's frame. Others are paired with X by position if their order is
+        fixed, or by an index that names the rows, and are otherwise refused. `count` may be one
+        number for all.
     cell_size, origin
         As for `sqlgp.summarize`.
     statistic : {"mean"}
         Medians cannot be merged.
-    min_count : float, default 1
+    min_count : float, optional
         Applies to a group's count over all the partitions.
 
     Examples
@@ -72,29 +72,32 @@ def summarize(
     >>> sqlgp.dask.summarize(x, 2 * x, cell_size=5).values.round(2)
     array([ 4.99, 14.99])
     """
-    _require_collection(X, "summarize")
+    X = _collection(X, "summarize")
     if isinstance(statistic, str) and statistic == "median":
         raise ValueError(
             "The medians of partitions do not determine a group's median. Use statistic='mean', "
             "or sqlgp.summarize on rows that fit in memory."
         )
     options: dict[str, Any] = {"cell_size": cell_size, "origin": origin, "statistic": statistic}
-    min_count = checks.real(min_count, "min_count")
-    columns = _given(X=X, y=y, groups=groups, covariates=covariates)
+    min_count = checked_min_count(min_count)
+    given = _given(X=X, y=y, groups=groups, covariates=covariates, count=count)
+    columns, constants = partitions.split_off_constants(given)
     # One made-up row finds bad arguments here, before any worker starts.
-    dim = len(X.columns) if is_frame(X) and X.ndim == 2 else X.shape[1] if X.ndim == 2 else 1
+    empty = no_rows(X)
+    dim = 2 if as_geometries(empty) else empty.shape[1] if X.ndim == 2 else 1
     sqlgp.summarize(np.zeros((1, dim)), [0], groups=None if groups is None else [0], **options)
-    if are_of_one_frame(columns):
-        merged = _summarize_frame(columns, options)
-    else:
-        try:
-            merged = _summarize_blocks(by_position(columns)[0], options)
-        except IndexMismatchError:
-            if not all(is_frame(x) and _has_unique_index(x) for x in columns.values()):
-                raise
-            merged = _summarize_frame(columns, options)
+    options |= constants
+    try:
+        frame = partitions.of_one_frame(columns, _paired, meta=empty)
+        blocks = partitions.by_position(columns)[0] if frame is None else frame.to_delayed()
+        merged = _summarize_blocks(blocks, options)
+    except partitions.UnpairedError:
+        if (labelled := partitions.by_label(columns)) is None:
+            raise
+        merged = _summarize_blocks(labelled, options)
     if merged is None:
-        raise ValueError("X has no rows; there is nothing to summarize.")
+        rows = "rows" if count is None else "rows whose count is above 0"
+        raise ValueError(f"X has no {rows}; there is nothing to summarize.")
     return without_small_groups(merged, min_count)
 
 
@@ -114,11 +117,11 @@ def predict(
     Parameters
     ----------
     model : SummaryGP
-    X : Dask array of shape (n, d), or Dask data frame
+    X : Dask array or chunked DataArray of shape (n, d), or Dask data frame, also of points
     return_std : bool, default False
     covariates, area : Dask array, series or data frame, or array-like, optional
-        Paired with X by position. Unless both are columns of one frame, or arrays of known
-        chunks, their lengths are computed at once.
+        Best are columns of X's frame. Others are paired with X by position if their order is
+        fixed, and are otherwise refused; unknown lengths are then computed at once.
 
     Returns
     -------
@@ -136,35 +139,36 @@ def predict(
     """
     if not isinstance(model, sqlgp.SummaryGP):
         raise TypeError(f"model must be a fitted SummaryGP, not {type(model).__name__}.")
-    _require_collection(X, "SummaryGP.predict")
+    X = _collection(X, "SummaryGP.predict")
     snapshot = copy.copy(model).set_params(n_threads=model.n_threads or 1, verbose=False)
     # A given name spares Dask from hashing the factor.
     shared = dask.delayed(snapshot, name=f"sqlgp-model-{uuid.uuid4().hex}", traverse=False)
     with_std = bool(return_std)
-    if is_frame(X) and X.ndim == 1:
+    if is_frame(X) and X.ndim == 1 and not as_geometries(no_rows(X)):
         X = X.to_frame()
-    columns = _given(X=X, covariates=covariates, area=area)
+    columns, constants = partitions.split_off_constants(
+        _given(X=X, covariates=covariates, area=area)
+    )
+    if "covariates" in columns and not is_lazy(covariates) and len(covariates) == 1:
+        constants["covariates"] = columns.pop("covariates")
     # This also checks the columns.
-    meta = _predict_block({name: no_rows(x) for name, x in columns.items()}, snapshot, with_std)
-    if are_of_one_frame(columns):
-        frame, layout = as_one_frame(columns)
-        both = frame.map_partitions(partial(_predict_frame, layout), shared, with_std, meta=meta)
+    empty = {name: no_rows(x) for name, x in columns.items()}
+    meta = _predict_block(empty, snapshot, with_std, constants)
+    rest = shared, with_std, dask.delayed(constants, traverse=False)
+    if is_frame(X):
+        both = partitions.of_one_frame(columns, _predict_block, *rest, meta=meta)
+        if both is None:
+            both = partitions.beside_frame(columns, _predict_block, *rest, meta=meta)
+        both = partitions.in_step(both, X)
     elif len(columns) == 1:
-        array = whole_rows(X)
+        array = partitions.whole_rows(X)
         chunks = array.chunks[0], (1 + with_std,)
-        both = array.map_blocks(_predict_array, shared, with_std, chunks=chunks, meta=meta)
+        both = array.map_blocks(_predict_array, *rest, chunks=chunks, meta=meta)
     else:
-        blocks, lengths = by_position(columns)
-        parts = [dask.delayed(_predict_block)(block, shared, with_std) for block in blocks]
-        if is_frame(X):
-            import dask.dataframe as dd
-
-            both = dd.from_delayed(
-                parts, meta, X.divisions if len(parts) == X.npartitions else None
-            )
-        else:
-            shapes = ((n, 1 + with_std) for n in lengths)
-            both = da.concatenate(list(map(partial(da.from_delayed, meta=meta), parts, shapes)))
+        blocks, lengths = partitions.by_position(columns)
+        parts = [dask.delayed(_predict_block)(block, *rest) for block in blocks]
+        shapes = ((n, 1 + with_std) for n in lengths)
+        both = da.concatenate(list(map(partial(da.from_delayed, meta=meta), parts, shapes)))
     results = [
         both[name] if is_frame(X) else both[:, at]
         for at, name in enumerate(_RESULTS[: 1 + with_std])
@@ -176,7 +180,8 @@ def _given(**columns: Any) -> dict[str, Any]:
     return {name: data for name, data in columns.items() if data is not None or name == "y"}
 
 
-def _require_collection(X: Any, in_memory: str) -> None:
+def _collection(X: Any, in_memory: str) -> Any:
+    X = partitions.as_array(X)
     if not (isinstance(X, da.Array) or is_frame(X)):
         raise TypeError(
             f"X must be a Dask array or data frame, not {type(X).__name__}. For rows in memory, "
@@ -184,16 +189,11 @@ def _require_collection(X: Any, in_memory: str) -> None:
         )
     if X.ndim not in (1, 2):
         raise ValueError(f"X must have one row a point, but its shape is {X.shape}.")
+    return X
 
 
-def _has_unique_index(frame: Any) -> bool:
-    return bool(frame.index.to_series().value_counts().max().compute() == 1)
-
-
-def _summarize_frame(columns: dict[str, Any], options: dict[str, Any]) -> sqlgp.Summary | None:
-    frame, layout = as_one_frame(columns)
-    split = dask.delayed(partial(taken_apart, layout=layout))
-    return _summarize_blocks([split(part) for part in frame.to_delayed()], options)
+def _paired(columns: Columns) -> Columns:
+    return columns
 
 
 def _summarize_blocks(blocks: list[Any], options: dict[str, Any]) -> sqlgp.Summary | None:
@@ -209,6 +209,8 @@ def _summarize_block(
 ) -> sqlgp.Summary | None:
     try:
         return sqlgp.summarize(**columns, **options) if len(columns["X"]) else None
+    except NothingCountedError:
+        return None
     except ValueError as error:
         raise ValueError(f"In partition {partition}: {error}") from error
 
@@ -221,8 +223,13 @@ def _merge(*parts: sqlgp.Summary | None) -> sqlgp.Summary | None:
     return merged
 
 
-def _predict_block(columns: dict[str, Any], model: sqlgp.SummaryGP, with_std: bool) -> Any:
-    X, results = columns["X"], model.predict(**columns, return_std=with_std)
+def _predict_block(
+    columns: Columns, model: sqlgp.SummaryGP, with_std: bool, constants: Columns
+) -> Any:
+    X = columns["X"]
+    if not len(X) and np.ndim(row := constants.get("covariates", 0)):
+        constants = constants | {"covariates": no_rows(row)}
+    results = model.predict(**columns, **constants, return_std=with_std)
     table = np.column_stack(results if with_std else [results])
     if not hasattr(X, "iloc"):
         return table
@@ -231,9 +238,5 @@ def _predict_block(columns: dict[str, Any], model: sqlgp.SummaryGP, with_std: bo
     return pd.DataFrame(table, index=X.index, columns=_RESULTS[: 1 + with_std])
 
 
-def _predict_array(X: Any, model: sqlgp.SummaryGP, with_std: bool) -> Any:
-    return _predict_block({"X": X}, model, with_std)
-
-
-def _predict_frame(layout: Any, frame: Any, model: sqlgp.SummaryGP, with_std: bool) -> Any:
-    return _predict_block(taken_apart(frame, layout), model, with_std)
+def _predict_array(X: Any, *rest: Any) -> Any:
+    return _predict_block({"X": X}, *rest)
