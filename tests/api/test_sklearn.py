@@ -1,5 +1,6 @@
 import pickle
 
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone, is_regressor
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import make_scorer, r2_score
-from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import estimator_checks_generator
@@ -178,3 +179,21 @@ def test_score_compares_the_column_names_of_a_summary(table):
     frame = pd.DataFrame(X, columns=["east", "north"])
     with pytest.raises(ValueError, match="fitted on"):
         SummaryGP().fit(frame, y).score(sqlgp.Summary(frame[["north", "east"]], y, count))
+
+
+def test_score_checks_the_crs_of_a_summary(table):
+    X, y, count = table
+    points = geopandas.GeoSeries.from_xy(*(X + 45).T, crs=4326)
+    own, other = (sqlgp.Summary(points.to_crs(crs), y, count) for crs in (3035, 3857))
+    gp = SummaryGP().fit(own)
+    assert gp.score(own) == gp.score(points.to_crs(3035), y, count=count)
+    with pytest.raises(ValueError, match="CRS of X is WGS 84 / Pseudo"):
+        gp.score(other)
+    with pytest.raises(ValueError, match="CRS of X is projected"):
+        SummaryGP(metric="lonlat").fit(X, y).score(other)
+
+
+def test_cross_val_predict_passes_no_covariates_to_predict_as_the_manual_says(table, routing):
+    X, y, count = table
+    with pytest.raises(ValueError, match="fitted with covariates"):
+        cross_val_predict(SummaryGP(), X, y, cv=FOLDS, params={"covariates": count})

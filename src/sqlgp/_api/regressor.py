@@ -8,6 +8,7 @@ import functools
 import inspect
 import math
 import sys
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from sqlgp._data import checks
 from sqlgp._data.areas import Areas
+from sqlgp._data.geometry import Crs, check_crs, common_crs
 from sqlgp._data.summary import Summary, hidden_rows
 from sqlgp._runtime.types import Floats
 from sqlgp._runtime.warnings import SqlgpWarning, warn
@@ -43,6 +45,7 @@ class Regressor:
 
     _estimator_type = "regressor"
     _metadata_request: Any  # `clone` carries it over under this name
+    _arguments: Mapping[str, Any]  # those of the fit
 
     @classmethod
     @functools.cache
@@ -87,6 +90,7 @@ class Regressor:
                 raise ValueError(
                     "A Summary holds its own y and count, and its covariates; pass it without them."
                 )
+            self._check_crs(X._provenance.crs)
             y, count = X.values, np.where(hidden_rows(X), 0, X.count)
             if X.covariates is not None:  # which may be missing where the count is 0
                 covariates = _Columns(np.nan_to_num(X.covariates), X._provenance.covariate_names)
@@ -104,6 +108,13 @@ class Regressor:
         observed = checks.vector(y, "y", len(weight), ignored=~used)
         checks.require_finite(np.where(used, observed, 0), "y")
         return _r_squared(observed[used], predicted[used], weight[used])
+
+    def _check_crs(self, crs: Crs | None) -> None:
+        """As `predict` does for points, which a summary's locations no longer are."""
+        if hasattr(self, "summary_"):
+            if (fitted := self.summary_._provenance.crs) is None:
+                check_crs(crs, self._arguments["metric"] != "lonlat", "X")
+            common_crs(crs, fitted, "X", "the fitted locations")
 
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import RegressorTags, Tags, TargetTags

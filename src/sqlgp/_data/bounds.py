@@ -12,9 +12,11 @@ from sqlgp._runtime.types import Flags, Floats
 def own_bounds(bounds: Any, hidden: Flags) -> tuple[Floats, Floats]:
     """Private copies of both ends, which are checked in the `hidden` rows alone."""
     m = len(hidden)
-    is_pair = m == 2 and isinstance(bounds, np.ndarray)  # as a list of two lists would be
-    if getattr(bounds, "shape", None) == (m, 2) and not is_pair:
-        bounds = checks.numeric(bounds, "bounds", ~hidden).T
+    if getattr(bounds, "shape", None) == (m, 2):
+        if m == 2 and isinstance(bounds, np.ndarray):
+            bounds = _either_way(checks.numeric(bounds, "bounds"), hidden)
+        else:
+            bounds = checks.numeric(bounds, "bounds", ~hidden).T
     if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise ValueError(
             "bounds must be a pair (low, high) of numbers or arrays, or two columns with a row for "
@@ -32,6 +34,21 @@ def own_bounds(bounds: Any, hidden: Flags) -> tuple[Floats, Floats]:
         usable = ~hidden | np.isinf(end) | (np.abs(end) <= LARGEST_NUMBER)
         checks.require(usable, end, "bounds", "that is too large. Use inf for an open end.")
     return low, high
+
+
+def _either_way(square: Floats, hidden: Flags) -> Floats:
+    """(low, high) from an array for two rows, which may hold that pair or two columns."""
+    readings = [
+        ends
+        for ends in (square.T, square)
+        if (ends[0] <= ends[1])[hidden].all() and (ends[0] != ends[1]).any()
+    ]
+    if len(readings) == 2 and (square != square.T)[hidden].any():
+        raise ValueError(
+            "bounds has shape (2, 2), so its rows may be those of the table, or low and high. Pass "
+            "a tuple (low, high), or a data frame of two columns, which cross-validation can split."
+        )
+    return readings[0] if readings else square.T
 
 
 def _end(data: Any, hidden: Flags) -> Floats:
