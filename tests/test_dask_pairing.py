@@ -195,7 +195,7 @@ def test_the_name_of_a_series_is_checked(rows, sources, gp):
         with pytest.raises(ValueError, match="fitted on"):
             sqlgp.dask.predict(gp, frame[["x"]], covariates=wrong).compute()
     table = sqlgp.dask.summarize(frame.x, frame.z, cell_size=1, covariates=frame.key)
-    assert table._provenance.covariate_names == ("key",)
+    assert table._provenance.legend.names == ("key",)
 
 
 def test_one_row_of_covariates_goes_whole_to_each_partition(rows, sources, gp, monkeypatch):

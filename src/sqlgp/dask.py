@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import sqlgp
+from sqlgp._data.covariates import is_for_all
 from sqlgp._data.geometry import as_geometries
 from sqlgp._data.shuffles import is_lazy
 from sqlgp._data.summarize import (
@@ -17,6 +18,7 @@ from sqlgp._data.summarize import (
     checked_min_count,
     without_small_groups,
 )
+from sqlgp._data.summary import coded_covariates
 
 try:
     import dask
@@ -149,7 +151,9 @@ def predict(
     columns, constants = partitions.split_off_constants(
         _given(X=X, covariates=covariates, area=area)
     )
-    if "covariates" in columns and not is_lazy(covariates) and len(covariates) == 1:
+    fitted = coded_covariates(model._scorer().predictor.summary)
+    width = 0 if fitted is None else fitted.legend.n_given(fitted.table.shape[1])
+    if "covariates" in columns and not is_lazy(covariates) and is_for_all(covariates, width):
         constants["covariates"] = columns.pop("covariates")
     # This also checks the columns.
     empty = {name: no_rows(x) for name, x in columns.items()}
@@ -227,8 +231,6 @@ def _predict_block(
     columns: Columns, model: sqlgp.SummaryGP, with_std: bool, constants: Columns
 ) -> Any:
     X = columns["X"]
-    if not len(X) and np.ndim(row := constants.get("covariates", 0)):
-        constants = constants | {"covariates": no_rows(row)}
     results = model.predict(**columns, **constants, return_std=with_std)
     table = np.column_stack(results if with_std else [results])
     if not hasattr(X, "iloc"):

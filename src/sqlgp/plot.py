@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 from sqlgp._api.estimator import SummaryGP
 from sqlgp._data import checks
 from sqlgp._data.areas import Areas
+from sqlgp._data.classes import NO_CLASS
+from sqlgp._data.covariates import Coded
 from sqlgp._data.geometry import Crs
 from sqlgp._data.summary import Provenance, Summary
 from sqlgp._diagnostics.granularity import fitted_model
 from sqlgp._grouping import Groups, make_groups, number_places
 from sqlgp._runtime.threads import limit_threads
-from sqlgp._runtime.types import Floats
 from sqlgp._support import METRICS, AreaGeometry, AreaPlaces, Metric, Reduction, support_of
 
 try:
@@ -162,7 +163,8 @@ def mean(
     resolution : int, default 256
         The number of points along each axis.
     covariates : array-like of shape (p,), optional
-        Those that every point has. By default, the table's count-weighted means.
+        Those that every point has. By default, the table's count-weighted means, and a class
+        whose effect is 0.
     ax, transpose, colorbar, **style
         As in `summaries`.
 
@@ -181,7 +183,7 @@ def mean(
     fitted_model(gp)
     view, groups = _view(gp, ax, transpose)
     X = view.mesh(resolution)
-    alike = _alike(groups, covariates, len(X))
+    alike = _alike(groups, covariates)
     if view.dim == 2:
         return view.finish_map(
             view.image(X, gp.predict(X, covariates=alike)), "prediction", colorbar, style
@@ -224,7 +226,7 @@ def uncertainty(
     fitted_model(gp)
     view, groups = _view(gp, ax, transpose)
     X = view.mesh(resolution)
-    alike = _alike(groups, covariates, len(X))
+    alike = _alike(groups, covariates)
     _, std = gp.predict(X, return_std=True, covariates=alike)
     if view.dim == 2:
         style = {"cmap": "magma", **style}
@@ -289,12 +291,12 @@ def _view(data: Summary | SummaryGP, ax: Axes | None, transpose: bool) -> tuple[
     return View([groups.places, groups.empty], summary._provenance, ax, transpose), groups
 
 
-def _alike(groups: Groups, covariates: ArrayLike | None, n: int) -> Floats | None:
-    """The same covariates for n points."""
-    if groups.covariates is None and covariates is None:
-        return None
-    if covariates is None and groups.covariates is not None:
-        count = groups.data.count
-        covariates = np.average(groups.covariates[: len(count)], axis=0, weights=count)
-    row = checks.numeric(covariates, "covariates").astype(np.float64).ravel()
-    return np.broadcast_to(row, (n, len(row)))
+def _alike(groups: Groups, covariates: Any) -> Any:
+    """The covariates that every point has."""
+    if covariates is not None or groups.covariates is None:
+        return covariates
+    count, legend = groups.data.count, groups.legend
+    row = np.average(groups.covariates[: len(count)], axis=0, weights=count)
+    if not legend.is_spread:
+        row[~legend.are_numbers(len(row))] = NO_CLASS
+    return Coded(row[None], legend)

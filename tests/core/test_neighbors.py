@@ -4,6 +4,7 @@ from scipy.spatial.distance import cdist
 
 from sqlgp import reference
 from sqlgp._core import neighbors
+from sqlgp._core.sparse import SparseFactor
 from tests.tolerance import assert_close
 
 
@@ -63,7 +64,7 @@ def test_sparse_products_equal_dense_ones(rng, m):
         B[i, near[i, slots]] = -weights[i, slots]
     precision, factor = (
         B.T @ (B / variance[:, None]),
-        neighbors.SparseFactor(order, near, weights, variance),
+        SparseFactor(order, near, weights, variance),
     )
     assert_close(factor.times_precision(x), precision @ x)
     assert_close(factor.times_covariance(x), np.linalg.solve(precision, x))

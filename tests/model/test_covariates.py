@@ -4,7 +4,6 @@ import pickle
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
@@ -289,21 +288,6 @@ def test_missing_and_unexpected_covariates_are_errors(claims):
     assert gp.predict(X[:0], covariates=frame[:0]).shape == (0,)
 
 
-@pytest.mark.parametrize(
-    "covariates",
-    [
-        pd.DataFrame({"age": [1, 2], "fuel": ["1", "2"]}),
-        pd.DataFrame({"age": [1, 2], "fuel": pd.Series(["1", "2"], dtype=object)}),
-        pd.DataFrame({"age": [1, 2], "fuel": pd.Categorical([1, 2])}),
-        pl.DataFrame({"age": [1, 2], "fuel": ["a", "b"]}).cast({"fuel": pl.Categorical}),
-        [[1, "a"], [2, "b"]],
-    ],
-)
-def test_text_and_categories_are_an_error_that_names_the_remedy(covariates):
-    with pytest.raises(ValueError, match=r"Column ('fuel'|1) of covariates .*get_dummies"):
-        sqlgp.Summary([0, 1], [1, 2], 1, covariates=covariates)
-
-
 @pytest.mark.parametrize("by", [{"cell_size": 0.3}, {"groups": np.arange(300) % 7}])
 def test_summaries_keep_the_means_of_covariates_and_merge_exactly(claims, by):
     X, y, frame = claims
@@ -319,7 +303,7 @@ def test_summaries_keep_the_means_of_covariates_and_merge_exactly(claims, by):
     whole, merged = next(parts), next(parts).merge(next(parts))
     assert_close(whole.count @ whole.covariates, frame.sum().to_numpy(float))
     assert_close((merged.covariates, merged.variance), (whole.covariates, whole.variance))
-    assert merged._provenance.covariate_names == ("a", "b", "c", "age")
+    assert merged._provenance.legend.names == ("a", "b", "c", "age")
 
 
 def test_merging_keeps_classes_apart():

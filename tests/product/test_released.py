@@ -45,6 +45,8 @@ def interface():
 
 def accepts(now, then):
     """Whether every call that was valid then is valid now, with the same defaults."""
+    required = {name for name, _, default in then if default is None}
+    now = [[name, kind, None if name in required else default] for name, kind, default in now]
     by_position = [argument for argument in then if argument[1].startswith("POSITIONAL")]
     added = [argument for argument in now if argument not in then]
     return (
@@ -65,6 +67,7 @@ def test_released_names_take_the_same_arguments(release):
 def test_a_changed_signature_would_be_caught():
     then = arguments(lambda a, b=1, *, c=2: 0)
     assert accepts(arguments(lambda a, b=1, d=0, *, e=0, c=2: 0), then)
+    assert accepts(arguments(lambda a=None, b=1, *, c=2: 0), then)
     for changed in (
         lambda b=1, a=0, *, c=2: 0,
         lambda a, *, b=1, c=2: 0,

@@ -239,7 +239,7 @@ def test_ctrl_c_stops_the_std_of_a_large_area_under_vecchia_after_a_few_places(r
 
     monkeypatch.setattr(Covariance, "cross", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        gp.predict(whole, return_std=True)
+        gp.predict_latent(whole, return_std=True)
     ((n_pairs, n_threads),) = sizes
     assert n_pairs <= 1024**2
     assert n_threads == 1

@@ -48,7 +48,10 @@ def test_few_neighbors_come_close_whatever_the_batch(rng, monkeypatch, support, 
     )
     ratio = std / exact.predict(areas, True)[1]
     assert 0.999 < ratio.min() < ratio.max() < 1.02
-    assert_close(np.diag(covariance), std**2, 1e-7)
+    latent = vecchia.predict_latent(areas, True)[1]
+    assert_close(np.diag(covariance), latent**2, 1e-7)
+    assert (latent / exact.predict(areas, True)[1]).min() > 0.999
+    assert (latent / exact.predict(areas, True)[1]).max() < 1.02
     assert np.linalg.eigvalsh(covariance).min() > 0
     some = areas.labels[::-5]
     assert_allclose(vecchia.predict(areas[some], True)[1], std[::-5], rtol=1e-9)

@@ -64,21 +64,24 @@ class SummaryGP(Regressor):
     amplitude_, nugget_, dispersion_, prior_mean_ : float
     length_scale_ : float, or ndarray with one value an axis
     coef_, coef_std_ : ndarray of shape (p,)
-        The slope of each covariate, and its standard deviation. Far from the data, the latent
-        mean is ``prior_mean_ + covariates @ coef_``.
+        The slope of each covariate or the effect of each class, and its standard deviation. Far
+        from the data, the latent mean is ``prior_mean_`` plus what these add.
+    variances_ : dict
+        That of each term: "field", "place" and, for a column of classes, "class:<column>".
     angle_ : float or None
         With "rotated", the direction of the longer length scale, in degrees anticlockwise from the
         first axis, in [0, 180). Otherwise None.
     theta_ : ndarray
-        The logarithms of the amplitude, length scale(s), nugget and dispersion, and then any angle
-        in radians.
+        The logarithms of the amplitude, length scale(s), nugget and dispersion, then any angle in
+        radians, and then the logarithm of the variance of each column of classes.
     converged_ : bool
     solver_ : {"exact", "vecchia"}
     summary_ : Summary
         The table that the model was fitted on.
     n_features_in_ : int
     feature_names_in_, covariate_names_in_ : ndarray of str
-        Present if the locations, or the covariates, had column names.
+        Present if the locations, or the covariates, had column names. The latter go with `coef_`,
+        and name a class as "column=class".
 
     Examples
     --------
@@ -169,13 +172,14 @@ class SummaryGP(Regressor):
         )
         self.prior_mean_, *slopes = model.predictor.far_mean
         self.coef_, self.coef_std_ = (part.copy() for part in slopes)
+        self.variances_ = model.fit.variances
         self.converged_, self.solver_ = model.fit.converged, form.solver
         self.summary_, self.n_features_in_ = summary, summary.locations.shape[1]
         for stale in "feature_names_in_", "covariate_names_in_":
             vars(self).pop(stale, None)
         if names := summary._provenance.names:
             self.feature_names_in_ = np.array(names, dtype=object)
-        if names := summary._provenance.covariate_names:
+        if names := summary._provenance.legend.coefficient_names:
             self.covariate_names_in_ = np.array(names, dtype=object)
         self._model, self._arguments = model, arguments
         return self
@@ -195,9 +199,9 @@ class SummaryGP(Regressor):
     ) -> Any:
         """Predict on the data's scale, at any number of points X of shape (n, d).
 
-        A model that was fitted with `covariates` needs them here too. One fitted on `Areas` may be
-        told each point's by its label, as `area`. X may itself be `Areas`, for their averages. All
-        of that holds for the methods below as well.
+        A model that was fitted with `covariates` needs them here too: a row for each point, or one
+        for all. One fitted on `Areas` may be told each point's by its label, as `area`. X may
+        itself be `Areas`, for their averages. All of that holds for the methods below as well.
 
         Returns
         -------
@@ -231,36 +235,38 @@ class SummaryGP(Regressor):
             scorer.joint(asked) if return_cov else _unpack(scorer.latent(asked, bool(return_std)))
         )
 
-    def predict_groups(self, return_std: bool = False) -> Any:
+    def predict_groups(self, return_std: bool = False, *, by: ArrayLike | None = None) -> Any:
         """The smoothed value of each row of the fitted table, its own effect included.
 
         Results are in input order and on the data's scale, as for `predict`. Rows with count 0
-        get a value too.
+        get a value too. With `by`, a label for each row, they are the count-weighted means of each
+        label's rows, in sorted order of the labels.
         """
-        return _unpack(self._scorer().groups(bool(return_std)))
+        return _unpack(self._scorer().groups(bool(return_std), by))
 
     def predict_interval(
         self,
-        X: ArrayLike | Areas,
+        X: ArrayLike | Areas | None = None,
         level: float = 0.95,
         count: ArrayLike | None = None,
         *,
         covariates: ArrayLike | None = None,
         area: ArrayLike | None = None,
     ) -> tuple[Floats, Floats]:
-        """Central intervals ``(low, high)`` on the data's scale.
+        """Central intervals ``(low, high)`` on the data's scale; without X, for the table's rows.
 
         They are for g(f) or, with `count` (one number, or one a row), for the statistic of that
         many new observations at each point. For whole events the ends are attainable values, so
         the interval covers at least `level`.
         """
         scorer = self._scorer()
-        low, high = scorer.interval(scorer.ask(X, covariates, area), level, count)
+        asked = scorer.ask_or_table(X, covariates=covariates, area=area)
+        low, high = scorer.interval(asked, level, count)
         return low, high
 
     def sample(
         self,
-        X: ArrayLike | Areas,
+        X: ArrayLike | Areas | None = None,
         n_samples: int = 1,
         random_state: Any = None,
         *,
@@ -269,10 +275,19 @@ class SummaryGP(Regressor):
     ) -> Floats:
         """Joint posterior draws of g(f), of shape (len(X), n_samples), at up to 10,000 points.
 
-        `random_state` is a seed or a numpy generator.
+        Without X they are of the table's rows, however many, with their own effects. A point in X
+        has no such effect, even at a fitted point. `random_state` is a seed or a numpy generator.
         """
         scorer = self._scorer()
-        return scorer.sample(scorer.ask(X, covariates, area), n_samples, random_state)
+        asked = scorer.ask_or_table(X, covariates=covariates, area=area)
+        return scorer.sample(asked, n_samples, random_state)
+
+    def impute(self) -> Floats:
+        """The table's values, with each bounded one at its expectation within its bounds.
+
+        That is the hidden figure itself, where `predict_groups` gives the rate or mean behind it.
+        """
+        return self._scorer().imputed()
 
     def leave_one_out(self) -> tuple[Floats, Floats]:
         """The latent ``(mean, std)`` of each row's group given the other groups, in input order.
@@ -317,7 +332,9 @@ class SummaryGP(Regressor):
         lengths = ", ".join(f"{length:.4g}" for length in np.atleast_1d(self.length_scale_))
         if self.angle_ is not None:
             lengths += f" at {self.angle_:.3g} degrees"
-        places = f" at {self._model.fit.grouping.m} places" * (self.summary_.covariates is not None)
+        places = f" at {self._model.fit.grouping.m} places" * (
+            self.summary_._covariates is not None
+        )
         return (
             f"{super().__repr__()} fitted on {len(self.summary_)} groups{places}: "
             f"amplitude {self.amplitude_:.4g}, length_scale {lengths}, nugget {self.nugget_:.4g}, "

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from sqlgp._data import checks
 from sqlgp._data.areas import Areas
+from sqlgp._data.covariates import Coded
 from sqlgp._data.geometry import Crs, check_crs, common_crs
 from sqlgp._data.summary import Summary, hidden_rows
 from sqlgp._runtime.types import Floats
@@ -76,7 +77,7 @@ class Regressor:
         sample_weight: ArrayLike | None = None,
         *,
         count: ArrayLike | None = None,
-        covariates: ArrayLike | None = None,
+        covariates: Any = None,
         area: ArrayLike | None = None,
     ) -> float:
         """The coefficient of determination, R², of `predict` on X and y or on a `Summary`.
@@ -92,8 +93,10 @@ class Regressor:
                 )
             self._check_crs(X._provenance.crs)
             y, count = X.values, np.where(hidden_rows(X), 0, X.count)
-            if X.covariates is not None:  # which may be missing where the count is 0
-                covariates = _Columns(np.nan_to_num(X.covariates), X._provenance.covariate_names)
+            if X._covariates is not None:  # which may be missing where the count is 0
+                typical = X._covariates[np.argmax(X.count)]
+                table = np.where(np.isnan(X._covariates), typical, X._covariates)
+                covariates = Coded(table, X._provenance.legend)
             X = _Columns(X.locations, X._provenance.names) if X.areas is None else X.areas
         elif y is None:
             raise ValueError("score needs X and y, or a Summary.")

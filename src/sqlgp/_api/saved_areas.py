@@ -5,7 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from sqlgp._api.saved_labels import decode_labels, decode_names, encode_labels
+from sqlgp._api.saved_labels import (
+    decode_labels,
+    decode_legend,
+    decode_names,
+    encode_labels,
+    encode_legend,
+)
 from sqlgp._data import checks
 from sqlgp._data.area_set import AreaSet
 from sqlgp._data.geometry import Crs
@@ -25,7 +31,7 @@ def encode_area_set(
     entries = {
         "labels": labels,
         "names": area_set.names,
-        "covariate_names": area_set.covariate_names,
+        **encode_legend(area_set.legend),
     }
     arrays = {
         name: getattr(area_set, name) for name in ("sizes", "members", "weights", "is_uniform")
@@ -92,8 +98,7 @@ def decode_area_set(
         if len(covariates) != n:
             raise ValueError("The covariates do not fit the members.")
         checks.require_finite(covariates[~is_uniform[runs.number]], "covariates")
-        names = decode_names(entries["covariate_names"], covariates.shape[1], "covariate")
-        changes |= {"covariates": covariates, "covariate_names": names}
+        changes |= {"covariates": covariates, "legend": decode_legend(entries, covariates, True)}
     if "vertices" in own:
         changes["outlines"] = _decode_outlines(own, len(sizes))
     if "sphere.members" in own:

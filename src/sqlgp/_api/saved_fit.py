@@ -13,7 +13,7 @@ from sqlgp._data.summary import Summary, hidden_rows
 from sqlgp._grouping import Grouping, informative_counts
 from sqlgp._likelihoods import FAMILIES, Reading, Sites
 from sqlgp._model import Fit
-from sqlgp._parameters import PRIORS, LogNormal, Prior, Values
+from sqlgp._parameters import PRIORS, EachOffZero, LogNormal, Prior, Values
 from sqlgp._predictor import Calibration, Rules
 from sqlgp._runtime.saved import Arrays, Saved, under
 from sqlgp._settings import Form
@@ -76,6 +76,7 @@ def decode_fit(entries: dict[str, Any], saved: Saved, summary: Summary, form: Fo
     mean, rules = decode_mean(entries, saved, summary, form), _decode_rules(entries, saved, summary)
     if mean.slopes is not None and (ranges := rules.covariate_ranges) is not None:
         is_inside = np.abs(mean.slopes.centre) <= 1.001 * np.abs(ranges).max(axis=0)
+        is_inside |= ~summary._provenance.legend.are_numbers(len(is_inside))
         saved.require(is_inside.all(), "centre", "lies outside the covariates")
     reading = _decode_reading(entries["likelihood"], saved, summary, n)
     if reading.dispersion and not 0.5 < reading.dispersion / values.dispersion < 2:
@@ -111,12 +112,16 @@ def decode_values(entries: dict[str, Any], summary: Summary, form: Form) -> Valu
     lengths = np.array([_size(length, "length_scale") for length in entries["length_scale"]])
     if len(lengths) != (summary.locations.shape[1] if form.anisotropic or form.is_rotated else 1):
         raise ValueError("The number of length scales does not fit the arguments.")
+    classes = np.array([_size(x, "The variance of classes") for x in entries.get("classes", ())])
+    if len(classes) != len(summary._provenance.legend.factors):
+        raise ValueError("The variances of classes do not fit the covariates.")
     return Values(
         _size(entries["amplitude"], "amplitude"),
         lengths,
         _size(entries["nugget"], "nugget", zero_allowed=True),
         _size(entries["dispersion"], "dispersion"),
         _size(entries["angle"], "angle", zero_allowed=True) if form.is_rotated else None,
+        classes if len(classes) else None,
     )
 
 
@@ -158,7 +163,8 @@ def _decode_reading(entries: dict[str, Any], saved: Saved, summary: Summary, n: 
 
 def _decode_prior(entry: list[Any], value: Any) -> Prior:
     kind, first, *rest = entry
-    if (PRIORS[checks.choice(kind, "A prior", PRIORS)] is LogNormal) != bool(np.ndim(value)):
+    is_for_many = PRIORS[checks.choice(kind, "A prior", PRIORS)] in (LogNormal, EachOffZero)
+    if is_for_many != bool(np.ndim(value)):
         raise ValueError("A prior does not suit its hyperparameter.")
     if np.ndim(value):
         first = np.array([_size(x, "A prior's median") for x in first])
@@ -170,7 +176,7 @@ def _decode_prior(entry: list[Any], value: Any) -> Prior:
 
 
 def _decode_rules(entries: dict[str, Any], saved: Saved, summary: Summary) -> Rules:
-    ceiling, level, covariates = entries["ceiling"], entries["held_level"], summary.covariates
+    ceiling, level, covariates = entries["ceiling"], entries["held_level"], summary._covariates
     ceiling = math.inf if ceiling is None else checks.real(ceiling, "ceiling")
     return Rules(
         Calibration(ceiling, checks.real(entries["tilt"], "tilt")),

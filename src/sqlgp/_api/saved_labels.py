@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sqlgp._data.classes import Legend
+from sqlgp._runtime.types import Floats
+
 _LABEL_DTYPE = re.compile(r"bool|u?int\d+|float(16|32|64)|(datetime|timedelta)64\[\w+\]")
 
 
@@ -14,6 +17,32 @@ def decode_names(names: Any, n: int, what: str) -> tuple[str, ...] | None:
     if names is not None and [type(name) for name in names] != [str] * n:
         raise ValueError(f"names must be one text for each {what}.")
     return None if names is None else tuple(names)
+
+
+def encode_legend(legend: Legend) -> dict[str, Any]:
+    """Whether classes are spread follows from whose they are."""
+    return {"covariate_names": legend.names} | (
+        {"classes": legend.classes} if legend.classes else {}
+    )
+
+
+def decode_legend(entries: dict[str, Any], table: Floats, is_spread: bool) -> Legend:
+    classes = tuple(x if x is None else tuple(map(_label, x)) for x in entries.get("classes", ()))
+    if classes and not (
+        any(classes) and all(x is None or 0 < len(x) == len(set(x)) for x in classes)
+    ):
+        raise ValueError("classes must list distinct labels.")
+    names = decode_names(entries["covariate_names"], len(classes) or table.shape[1], "covariate")
+    legend = Legend(names, classes, is_spread and bool(classes))
+    if classes and sum(len(x) if x and is_spread else 1 for x in classes) != table.shape[1]:
+        raise ValueError("The classes do not fit the covariates.")
+    for factor in legend.factors:
+        own = np.nan_to_num(table[:, factor.columns])
+        if not (
+            np.abs(own - 0.5) < 0.501 if is_spread else np.isin(own, range(len(factor.labels)))
+        ).all():
+            raise ValueError("A row's class is not among those that are listed.")
+    return legend
 
 
 def _label(item: object) -> Any:

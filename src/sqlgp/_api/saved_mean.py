@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from sqlgp._data import checks
+from sqlgp._data.classes import NO_CLASS
 from sqlgp._data.summary import Summary
-from sqlgp._mean import Level, Mean, Slopes, Tangent
+from sqlgp._mean import Classes, Level, Mean, Slopes, Tangent, Term
 from sqlgp._runtime.saved import Arrays, Saved, under
 from sqlgp._settings import Form
 from sqlgp._support import Nodes
@@ -20,6 +21,8 @@ def encode_mean(mean: Mean) -> tuple[dict[str, Any], Arrays]:
     if (slopes := mean.slopes) is not None:
         entries["slope_variance"] = slopes.variance
         arrays = {name: getattr(slopes, name) for name in _SLOPES}
+    if mean.classes:
+        arrays["class_scales"] = np.array([term.variance for term in mean.classes])
     return entries, arrays | under("tangent", mean.tangent._asdict() if mean.tangent else {})
 
 
@@ -27,11 +30,11 @@ def decode_mean(entries: dict[str, Any], saved: Saved, summary: Summary, form: F
     level = Level(*(checks.real(entries[name], name) for name in ("level", "level_variance")))
     if level.variance < 0:
         raise ValueError("level_variance cannot be negative.")
-    if summary.covariates is None:
+    if summary._covariates is None:
         return Mean((level,))
     variance, p = (
         checks.real(entries["slope_variance"], "slope_variance"),
-        summary.covariates.shape[1],
+        summary._covariates.shape[1],
     )
     centre, start, basis = (
         saved.floats("centre", p),
@@ -44,13 +47,19 @@ def decode_mean(entries: dict[str, Any], saved: Saved, summary: Summary, form: F
     if start.any() and form.family.natural_variance(0.0):
         raise ValueError("In this family, the prior mean of every slope is 0.")
     slopes = Slopes(centre, start, basis, variance, saved.floats("unseen", p, least=0))
+    legend, terms = summary._provenance.legend, list[Term]((level, slopes))
+    if legend.classes:
+        scales = saved.floats("class_scales", len(legend.factors), least=1e-300)
+        terms += map(Classes, legend.factors, scales.tolist())
+        own = centre[~legend.are_numbers(p)] == (0 if legend.is_spread else NO_CLASS)
+        saved.require(own.all(), "centre", "is that of a class")
     area_set = None if summary.areas is None else summary.areas._area_set
     if area_set is None or area_set.covariates is None or not form.averages:
-        return Mean((level, slopes))
+        return Mean(tuple(terms))
     own = saved.unchecked("tangent.covariates", len(area_set.labels), p)
     fits = (np.isfinite(own) != area_set.is_uniform[:, None]).all() and not np.isinf(own).any()
     saved.require(fits, "tangent.covariates", "does not fit the areas")
-    return Mean((level, slopes), Tangent(own, saved.floats("tangent.offsets", len(own))))
+    return Mean(tuple(terms), Tangent(own, saved.floats("tangent.offsets", len(own))))
 
 
 def decode_nodes(saved: Saved, summary: Summary, form: Form) -> Nodes | None:

@@ -6,9 +6,16 @@ from numpy.typing import NDArray
 
 from sqlgp._api.container import flag
 from sqlgp._api.saved_areas import decode_area_set, encode_area_set, whole_numbers
-from sqlgp._api.saved_labels import decode_labels, decode_names, encode_labels
+from sqlgp._api.saved_labels import (
+    decode_labels,
+    decode_legend,
+    decode_names,
+    encode_labels,
+    encode_legend,
+)
 from sqlgp._data import checks
 from sqlgp._data.areas import Areas
+from sqlgp._data.covariates import Coded
 from sqlgp._data.geometry import Crs
 from sqlgp._data.summary import Provenance, Summary, with_provenance
 from sqlgp._runtime.saved import Saved
@@ -30,9 +37,9 @@ def encode_summary(summary: Summary) -> tuple[dict[str, Any], list[Any], dict[st
         "complete": provenance.has_all_rows,
     }
     arrays: dict[str, Any] = {} if summary.bounds is None else {"bounds": summary.bounds}
-    if summary.covariates is not None:
-        arrays["covariates"] = summary.covariates
-        entries["covariate_names"] = provenance.covariate_names
+    if summary._covariates is not None:
+        arrays["covariates"] = summary._covariates
+        entries |= encode_legend(provenance.legend)
         entries["mean_covariates"] = provenance.has_mean_covariates
     if provenance.crs is not None:
         entries["crs"] = provenance.crs._asdict()
@@ -54,7 +61,8 @@ def decode_summary(entries: dict[str, Any], table: Floats, arrays: dict[str, Flo
     columns = table.reshape(-1, m)
     variance = columns[dim + 2] if has_variance else None
     values, count = columns[dim : dim + 2]
-    optional = {name: arrays.get(name) for name in ("covariates", "bounds")}
+    bounds, coded = arrays.get("bounds"), None
+    ends = bounds if bounds is None or bounds.ndim != 2 else tuple(bounds)
     crs = _decode_crs(entries.get("crs"))
     where: Floats | Areas = columns[:dim].T
     if "areas" in entries:
@@ -65,7 +73,13 @@ def decode_summary(entries: dict[str, Any], table: Floats, arrays: dict[str, Flo
                 "areas.centroids", len(area_set.labels), dim
             )
         where = Areas._of(area_set, index)
-    summary = Summary(where, values, count, variance, entries["cell_size"], **optional)
+    if "covariates" in arrays:
+        covariates = checks.matrix(arrays["covariates"], "covariates", vector_is_column=True)
+        is_spread = isinstance(where, Areas) and where._area_set.covariates is not None
+        coded = Coded(covariates, decode_legend(entries, covariates, is_spread))
+    summary = Summary(
+        where, values, count, variance, entries["cell_size"], covariates=coded, bounds=ends
+    )
     provenance = Provenance(
         names=decode_names(entries["names"], dim, "axis"),
         labels=None if entries["labels"] is None else decode_labels(entries["labels"], m),
@@ -73,10 +87,9 @@ def decode_summary(entries: dict[str, Any], table: Floats, arrays: dict[str, Flo
         has_all_rows=flag(entries, "complete"),
         crs=crs,
     )
-    if summary.covariates is not None:
-        names = decode_names(entries["covariate_names"], summary.covariates.shape[1], "covariate")
+    if summary._covariates is not None:
         provenance = provenance._replace(
-            covariate_names=names, has_mean_covariates=flag(entries, "mean_covariates")
+            legend=summary._provenance.legend, has_mean_covariates=flag(entries, "mean_covariates")
         )
     return with_provenance(summary, provenance)
 

@@ -76,6 +76,7 @@ typedef struct {
     const double *diagonal;    /* (m,) */
     int n_columns;
     const double *columns;     /* (n_columns, m) the values to regress, B */
+    int has_own_column;        /* `columns` is then (n, k + 1): one for each problem, its response last */
     int n_directions;
     const double *directions;  /* (n_directions, m) changes of the diagonal to take slopes along */
     double min_pivot;

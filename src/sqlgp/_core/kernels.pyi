@@ -77,6 +77,7 @@ class Correlations:
         sums: Floats | None = ...,
         directions: Floats | None = ...,
         information: Floats | None = ...,
+        own_column: Floats | None = ...,
     ) -> bool: ...
     def regress_runs(
         self,

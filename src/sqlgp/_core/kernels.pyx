@@ -49,7 +49,7 @@ cdef extern from "tiling.h" nogil:
         const int32_t *responses
         const sq_targets *targets
         const double *diagonal
-        int n_columns, n_directions
+        int n_columns, has_own_column, n_directions
         const double *columns
         const double *directions
         double min_pivot
@@ -386,7 +386,8 @@ cdef class Correlations:
         succeeded(status)
 
     def regress(self, neighbors, responses, diagonal, columns, double min_pivot, *, means=None,
-                explained=None, weights=None, sums=None, directions=None, information=None):
+                explained=None, weights=None, sums=None, directions=None, information=None,
+                own_column=None):
         """Regress each response on its neighbours; see sq_local. False if a pivot is too small.
 
         The responses are targets, or the indices of places. `directions` asks for the gradient.
@@ -406,8 +407,12 @@ cdef class Correlations:
         else:
             job.responses = indices(responses, job.n, 0, m)
         job.diagonal, job.min_pivot = reals(diagonal, m), min_pivot
-        job.n_columns = len(columns)
-        job.columns = reals(columns, job.n_columns * m)
+        job.has_own_column = own_column is not None
+        if job.has_own_column:
+            job.n_columns, job.columns = 1, reals(own_column, job.n * (job.k + 1))
+        else:
+            job.n_columns = len(columns)
+            job.columns = reals(columns, job.n_columns * m)
         job.with_gradient, job.n_directions = directions is not None, 0
         if job.with_gradient:
             require(sums is not None, "a gradient needs sums")

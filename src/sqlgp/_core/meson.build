@@ -26,6 +26,7 @@ modules = {
   'quadrature': [],
   'rows': [],
   'shapes': [],
+  'sparse': [],
   'steps': [],
 }
 foreach name, sources : modules

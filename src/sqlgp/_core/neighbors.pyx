@@ -1,4 +1,4 @@
-"""The k-d tree of kdtree.h, and products with the sparse factors built on its neighbours."""
+"""The k-d tree of kdtree.h."""
 
 cimport cython
 from libc.stddef cimport ptrdiff_t
@@ -130,72 +130,3 @@ cdef class Tree:
                 point = points[i]
                 sq_tree_nearest(&self.c, self.c.points + point * self.c.dim, k, point,
                                 self.c.rank[point] if earlier else -1, &distance[0], &out[i, 0])
-
-
-cdef inline double gather(const int32_t *at, const double *weights, Py_ssize_t k,
-                          const double *x) noexcept nogil:
-    cdef double total = 0
-    cdef Py_ssize_t j
-    for j in range(k):
-        if at[j] >= 0:
-            total += weights[j] * x[at[j]]
-    return total
-
-
-cdef inline void scatter(const int32_t *at, const double *weights, Py_ssize_t k, double value,
-                         double *x) noexcept nogil:
-    cdef Py_ssize_t j
-    for j in range(k):
-        if at[j] >= 0:
-            x[at[j]] += weights[j] * value
-
-
-@cython.final
-cdef class SparseFactor:
-    """The covariance B^-1 D B^-T of m places, with B and D given a row at a time.
-
-    Row i says that place order[i] is weights[i] times its k neighbours, plus an independent error
-    of the given variance.
-    """
-
-    cdef Py_ssize_t m, k
-    cdef const int32_t *order
-    cdef const int32_t *neighbors
-    cdef const double *weights
-    cdef const double *variance
-    cdef tuple arguments  # keeps the arrays alive
-
-    def __init__(self, order, neighbors, weights, variance):
-        cdef Py_ssize_t m = len(order), k = neighbors.shape[1]
-        self.order, self.neighbors = indices(order, m, 0, m), indices(neighbors, m * k, -1, m)
-        self.weights, self.variance = reals(weights, m * k), reals(variance, m)
-        self.m, self.k, self.arguments = m, k, (order, neighbors, weights, variance)
-
-    def times_precision(self, vector):
-        """B' D^-1 B x."""
-        result = np.zeros(self.m)
-        cdef const double *x = reals(vector, self.m)
-        cdef double *out = output(result, self.m)
-        cdef Py_ssize_t i, k = self.k
-        cdef double error
-        with nogil:
-            for i in range(self.m):
-                error = gather(self.neighbors + i * k, self.weights + i * k, k, x)
-                error = (x[self.order[i]] - error) / self.variance[i]
-                out[self.order[i]] += error
-                scatter(self.neighbors + i * k, self.weights + i * k, k, -error, out)
-        return result
-
-    def times_covariance(self, vector):
-        """B^-1 D B^-T x."""
-        result = np.array(vector)
-        cdef double *out = output(result, self.m)
-        cdef Py_ssize_t i, k = self.k
-        cdef double mean
-        with nogil:
-            for i in range(self.m - 1, -1, -1):
-                scatter(self.neighbors + i * k, self.weights + i * k, k, out[self.order[i]], out)
-            for i in range(self.m):
-                mean = gather(self.neighbors + i * k, self.weights + i * k, k, out)
-                out[self.order[i]] = self.variance[i] * out[self.order[i]] + mean
-        return result

@@ -46,8 +46,13 @@ static void assemble(const sq_correlations *c, const sq_local *job, ptrdiff_t fi
         for (int f = 0; f < c->width; f++)
             b->features[f * (k + 1) + i] = gather(c->features + f * c->padded, at);
         diagonal[i] = gather(job->diagonal, at) + empty;
-        for (int column = 0; column < job->n_columns; column++)
-            *(i < k ? column_row(b, column) + i : b->errors + column) = gather(job->columns + column * c->m, at);
+        for (int column = 0; column < job->n_columns; column++) {
+            vec *entry = i < k ? column_row(b, column) + i : b->errors + column;
+            if (job->has_own_column)
+                UNROLLED(lane, LANES) (*entry)[lane] = job->columns[problem[lane] * (k + 1) + i];
+            else
+                *entry = gather(job->columns + column * c->m, at);
+        }
         for (int d = 0; job->with_gradient && d < job->n_directions; d++)
             b->directions[d * (k + 1) + i] = gather(job->directions + d * c->m, at);
     }

@@ -97,6 +97,12 @@ class Covariance:
             self if layout is None else Covariance(layout, self.axes, self.nugget, self._outlying)
         )
 
+    def on(self, places: Support, effects: Floats) -> "Covariance":
+        """The same for other places of this kind, whose effects have these variances."""
+        own = self._layout
+        layout = Layout(own.kernel, places, own.n_slopes, own.is_turned)
+        return Covariance(layout, self.axes, self.nugget, effects - self.nugget)
+
     def chart(self) -> Chart | None:
         return chart_of(self.places, self._scaling.gains)
 

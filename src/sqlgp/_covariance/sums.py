@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sqlgp._data.pooling import Runs
-from sqlgp._runtime.types import Floats, Integers
-from sqlgp._support import Points, Support
+from sqlgp._runtime.types import Floats, Indices, Integers
+from sqlgp._support import METRICS, Points, Support
 
 _BLOCK_ENTRIES = 1 << 19
 
@@ -26,6 +26,21 @@ class Sums(NamedTuple):
         """Each on its own."""
         each = Runs(np.arange(len(points)))
         return cls(points, np.ones(len(points)), each, each, True)
+
+    @classmethod
+    def of_places(cls, places: Support, member_of: Indices, weights: Floats, runs: Runs) -> Self:
+        """Each piece is a whole place, which is the fitted one `member_of`, or -1."""
+        nodes = places.nodes()
+        if nodes is None:
+            piece, at, shares = np.arange(len(places)), places.positions, np.ones(len(places))
+        else:
+            piece, node = np.nonzero(nodes.weights)
+            at, shares = (
+                nodes.centres[piece] + nodes.offsets[piece, node],
+                nodes.weights[piece, node],
+            )
+        points = Points(METRICS["euclidean"], at, member_of[piece])
+        return cls(points, shares * weights[piece], Runs(piece), runs)
 
     @property
     def n(self) -> int:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sqlgp._data.classes import Legend
 from sqlgp._data.geometry import Crs
 from sqlgp._data.labels import read_labels
 from sqlgp._data.outlines import Outlines
@@ -37,7 +38,7 @@ class AreaSet:
     weights: Floats  # which add up to 1 in each area
     is_uniform: Flags  # whether an area's members only stand for its polygon, on a plane
     covariates: Floats | None = None  # NaN in a uniform area
-    covariate_names: tuple[str, ...] | None = None
+    legend: Legend = Legend()  # noqa: RUF009  # it is immutable
     names: tuple[str, ...] | None = None  # of the axes
     outlines: Outlines | None = None
     crs: Crs | None = None

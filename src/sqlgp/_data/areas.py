@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from sqlgp._data import checks
 from sqlgp._data.area_set import AreaSet, UnknownLabelError, plain
-from sqlgp._data.covariates import Names, covariate_table, require_finite_covariates
+from sqlgp._data.classes import Legend, Names
+from sqlgp._data.covariates import read_covariates, require_finite_covariates
 from sqlgp._data.geometry import (
     Crs,
     as_geometries,
@@ -180,7 +181,7 @@ class _Members(NamedTuple):
     points: Floats
     weights: Floats
     covariates: Floats | None = None
-    covariate_names: Names = None
+    legend: Legend = Legend()
     names: Names = None
     crs: Crs | None = None
 
@@ -192,11 +193,11 @@ def _read_members(X: Any, name: str, weights: Any, covariates: Any) -> _Members:
     weights = (
         np.ones(len(points)) if weights is None else checks.vector(weights, "weights", len(points))
     )
-    table, names = None, None
+    table, legend = None, Legend()
     if covariates is not None:
-        table, names = covariate_table(covariates, len(points))
-        table = np.array(table, dtype=np.float64, order="C")
-    return _Members(points, weights, table, names, checks.column_names(X), crs)
+        coded = read_covariates(covariates, len(points), is_spread=True)
+        table, legend = np.array(coded.table, dtype=np.float64, order="C"), coded.legend
+    return _Members(points, weights, table, legend, checks.column_names(X), crs)
 
 
 def _read_polygons(polygons: Any) -> tuple[NDArray[Any], NDArray[Any], Crs | None]:
@@ -254,7 +255,7 @@ def _area_set(
         counts = np.zeros(len(points), dtype=bool)
         counts[rows[(weights[rows] > 0) | (np.bincount(area, weights[rows])[area] == 0)]] = True
         used = covariates if counts.all() else np.where(counts[:, None], covariates, 0)
-        require_finite_covariates(used, members.covariate_names)
+        require_finite_covariates(used, members.legend)
     if outlines is not None and is_uniform.any():
         added, sizes, their_area = outlines.scatter(np.flatnonzero(is_uniform))
         rows, area = (
@@ -275,7 +276,7 @@ def _area_set(
         weights,
         is_uniform,
         covariates=None if covariates is None else covariates[rows],
-        covariate_names=members.covariate_names,
+        legend=members.legend,
         names=members.names,
         outlines=outlines,
         crs=members.crs,
@@ -291,8 +292,9 @@ def covariates_of(areas: Areas, given: Floats | None, needed: Any = True) -> Flo
     if given is not None and given.shape == means.shape:
         return np.where(np.isnan(means), given, means)
     for label in plain(areas.labels[np.isnan(means[:, 0]) & needed][:1]):
+        p = areas._area_set.legend.n_given(means.shape[1])
         raise ValueError(
             f"The area {label!r} holds no point, so it has no covariates. Leave it out, or also "
-            f"pass covariates= with the same {means.shape[1]} columns."
+            f"pass covariates= with the same {p} columns."
         )
     return means

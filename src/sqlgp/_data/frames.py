@@ -95,6 +95,14 @@ def _column(series: Any) -> NDArray[Any]:
     return filled
 
 
+def each_column(data: Any) -> list[tuple[NDArray[Any], bool]] | None:
+    """Those of a frame or a series, each with whether it is categorical; None for anything else."""
+    if (wrapped := _wrapped(data)) is None:
+        return None
+    columns = wrapped.iter_columns() if hasattr(wrapped, "schema") else [wrapped]
+    return [(_column(x), type(x.dtype).__name__ in ("Categorical", "Enum")) for x in columns]
+
+
 def as_array(data: Any) -> NDArray[Any]:
     """Like `numpy.asarray`, with NaN, NaT or None for each null, and uncopied if possible."""
     if is_lazy(data) and np.ma.is_masked(data := computed(data)):

@@ -3,10 +3,12 @@
 import numpy as np
 
 from sqlgp._data.areas import Areas
+from sqlgp._data.classes import Legend
+from sqlgp._data.covariates import Coded, recoded, sorted_classes
 from sqlgp._data.geometry import common_crs
 from sqlgp._data.grid import Grid
 from sqlgp._data.pooling import join_labels, number_labels, number_rows, pool, pool_columns
-from sqlgp._data.summary import Summary, cell_sizes, hidden_rows, with_provenance
+from sqlgp._data.summary import Summary, cell_sizes, coded_covariates, hidden_rows, with_provenance
 from sqlgp._runtime.types import Flags, Floats, Integers
 
 
@@ -19,7 +21,10 @@ def merge(a: Summary, b: Summary) -> Summary:
         return None if parts[0] is None or parts[1] is None else np.concatenate(parts)
 
     locations, count = np.vstack([a.locations, b.locations]), np.append(a.count, b.count)
-    covariates, hidden = joined("covariates"), np.append(hidden_rows(a), hidden_rows(b))
+    (covariates, legend), hidden = (
+        _joined_covariates(a, b),
+        np.append(hidden_rows(a), hidden_rows(b)),
+    )
     labels = None
     if a.areas is not None and b.areas is not None:
         areas, number = np.unique(np.append(a.areas._index, b.areas._index), return_inverse=True)
@@ -33,7 +38,10 @@ def merge(a: Summary, b: Summary) -> Summary:
         locations = locations[first]
     are_means = ours.has_mean_covariates and theirs.has_mean_covariates
     place = number
-    first, number = _kept_apart(place, None if are_means else covariates, hidden)
+    kinds = covariates
+    if covariates is not None and are_means:
+        kinds = covariates[:, ~legend.are_numbers(covariates.shape[1])] if legend.classes else None
+    first, number = _kept_apart(place, kinds, hidden)
     if covariates is not None:
         covariates = pool_columns(number, covariates, count) if are_means else covariates[first]
     pooled = pool(number, np.append(a.values, b.values), count, joined("variance"))
@@ -43,15 +51,29 @@ def merge(a: Summary, b: Summary) -> Summary:
         bounds = low, high
     rows = place[first]
     where = locations[rows] if a.areas is None else Areas._of(a.areas._area_set, areas[rows])
-    merged = Summary(where, *pooled, a.cell_size, covariates=covariates, bounds=bounds)
+    coded = None if covariates is None else Coded(covariates, legend)
+    merged = Summary(where, *pooled, a.cell_size, covariates=coded, bounds=bounds)
     provenance = ours._replace(
         names=ours.names or theirs.names,
         labels=None if labels is None else labels[rows],
-        covariate_names=ours.covariate_names or theirs.covariate_names,
+        legend=legend,
         has_mean_covariates=are_means,
         crs=common_crs(ours.crs, theirs.crs, "one table", "the other"),
     )
     return with_provenance(merged, provenance)
+
+
+def _joined_covariates(a: Summary, b: Summary) -> tuple[Floats | None, Legend]:
+    """With the classes of both."""
+    ours, theirs = coded_covariates(a), coded_covariates(b)
+    if ours is None or theirs is None:
+        return None, Legend()
+    classes = tuple(
+        x and sorted_classes(x + (y or ()))
+        for x, y in zip(ours.legend.classes, theirs.legend.classes, strict=True)
+    )
+    legend = ours.legend._replace(names=ours.legend.names or theirs.legend.names, classes=classes)
+    return np.concatenate([recoded(ours, legend), recoded(theirs, legend)]), legend
 
 
 def _kept_apart(
@@ -88,11 +110,14 @@ def _share_areas(a: Areas | None, b: Areas | None) -> bool:
 
 
 def _describe_covariates(table: Summary, other: Summary) -> str:
-    if table.covariates is None:
+    if table._covariates is None:
         return "no covariates"
-    if table._provenance.covariate_names and other._provenance.covariate_names:
-        return f"the covariates {list(table._provenance.covariate_names)}"
-    return f"{table.covariates.shape[1]} covariates"
+    legend = table._provenance.legend
+    classes = [at for at, labels in enumerate(legend.classes) if labels]
+    which = f", with classes in the columns {classes}" if classes else ""
+    if legend.names and other._provenance.legend.names:
+        return f"the covariates {list(legend.names)}{which}"
+    return f"{legend.n_given(table._covariates.shape[1])} covariates{which}"
 
 
 def _check_mergeable(a: Summary, b: Summary) -> None:

@@ -10,7 +10,7 @@ from sqlgp._data.pooling import Runs
 from sqlgp._runtime.saved import Arrays, Saved
 from sqlgp._runtime.types import Floats, Integers
 
-_POINTS = 233  # all over an area; the golden ratio spreads a Fibonacci number of them best
+POINTS = 233  # all over an area; the golden ratio spreads a Fibonacci number of them best
 
 
 _PARTS = (
@@ -55,11 +55,17 @@ class Outlines(NamedTuple):
         starts = Runs(self.part[self.ring]).starts
         return np.hstack([f.reduceat(self.vertices, starts) for f in (np.minimum, np.maximum)])
 
-    def scatter(self, areas: Integers) -> tuple[Floats, Floats, Integers]:
-        """Points all over these areas, with the size that each stands for and its area."""
+    def scatter(
+        self, areas: Integers, n: Integers | None = None
+    ) -> tuple[Floats, Floats, Integers]:
+        """Points all over these areas, with the size that each stands for and its area.
+
+        `n` says how many, for each area of the set.
+        """
         sizes, parts = self.part_sizes(), np.flatnonzero(np.isin(self.area, areas))
         shares = (sizes / np.bincount(self.area, sizes)[self.area])[parts]
-        points = Runs.of_sizes(np.maximum(np.round(_POINTS * shares), 1).astype(np.int64))
+        shares *= POINTS if n is None else n[self.area[parts]]
+        points = Runs.of_sizes(np.maximum(np.round(shares), 1).astype(np.int64))
         edges, runs = self.edges()
         rows, runs = runs.items_of(parts)
         out = np.empty((len(points.number), 3))

@@ -140,13 +140,14 @@ def sum_of_squares(variance: Floats, count: Floats) -> Floats:
     return np.where(count > 1, variance, 0) * np.maximum(count - 1, 0)
 
 
-def _sums(number: Integers, terms: Floats) -> Floats:
-    return np.asarray(np.bincount(number, terms), dtype=np.float64)
+def sums_by(number: Integers, terms: Floats | Flags, n: int = 0) -> Floats:
+    """Over the entries of each number, for at least n numbers."""
+    return np.asarray(np.bincount(number, terms, n), dtype=np.float64)
 
 
 def pool(number: Integers, values: Floats, count: Floats, variance: Floats | None = None) -> Pooled:
     """The mean, count and variance of all the observations behind the rows of each number."""
-    total = _sums(number, count)
+    total = sums_by(number, count)
     live = count > 0
     # Work from the heaviest member's value, so that a lone row is unchanged, an offset costs
     # nothing, and rounding cannot take the mean outside the range of the values.
@@ -155,10 +156,10 @@ def pool(number: Integers, values: Floats, count: Floats, variance: Floats | Non
     heaviest = live & (count == most[number])
     anchor[number[heaviest]] = values[heaviest]
     shifted = np.where(live, values, anchor[number]) - anchor[number]
-    mean = _sums(number, count * shifted) / np.where(total > 0, total, 1)
+    mean = sums_by(number, count * shifted) / np.where(total > 0, total, 1)
     if variance is not None:
         squares = sum_of_squares(variance, count) + count * (shifted - mean[number]) ** 2
-        variance = sample_variance(_sums(number, squares), total)
+        variance = sample_variance(sums_by(number, squares), total)
     return Pooled(anchor + mean, total, variance)
 
 
@@ -187,8 +188,8 @@ def scatter_among_rows(
     if len(rows.values) == len(pooled.values):
         return None
     residuals = rows.values - pooled.values[number]
-    if not (squares := _sums(number, rows.count * residuals**2)).any():
+    if not (squares := sums_by(number, rows.count * residuals**2)).any():
         return None
     dof = np.where(has_ties | (squares > 0), np.bincount(number) - 1.0, 0)
-    log_counts = np.log(pooled.count) - _sums(number, np.log(rows.count))
-    return Scatter(dof, squares, float(log_counts[dof > 0].sum()), _sums(number, residuals))
+    log_counts = np.log(pooled.count) - sums_by(number, np.log(rows.count))
+    return Scatter(dof, squares, float(log_counts[dof > 0].sum()), sums_by(number, residuals))

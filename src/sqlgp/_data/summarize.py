@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 
 from sqlgp._core import rows
 from sqlgp._data import checks, frames
-from sqlgp._data.covariates import covariate_table, require_finite_covariates
+from sqlgp._data.covariates import Coded, read_covariates, require_finite_covariates
 from sqlgp._data.geometry import read_points
 from sqlgp._data.grid import Grid, check_resolution
 from sqlgp._data.labels import read_labels
 from sqlgp._data.pooling import Pooled, number_rows, pool, sample_variance
-from sqlgp._data.summary import Provenance, Summary, with_provenance
+from sqlgp._data.summary import Provenance, Summary, coded_covariates, with_provenance
 from sqlgp._runtime.limits import LARGEST_NUMBER, SMALLEST_NUMBER
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Integers
@@ -63,7 +63,8 @@ def summarize(
     min_count : float, optional
         Drop groups with fewer rows, or with a smaller sum of `count`. By default all are kept.
     covariates : array-like of shape (n, p), optional
-        The summary keeps each group's means of these.
+        The summary keeps each group's means of these. Text or categories split a group into a row
+        for each class.
     count : array-like of shape (n,), or one number for all, optional
         For rows that are themselves means or rates: the observations or the exposure behind each.
         A group's count is their sum, and its value, centroid and covariates are weighted by them.
@@ -116,25 +117,36 @@ def summarize(
         labels, number = read_labels(groups, "groups", n)
         locations = _means(number, points, len(labels), weights)
 
+    coded = None
+    if covariates is not None:
+        coded = read_covariates(covariates, n)
+        table = checks.as_float64(coded.table)
+        used = table if unused is None else np.where(unused[:, None], 0, table)
+        require_finite_covariates(used, coded.legend)
+        if columns := [factor.column for factor in coded.legend.factors]:
+            first, apart = number_rows(np.column_stack([number, used[:, columns]]).astype(np.int64))
+            locations, labels = (
+                locations[number[first]],
+                None if labels is None else labels[number[first]],
+            )
+            number = apart
+
     values, total, variance = _pooled(number, observed, len(locations), weights)
     if statistic == "median":
         values = _medians(number, observed, total.astype(np.int64))
     kept = total > 0
     labels = None if labels is None else labels[kept]
-    provenance, means = Provenance(checks.column_names(X), labels, statistic, crs=crs), None
-    if covariates is not None:
-        table, names = covariate_table(frames.computed(covariates, "covariates"), n)
-        table = checks.as_float64(table)
-        used = table if unused is None else np.where(unused[:, None], 0, table)
-        require_finite_covariates(used, names)
-        means = _means(number, table, len(kept), weights)[kept]
-        provenance = provenance._replace(covariate_names=names, has_mean_covariates=True)
+    provenance = Provenance(checks.column_names(X), labels, statistic, crs=crs)
     if not kept.any():
         raise NothingCountedError("count is 0 in every row; there is nothing to summarize.")
+    if coded is not None:
+        coded = Coded(_means(number, table, len(kept), weights)[kept], coded.legend)
+        provenance = provenance._replace(legend=coded.legend, has_mean_covariates=True)
     variance = None if variance is None else variance[kept]
-    columns = locations[kept], values[kept], total[kept], variance
-    summary = with_provenance(Summary(*columns, cell_size, covariates=means), provenance)
-    return without_small_groups(summary, min_count)
+    summary = Summary(
+        locations[kept], values[kept], total[kept], variance, cell_size, covariates=coded
+    )
+    return without_small_groups(with_provenance(summary, provenance), min_count)
 
 
 def checked_min_count(min_count: object) -> float:
@@ -152,7 +164,8 @@ def without_small_groups(summary: Summary, min_count: float) -> Summary:
     columns = summary.locations[kept], summary.values[kept], summary.count[kept], variance
     labels = None if provenance.labels is None else provenance.labels[kept]
     provenance = provenance._replace(labels=labels, has_all_rows=False)
-    means = None if summary.covariates is None else summary.covariates[kept]
+    coded = coded_covariates(summary)
+    means = None if coded is None else Coded(coded.table[kept], coded.legend)
     return with_provenance(Summary(*columns, summary.cell_size, covariates=means), provenance)
 
 

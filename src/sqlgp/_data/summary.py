@@ -1,7 +1,7 @@
 """The table that every model is fitted on."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike, NDArray
 from sqlgp._data import checks
 from sqlgp._data.areas import Areas, covariates_of
 from sqlgp._data.bounds import own_bounds
-from sqlgp._data.covariates import own_covariates
+from sqlgp._data.classes import Legend
+from sqlgp._data.covariates import Coded, covariates_like, own_copy, read_covariates
 from sqlgp._data.geometry import Crs, read_points
 from sqlgp._data.grid import Grid
+from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.limits import SMALLEST_NUMBER
 from sqlgp._runtime.types import Flags, Floats
 
@@ -28,7 +30,7 @@ class Provenance(NamedTuple):
     labels: NDArray[Any] | None = None  # of the groups, when rows were grouped by label
     statistic: str = "mean"
     has_all_rows: bool = True  # False once small groups have been dropped
-    covariate_names: tuple[str, ...] | None = None
+    legend: Legend = Legend()  # of the covariates
     has_mean_covariates: bool = False  # whether they are means over each group's raw rows
     crs: Crs | None = None
 
@@ -52,8 +54,9 @@ class Summary:
     cell_size : float or array-like of shape (d,), optional
         Says that the locations are the centres of cells of one regular grid.
     covariates : array-like of shape (m, p), optional
-        Numbers that the latent mean is linear in. Rows at one place with different covariates,
-        such as age bands, stay separate rows. A data frame's column names are kept.
+        Numbers that the latent mean is linear in, and text or categories, which are classes with an
+        effect each. Rows at one place with different covariates, such as age bands, stay separate
+        rows. A data frame's column names are kept.
     bounds : (low, high), optional
         Each a number or an array, on the scale of `values`, ends included and infinite if open.
         They are read only where the value is missing, and say in what range it lies.
@@ -70,10 +73,10 @@ class Summary:
     count: Floats
     variance: Floats | None
     cell_size: float | Floats | None
-    covariates: Floats | None = None
     bounds: tuple[Floats, Floats] | None = None
     areas: Areas | None = None
     _provenance = Provenance()
+    _covariates = cast("Floats | None", None)  # with classes as the legend says
 
     def __init__(
         self,
@@ -83,7 +86,7 @@ class Summary:
         variance: ArrayLike | None = None,
         cell_size: ArrayLike | None = None,
         *,
-        covariates: ArrayLike | None = None,
+        covariates: Any = None,
         bounds: Any = None,
     ) -> None:
         self.__setstate__(
@@ -96,6 +99,15 @@ class Summary:
                 field.flags.writeable = False
         self.__dict__.update(fields)
 
+    @cached_property
+    def covariates(self) -> NDArray[Any] | None:
+        """If any column holds classes, an array of objects."""
+        if (coded := coded_covariates(self)) is None:
+            return None
+        table = coded.labelled()
+        table.flags.writeable = False
+        return table
+
     def __len__(self) -> int:
         return len(self.values)
 
@@ -106,8 +118,8 @@ class Summary:
         parts.append(f"total count {self.count.sum():.10g}")
         if self.variance is not None:
             parts.append("with variances")
-        if self.covariates is not None:
-            p = self.covariates.shape[1]
+        if self._covariates is not None:
+            p = self._provenance.legend.n_given(self._covariates.shape[1])
             parts.append(f"{p} {'covariate' if p == 1 else 'covariates'}")
         if n_hidden := int(hidden_rows(self).sum()):
             parts.append(f"{n_hidden} bounded")
@@ -141,6 +153,13 @@ def with_provenance(fresh: Summary, provenance: Provenance) -> Summary:
     return fresh
 
 
+def with_counts(summary: Summary, count: Floats) -> Summary:
+    """The same table, in which some counts have become 0."""
+    changed = Summary.__new__(Summary)
+    changed.__setstate__(vars(summary) | {"count": count})
+    return changed
+
+
 def as_summary(X: Any, y: Any, count: Any, **columns: Any) -> Summary:
     """The summary that the arguments of ``fit`` describe, with errors that use their names."""
     if isinstance(X, Summary):
@@ -157,6 +176,11 @@ def as_summary(X: Any, y: Any, count: Any, **columns: Any) -> Summary:
     summary = Summary.__new__(Summary)
     summary.__setstate__(_checked(X, y, 1 if count is None else count, **columns, names=("X", "y")))
     return summary
+
+
+def coded_covariates(summary: Summary) -> Coded | None:
+    table = summary._covariates
+    return None if table is None else Coded(table, summary._provenance.legend)
 
 
 def hidden_rows(summary: Summary) -> Flags:
@@ -207,12 +231,8 @@ def _checked(
     if bounds is not None:
         bounds, unread = own_bounds(bounds, np.isnan(values) & ~unread), unread | np.isnan(values)
     checks.require_finite(np.where(unread, 0, values), names[1], _SUPPRESSED)
-    covariate_names = None
-    if covariates is not None:
-        covariates, covariate_names = own_covariates(covariates, m, count == 0)
-    if areas is not None and areas._area_set.covariates is not None:
-        covariates = covariates_of(areas, covariates, count > 0)
-        covariate_names = areas._area_set.covariate_names
+    covariates, legend = _own_covariates(covariates, areas, count)
+
     if variance is not None:
         variance = checks.vector(variance, "variance", m, ignored=unread).copy()
         used = np.where(unread | ((count <= 1) & np.isnan(variance)), 0, variance)
@@ -229,8 +249,22 @@ def _checked(
         "count": count,
         "variance": variance,
         "cell_size": cell_size,
-        "covariates": covariates,
+        "_covariates": covariates,
         "bounds": bounds,
         "areas": areas,
-        "_provenance": provenance._replace(covariate_names=covariate_names),
+        "_provenance": provenance._replace(legend=legend),
     }
+
+
+def _own_covariates(data: Any, areas: Areas | None, count: Floats) -> tuple[Floats | None, Legend]:
+    m, of_members = len(count), None if areas is None else areas._area_set.covariates
+    if areas is None or of_members is None:
+        coded = None if data is None else own_copy(read_covariates(data, m), count == 0)
+        return (None, Legend()) if coded is None else (coded.table, coded.legend)
+    legend, given = areas._area_set.legend, None
+    if data is not None and legend.classes:
+        given = own_copy(covariates_like(data, m, legend, of_members.shape[1]), count == 0).table
+    elif data is not None:
+        coded = own_copy(read_covariates(data, m), count == 0)
+        given = None if coded.legend.classes else coded.table
+    return covariates_of(areas, given, count > 0), legend

@@ -84,10 +84,10 @@ def doubts_about_members(problem: Problem) -> list[str]:
     means = area_set.mean_covariates[areas]
     if not len(areas):
         return []
-    pulled = tangent.covariates[areas] - means
+    pulled = (tangent.covariates[areas] - means) * area_set.legend.are_numbers(means.shape[1])
     squares = (pulled - np.median(pulled, axis=0)) ** 2
     rest = squares.sum(axis=0) - squares + len(areas) * means.var(axis=0)
-    names = area_set.covariate_names
+    names = area_set.legend.column_names
     return [
         f"The slope of column {names[column] if names else column!r} of the members' covariates "
         f"rests on the most extreme members of the area {plain(area_set.labels[areas])[at]!r}, and "

@@ -44,7 +44,12 @@ def rival_starts(
         )
     return [
         space.coordinates(
-            x._replace(nugget=found.nugget / 20, dispersion=found.dispersion).by_name()
+            found._replace(
+                amplitude=x.amplitude,
+                length_scale=x.length_scale,
+                angle=x.angle,
+                nugget=found.nugget / 20,
+            ).by_name()
         )
         for x in rivals
         if _apart(x, found)

@@ -80,7 +80,7 @@ class SearchSpace:
         rows = np.eye(len(sizes))  # how the values move with each searched entry
         rows[0, self._nugget] = self._floor
         if self.learns("skew"):
-            rows = rows[[0, 1, 3, 4, 5, 5]]
+            rows = rows[[0, 1, 3, 4, 5, *range(5, len(rows))]]
             rows[np.ix_([1, 4, 5], [1, 2, 5])] = turning_jacobian(values.by_name())
         rows = (
             rows[self._is_free] * np.where(self._is_factor, self._entries(x), self._unit)[:, None]

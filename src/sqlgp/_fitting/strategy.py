@@ -149,7 +149,9 @@ def _from_blocks(problem: Problem, block: Integers, start: Optimum, advance: Adv
     sites, values, _, solver, _ = start
     for tolerance in (0.03, _EXACT.error)[solver.is_exact or not problem.likelihood.is_iterative :]:
         _, field, converged, *_ = optimize(block_problem(problem, block, sites, values), advance)
-        values = field._replace(nugget=values.nugget, dispersion=values.dispersion)
+        values = values._replace(
+            amplitude=field.amplitude, length_scale=field.length_scale, angle=field.angle
+        )
         solver = solver.for_axes(axes_of(values))
         if not solver.is_exact:
             sites, settled = propagate(problem, solver, sites, values, tolerance, _MOST_SWEEPS)

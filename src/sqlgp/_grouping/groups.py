@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sqlgp._data.classes import Legend
 from sqlgp._data.pooling import (
     Pooled,
     Runs,
@@ -56,6 +57,12 @@ class Groups(NamedTuple):
     covariates: Floats | None  # of each group, those with count 0 too
     bounds: Bounds | None
     rows: Integers  # in the order in which they were pooled
+    legend: Legend  # of the covariates
+
+    def numbers(self, covariates: Floats) -> Floats:
+        """The columns that do not hold classes."""
+        flags = self.legend.are_numbers(covariates.shape[1])
+        return covariates if flags.all() else covariates[:, flags]
 
     @property
     def of_row(self) -> Integers:
@@ -129,8 +136,18 @@ def pool_groups(
     if summary.bounds and (at := np.flatnonzero(hidden[member[:n]])).size:
         low, high = (end[member[at]] for end in summary.bounds)
         bounds = Bounds(at, low, high, by_place.sizes[place_of[at]] == 1)
-    covariates = None if summary.covariates is None else summary.covariates[member]
-    return Groups(grouping, places, empty, data, by_place, covariates, bounds, rows)
+    covariates = None if summary._covariates is None else summary._covariates[member]
+    return Groups(
+        grouping,
+        places,
+        empty,
+        data,
+        by_place,
+        covariates,
+        bounds,
+        rows,
+        summary._provenance.legend,
+    )
 
 
 def informative_counts(summary: Summary) -> Floats:

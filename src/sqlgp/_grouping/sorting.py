@@ -65,7 +65,7 @@ def make_groups(summary: Summary, places: Support, per_axis: bool, numbering: Nu
 
 def _kinds(summary: Summary, hidden: Flags) -> NDArray[np.uint64] | None:
     """A key for what may keep rows at one place apart, if anything does."""
-    columns = [] if summary.covariates is None else list(summary.covariates.T)
+    columns = [] if summary._covariates is None else list(summary._covariates.T)
     if summary.bounds is not None and hidden.any():
         columns += [np.where(hidden, x, np.nan) for x in (*summary.bounds, summary.count)]
     return hash_rows(columns) if columns else None
@@ -79,9 +79,9 @@ def _split_places(
     rows, is_new = rows[order], np.diff(place[order], prepend=-1) > 0
     hidden = hidden_rows(summary)[rows]
     is_new[1:] |= hidden[1:] | hidden[:-1]
-    if summary.covariates is not None:
+    if summary._covariates is not None:
         for begin in range(0, len(rows), _BLOCK):
-            some = summary.covariates[rows[begin : begin + _BLOCK + 1]]
+            some = summary._covariates[rows[begin : begin + _BLOCK + 1]]
             is_new[begin + 1 : begin + _BLOCK + 1] |= (some[1:] != some[:-1]).any(axis=1)
     number = np.cumsum(is_new) - 1
     ranked = np.argsort(np.bincount(number, count[order]) == 0, kind="stable")

@@ -229,6 +229,21 @@ class BaseFamily:
         """The standard deviation of g(f) for normal f."""
         return np.sqrt(variance)
 
+    def matching(self, mean: Floats, std: Floats) -> tuple[Floats, Floats]:
+        """The mean and variance of the normal f whose g(f) has these moments."""
+        if self.is_linear:
+            return mean, std**2
+        eta, std = self.finite_link(mean), np.maximum(std, 1e-150)
+
+        def miss(log: Floats, at: Integers) -> Floats:
+            found = self.std(self.centre(eta[at], np.exp(log)), np.exp(log))
+            return np.log(np.maximum(found, 1e-300) / std[at])
+
+        start = np.clip(2 * np.log(std / self.steepness(eta)), -60, 2)
+        limits = start - 10, np.minimum(start + 10, 5)
+        variance = np.exp(find_roots(miss, start, np.full(len(eta), 0.5), 1e-6, limits))
+        return self.centre(eta, variance), variance
+
     def point_dispersion(
         self, dispersion: Floats, inner: Floats, mu: Floats, discrete: bool
     ) -> Floats:

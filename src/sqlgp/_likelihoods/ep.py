@@ -10,15 +10,17 @@ from sqlgp._core import quadrature, steps
 from sqlgp._data.pooling import Pooled, Runs
 from sqlgp._likelihoods.base import BaseFamily, ExactFamily
 from sqlgp._likelihoods.dispersion import Within
+from sqlgp._likelihoods.marginals import NODES, quantiles_at
 from sqlgp._likelihoods.plug_in import Likelihood, Misfit, Reading, normal_misfit
 from sqlgp._likelihoods.ranges import Bounds, Ranges, events_are_whole
 from sqlgp._likelihoods.sites import Cavities, Normal, Review, Sites, Sweep, Tilted
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.lazy import special
 from sqlgp._runtime.threads import run_blocks
-from sqlgp._runtime.types import Flags, Floats
+from sqlgp._runtime.types import Flags, Floats, Integers
 
 _EXACT_PLUG_IN = 1e-9  # a site this precise is Gaussian, and quadrature would add only rounding
+_NARROW = 1e-9  # a standard deviation, relative to the mean
 _BLOCK = 300  # groups integrated together, in about half a millisecond
 
 
@@ -238,6 +240,38 @@ class Propagated(Likelihood):
         tilted.mean[gaussian] = self.family.mean(*moments)
         tilted.variance[gaussian] = self.family.std(*moments) ** 2
         return Normal(tilted.mean, tilted.variance)
+
+    def quantiles(
+        self, posterior: Normal, cavity: Normal, dispersion: float, groups: Integers, z: Floats
+    ) -> Floats:
+        """Those of the cavity times the exact likelihood."""
+        found, is_bounded = (
+            super().quantiles(posterior, cavity, dispersion, groups, z),
+            self._is_bounded,
+        )
+        std = np.sqrt(posterior.variance)
+        is_wide = std > _NARROW * np.abs(posterior.mean)  # or rounding would merge the nodes
+        at = np.flatnonzero(is_wide & ~(self._is_gaussian(dispersion) | is_bounded)[groups])
+        if self._exact and len(at):
+            y, n = (column[groups[at], None] for column in self.counted[:2])
+            f = posterior.mean[at, None] + std[at, None] * NODES
+            density = n / dispersion * self._exact.log_likelihood(f, y)
+            density -= (f - cavity.mean[at, None]) ** 2 / (2 * cavity.variance[at, None])
+            found[at] = quantiles_at(z, f, density)
+        if self._ranges and (at := np.flatnonzero(is_wide & is_bounded[groups])).size:
+            ranges, some = (
+                np.searchsorted(self._ranges.rows, groups[at]),
+                Normal(*np.take(cavity, at, 1)),
+            )
+            found[at] = quantiles_at(z, *self._ranges.density(ranges, some, dispersion))
+        return found
+
+    def expected_values(self, cavity: Normal, dispersion: float) -> Floats:
+        values = self.data.values.copy()
+        if ranges := self._ranges:
+            some = Normal(*np.take(cavity, ranges.rows, axis=1))
+            values[ranges.rows] = ranges.expected_values(some, dispersion)
+        return values
 
     def residuals(self, sites: Sites, cavity: Normal, dispersion: float) -> Floats:
         """The normal quantile of each value under its cavity, which is normal for few events too.

@@ -47,6 +47,11 @@ class LogLink(BaseFamily):
         average = runs.sums(weights * np.exp(f - runs.spread(top)))
         return np.log(np.maximum(target, 1e-300) / average) - top
 
+    def matching(self, mean: Floats, std: Floats) -> tuple[Floats, Floats]:
+        """Without any ceiling."""
+        variance = np.log1p((std / (mean := np.maximum(mean, self.least))) ** 2)
+        return np.log(mean) - variance / 2, variance
+
     def std(self, mu: Floats, variance: Floats) -> Floats:
         if self.ceiling == math.inf:
             return self.mean(mu, variance) * np.sqrt(np.expm1(variance))

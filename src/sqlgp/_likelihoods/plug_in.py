@@ -12,7 +12,7 @@ from sqlgp._likelihoods.dispersion import Within
 from sqlgp._likelihoods.sites import Cavities, Normal, Review, Sites, Sweep
 from sqlgp._parameters import OffZero, Parameter, Prior, Scales
 from sqlgp._runtime.ranks import median
-from sqlgp._runtime.types import Floats
+from sqlgp._runtime.types import Floats, Integers
 
 _RANGE = 1e12  # of a learned dispersion about its unit; any less noise is lost in the jitter
 # Without variances, nothing says how heavy the tails of the noise are. With these, a group of
@@ -201,3 +201,13 @@ class Likelihood:
     def smoothed(self, sites: Sites, cavity: Normal, dispersion: float) -> Normal | None:
         """The mean and variance of g(f) in each group, if `Sites.times` would mislead."""
         return None
+
+    def quantiles(
+        self, posterior: Normal, cavity: Normal, dispersion: float, groups: Integers, z: Floats
+    ) -> Floats:
+        """(groups, len(z)) those of f at normal scores z, in some groups with these Gaussians."""
+        return posterior.mean[:, None] + np.sqrt(posterior.variance)[:, None] * z
+
+    def expected_values(self, cavity: Normal, dispersion: float) -> Floats:
+        """The values, with each bounded one at its expectation within its bounds."""
+        return self.data.values

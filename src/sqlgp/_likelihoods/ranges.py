@@ -4,6 +4,7 @@ That is log-concave, with a cliff at each closed end which may be far steeper th
 integral over the cavity is taken in panels, some of which follow the cliffs.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,8 @@ _DROP = 24.0  # integrate until the log density has fallen by this much
 _BLOCK = 150
 _NARROWEST = 1e-5  # widths; a narrower range is integrated as its density
 _LEAST = 1e-280  # probability that the special functions are trusted with
-_STEP = 1e-4  # in the log dispersion
+_STEP = 1e-4  # in the log dispersion, or in widths
+_CUTS = 12  # of a panel, for quantiles
 
 
 class Bounds(NamedTuple):
@@ -75,7 +77,7 @@ class Ranges:
         expected = self._family.inverse_link(f if self._family.is_linear else f.clip(-300, 300))
         return np.clip(expected, self._bounds.low, self._bounds.high)
 
-    def _edges(self, some: slice, dispersion: float) -> _Edges:
+    def _edges(self, some: slice | Integers, dispersion: float) -> _Edges:
         (_, low, high, _), n = self._bounds, self._count[some]
         ends = self._family.thresholds(low[some], high[some], n, dispersion, self._are_whole)
         if self._sampling is None:
@@ -142,10 +144,18 @@ class Ranges:
                 break
         return points(every, 6)
 
-    def _integrate(
-        self, some: slice, cavity: Normal, dispersion: float, on_data_scale: bool, with_slope: bool
-    ) -> Floats:
+    def density(self, some: Integers, cavity: Normal, dispersion: float) -> tuple[Floats, Floats]:
+        """(n, k) sorted nodes for some ranges, and the log of cavity times likelihood there."""
         edges = self._edges(some, dispersion)
+        ends = self._panels(edges, cavity)
+        f = ends[:, :-1, None] + np.diff(ends, axis=1)[..., None] * np.arange(_CUTS) / _CUTS
+        f = np.column_stack([f.reshape(len(some), -1), ends[:, -1]])
+        logs = self._log_probability(edges, np.arange(len(f)).repeat(f.shape[1]), f.ravel())
+        squares = (f - cavity.mean[:, None]) ** 2 / cavity.variance[:, None]
+        return f, logs.reshape(f.shape) - squares / 2
+
+    def _rule(self, edges: _Edges, cavity: Normal) -> tuple[Floats, Floats, Runs, Floats]:
+        """Nodes and their masses, a run of them for each range, and the log of the masses' unit."""
         ends = self._panels(edges, cavity)
         group, panel = np.nonzero(np.diff(ends, axis=1) > 0)
         start, half = ends[group, panel, None], np.diff(ends, axis=1)[group, panel, None] / 2
@@ -154,6 +164,35 @@ class Ranges:
         density = self._log_probability(edges, at, f) - (f - mean) ** 2 / (2 * variance)
         peak = np.maximum.reduceat(density, runs.starts)
         mass = (half * _WEIGHTS).ravel() * np.exp(np.maximum(density - runs.spread(peak), -200))
+        return f, mass, runs, peak
+
+    def _expect(self, some: slice, cavity: Normal, dispersion: float) -> Floats:
+        """Given f, the value's mean within its range is that without one, plus its variance times
+        the slope of the range's log probability by that mean, as in every exponential family.
+        """
+        family, edges = self._family, self._edges(some, dispersion)
+        f, mass, runs, _ = self._rule(edges, cavity)
+        at, width = runs.number, runs.spread(edges.widths.min(axis=0))
+        step = _STEP * (width if self._sampling is None else np.minimum(width, 1))
+        up, down = (self._log_probability(edges, at, f + x) for x in (step, -step))
+        slope = (up - down) / (2 * step)
+        if self._sampling is None:
+            values = family.inverse_link(f + width**2 * slope)
+        else:
+            mean = family.inverse_link(f := f.clip(-200, 200))
+            variance = dispersion * family.variance_function(mean) / runs.spread(edges.count)
+            values = mean + variance * slope / family.steepness(f)
+        low, high = (end[some] for end in self._bounds[1:3])
+        low = np.maximum(low, min(family.least, 0))
+        return runs.means(np.clip(values, runs.spread(low), runs.spread(high)), mass).clip(
+            low, high
+        )
+
+    def _integrate(
+        self, some: slice, cavity: Normal, dispersion: float, on_data_scale: bool, with_slope: bool
+    ) -> Floats:
+        f, mass, runs, peak = self._rule(self._edges(some, dispersion), cavity)
+        at = runs.number
         x = self._family.inverse_link(f) if on_data_scale else f
         first, slope = runs.means(x, mass), np.zeros(len(peak))
         if with_slope:
@@ -165,16 +204,22 @@ class Ranges:
         log_mass = peak + np.log(runs.sums(mass) / np.sqrt(2 * np.pi * cavity.variance))
         return np.array([log_mass, first, runs.means((x - runs.spread(first)) ** 2, mass), slope])
 
+    def _in_blocks(self, cavity: Normal, of_block: Callable[[slice, Normal], Floats]) -> Floats:
+        def work(begin: int, end: int) -> Floats:
+            some = slice(begin, end)
+            mean, variance = cavity.mean[some], cavity.variance[some]
+            with np.errstate(under="ignore"):
+                return of_block(some, Normal(mean, np.maximum(variance, (1e-13 * mean) ** 2)))
+
+        return np.hstack(run_blocks(work, len(self.rows), _BLOCK))
+
     def tilted(
         self, cavity: Normal, dispersion: float, on_data_scale: bool, with_slope: bool
     ) -> Tilted:
         """For the cavities of these groups. What is expected is the slope by log dispersion."""
+        rest = dispersion, on_data_scale, with_slope
+        return Tilted(*self._in_blocks(cavity, lambda at, own: self._integrate(at, own, *rest)))
 
-        def work(begin: int, end: int) -> Floats:
-            some = slice(begin, end)
-            mean, variance = cavity.mean[some], cavity.variance[some]
-            part = Normal(mean, np.maximum(variance, (1e-13 * mean) ** 2))
-            with np.errstate(under="ignore"):
-                return self._integrate(some, part, dispersion, on_data_scale, with_slope)
-
-        return Tilted(*np.hstack(run_blocks(work, len(self.rows), _BLOCK)))
+    def expected_values(self, cavity: Normal, dispersion: float) -> Floats:
+        """The mean of each hidden value, given its bounds and its cavity."""
+        return self._in_blocks(cavity, lambda at, own: self._expect(at, own, dispersion))

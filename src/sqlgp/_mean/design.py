@@ -6,18 +6,22 @@ That is exact, and makes the cost of a fit follow the number of places.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sqlgp._data.classes import Indicators
 from sqlgp._data.pooling import Runs
 from sqlgp._likelihoods import Normal, Sites
 from sqlgp._mean.mean import Mean
 from sqlgp._parameters import Values
+from sqlgp._runtime.blas import blas_threads
+from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats
 from sqlgp._solvers import LeftOut
 
-_BLOCK = 1 << 13
+_BLOCK_ENTRIES = 1 << 16
 
 
 class Collapsed(NamedTuple):
@@ -25,8 +29,9 @@ class Collapsed(NamedTuple):
 
     columns: Floats  # (c, m) those of `Mean`, in the units of the sites
     v: Floats
-    departures: Floats | None = None  # (c, groups) from those, over the root of each group's v
-    departed: Floats | None = None  # (c, c) their cross products
+    # Each group's from those, over the root of its v. Numbered classes are left out.
+    departures: Floats | None = None
+    departed: Floats | None = None  # (c, c) the cross products of all departures
     log_ratio: float = 0.0  # of the product of the groups' v to that of the places'
 
 
@@ -50,6 +55,9 @@ class Design:
         if mean.tangent is not None:
             self._known = self._known + offsets[:n]
         self._columns = [column for term in mean.terms for column in term.spanned(n, covariates)]
+        self._classes: Indicators | None = None
+        if mean.numbering and covariates is not None:
+            self._classes = Indicators(covariates, [term.factor for term in mean.classes])
         self._last: tuple[Floats, Floats, Collapsed] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -66,6 +74,8 @@ class Design:
     def _collapse(self, sites: Sites) -> Collapsed:
         columns, runs = [sites.s - self._known, *self._columns], self._by_place
         if runs.are_single:
+            if self._classes is not None:
+                columns.extend(self._classes.by_run(np.ones(len(sites.v)), runs))
             return Collapsed(np.array(columns), sites.v)
         precision = 1 / sites.v
         shares, root, v = runs.shares(precision), np.sqrt(precision), 1 / runs.sums(precision)
@@ -74,13 +84,43 @@ class Design:
             mean[:] = runs.sums(shares * column)
             np.multiply(column - runs.spread(mean), root, out=departure)
         log_ratio = float(np.log(sites.v).sum() - np.log(v).sum())
-        return Collapsed(means, v, departures, departures @ departures.T, log_ratio)
+        departed = departures @ departures.T
+        if (classes := self._classes) is not None:
+            own = classes.by_run(shares, runs)
+            across = np.array([classes.sums(departure * root) for departure in departures])
+            scaled = own / np.sqrt(v)
+            among = classes.gram(precision) - scaled @ scaled.T
+            means, departed = (
+                np.vstack([means, own]),
+                np.block([[departed, across], [across.T, among]]),
+            )
+        return Collapsed(means, v, departures, departed, log_ratio)
+
+    def _departing(self, rows: Floats, sites: Sites) -> Callable[[slice], Floats]:
+        """For some groups, `rows` times all their departures."""
+        (columns, _, departures, *_), classes = self.collapse(sites), self._classes
+        assert departures is not None
+        if classes is None:
+            return lambda some: rows @ departures[:, some]
+        plain, of_classes = rows[:, : -classes.k], np.ascontiguousarray(rows[:, -classes.k :].T)
+        of_places, root = columns[-classes.k :].T @ of_classes, np.sqrt(sites.v)
+
+        def departing(some: slice) -> Floats:
+            found = classes.added(of_classes, some)
+            found -= of_places.take(self._by_place.number[some], axis=0)
+            found /= root[some, None]
+            found += departures[:, some].T @ plain.T
+            return found.T
+
+        return departing
 
     def trend(self, gains: Floats) -> Floats:
         """The mean of each group, with these multiples of the columns after the first."""
         total = np.zeros(len(self._by_place.number)) + self._known
-        for gain, column in zip(gains, self._columns, strict=True):
+        for gain, column in zip(gains, self._columns, strict=False):
             total += gain * column
+        if self._classes is not None:
+            total += self._classes.added(gains[len(self._columns) :])
         return total
 
     def apart(self, values: Values, sites: Sites, left: LeftOut) -> Normal:
@@ -94,7 +134,8 @@ class Design:
         if collapsed.departures is None:
             means = left.means[0] - first[1:] @ collapsed.columns[1:]
             return Normal(self._known + math.sqrt(amplitude) * means, variance + values.nugget)
-        departures = first * in_solver_units(first, amplitude) @ collapsed.departures
+        rows = first * in_solver_units(first, amplitude)
+        departures = self._departing(rows[None], sites)(slice(None))[0]
         misses = departures * np.sqrt(sites.v) + runs.spread(left.misses[0])
         return Normal(sites.s - math.sqrt(amplitude) * misses, variance + values.nugget)
 
@@ -130,18 +171,24 @@ class Design:
         self, values: Values, sites: Sites, left: LeftOut, prior: Floats
     ) -> tuple[Floats, Floats, Floats]:
         """Given the trend: each group's variance, its first miss, and the squares of its others."""
-        runs, departures = self._by_place, self.collapse(sites).departures
-        assert departures is not None
+        runs, rows = self._by_place, left.trend.rows
         own = (values.amplitude / values.dispersion) / sites.v
         outside, place = runs.spread(1 / np.maximum(prior, 1e-30)), runs.spread(runs.sums(own))
         variance = 1 / (outside + (place - own))
         on_departure, on_place = (outside + place) * variance * np.sqrt(sites.v), outside * variance
-        rows = left.trend.rows * in_solver_units(departures, values.amplitude)
+        departing = self._departing(rows * in_solver_units(rows, values.amplitude), sites)
         first, squares = np.empty((2, len(own)))
-        for begin in range(0, len(own), _BLOCK):
-            some = slice(begin, begin + _BLOCK)
-            misses = rows @ departures[:, some]
+        # Whichever way round makes the rows of a block contiguous.
+        of_places = left.misses if self._classes is None else np.asfortranarray(left.misses)
+
+        def work(begin: int, end: int) -> None:
+            misses, at = departing(some := slice(begin, end)), runs.number[begin:end]
             misses *= on_departure[some]
-            misses += left.misses.take(runs.number[some], axis=1) * on_place[some]
+            own = of_places.take(at, 1) if self._classes is None else of_places.T.take(at, 0).T
+            own *= on_place[some]
+            misses += own
             first[some], squares[some] = misses[0], np.einsum("ij,ij->j", misses[1:], misses[1:])
+
+        with blas_threads(1):
+            run_blocks(work, len(own), _BLOCK_ENTRIES // len(rows) + 1)
         return variance, first, squares

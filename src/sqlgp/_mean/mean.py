@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sqlgp._mean.terms import Level, Slopes, Term
-from sqlgp._runtime.lazy import Lazy
+from sqlgp._mean.terms import Classes, Level, Slopes, Term
+from sqlgp._parameters import EachOffZero, Parameter, Prior, Values
+from sqlgp._runtime.lazy import lapack
 from sqlgp._runtime.types import Floats
 from sqlgp._solvers import Trend, with_least_jitter
 
-lapack = Lazy("scipy.linalg.lapack")
+_RANGE = 1e8  # of a learned variance about its typical size
 _UNCHANGED = np.ones((1, 1))
 
 
@@ -26,7 +27,7 @@ class Tangent(NamedTuple):
 
 
 class Mean(NamedTuple):
-    """A sum of terms, the level first, whose coefficients are all integrated out.
+    """A sum of terms, the level first and any classes last. All coefficients are integrated out.
 
     A solver sees a column of s less what is known, and then the columns of each term.
     """
@@ -43,6 +44,40 @@ class Mean(NamedTuple):
     @property
     def slopes(self) -> Slopes | None:
         return next((term for term in self.terms if isinstance(term, Slopes)), None)
+
+    @property
+    def classes(self) -> list[Classes]:
+        return [term for term in self.terms if isinstance(term, Classes)]
+
+    @property
+    def numbering(self) -> list[int]:
+        """The columns of covariates that hold the numbers of classes."""
+        return [term.factor.column for term in self.classes if not term.factor.is_spread]
+
+    def parameters(self) -> list[Parameter]:
+        if not self.classes:
+            return []
+        unit = np.array([term.variance for term in self.classes])
+        return [Parameter("classes", unit, 1 / _RANGE, _RANGE, [unit / 4], "variance")]
+
+    def priors(self) -> dict[str, Prior]:
+        return {p.name: EachOffZero(np.asarray(p.unit)) for p in self.parameters()}
+
+    def at(self, values: Values) -> "Mean":
+        """With the variances that are learned."""
+        if values.classes is None:
+            return self
+        learned = map(Classes, (term.factor for term in self.classes), values.classes.tolist())
+        return self._replace(terms=(*self.terms[: -len(values.classes)], *learned))
+
+    def derivatives(self, trend: Trend, amplitude: float) -> tuple[Floats, Floats]:
+        """The slopes of Q by the log of each variance of classes, and Fisher's information."""
+        sizes = np.array([term.width for term in self.classes])
+        gains = np.sqrt([amplitude / term.variance for term in self.classes]).repeat(sizes)
+        rows, starts = trend.rows[:, -len(gains) :] * gains, np.cumsum(sizes) - sizes
+        known = np.eye(len(gains)) - rows[1:].T @ rows[1:]  # of each effect's prior variance
+        information = np.add.reduceat(np.add.reduceat(known**2, starts), starts, axis=1)
+        return np.add.reduceat(rows[0] ** 2 - known.diagonal(), starts) / 2, information / 2
 
     @property
     def n_columns(self) -> int:

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from sqlgp._data.classes import NO_CLASS, Factor, Legend
 from sqlgp._runtime.types import Floats
 
 _BLOCK = 1 << 15
@@ -64,6 +65,18 @@ class Slopes(NamedTuple):
         assert covariates is not None
         return list(self.columns(covariates))
 
+    def among(self, legend: Legend, p: int) -> "Slopes":
+        """These slopes on the columns of numbers among p, with none on those of classes."""
+        at, (centre, start, unseen) = legend.are_numbers(p), np.zeros((3, p))
+        centre[~at], basis = 0 if legend.is_spread else NO_CLASS, np.zeros((p, self.width))
+        centre[at], start[at], basis[at], unseen[at] = (
+            self.centre,
+            self.start,
+            self.basis,
+            self.unseen,
+        )
+        return Slopes(centre, start, basis, self.variance, unseen)
+
     def columns(self, covariates: Floats) -> Floats:
         """(q, n) what g multiplies."""
         out = np.empty((self.basis.shape[1], len(covariates)))
@@ -78,6 +91,25 @@ class Slopes(NamedTuple):
             (covariates[rows] - self.centre) @ self.start for rows in in_blocks(len(covariates))
         ]
         return np.concatenate(parts)
+
+
+class Classes(NamedTuple):
+    """An effect for each class. Their variance is learned, and `variance` is its typical size."""
+
+    factor: Factor
+    variance: float
+
+    @property
+    def width(self) -> int:
+        return len(self.factor.labels)
+
+    def known(self, covariates: Floats | None) -> float:
+        return 0.0
+
+    def spanned(self, n: int, covariates: Floats | None) -> Sequence[Floats]:
+        """None if the classes are numbered, since `Indicators` then stand for their columns."""
+        assert covariates is not None
+        return list(covariates[:, self.factor.columns].T.copy()) if self.factor.is_spread else []
 
 
 def in_blocks(n: int) -> list[slice]:

@@ -53,6 +53,13 @@ class Fit:
         vars(fit).update(covariance=evidence.covariance, evidence=evidence)
         return fit
 
+    @property
+    def variances(self) -> dict[str, float]:
+        """Of each term of the latent function."""
+        values, classes = self.values, self.mean.at(self.values).classes
+        own = {"field": values.amplitude, "place": values.nugget}
+        return own | {f"class:{term.factor.name}": term.variance for term in classes}
+
     @cached_property
     def covariance(self) -> CovarianceModel:
         return self.form.covariance_of(self.places)

@@ -4,14 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sqlgp._data.classes import NO_CLASS
+from sqlgp._data.summary import hidden_rows
 from sqlgp._likelihoods import Normal
 from sqlgp._model.conditioned import Conditioned
 from sqlgp._model.fit import Fit
-from sqlgp._predictor import Calibrated, Field, Latent, on_data_scale
+from sqlgp._predictor import Calibrated, Field, Latent, Laws, on_data_scale
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.saved import Arrays, Saved
 from sqlgp._runtime.threads import run_blocks
-from sqlgp._runtime.types import Floats
+from sqlgp._runtime.types import Floats, Integers
 
 
 class Table:
@@ -19,6 +21,7 @@ class Table:
 
     def __init__(self, fit: Fit, latent: Latent, conditioned: Conditioned | None = None) -> None:
         self._fit, self.latent, self.empty = fit, latent, fit.form.seen(fit.empty)
+        self.grouping = fit.grouping
         self._calibrated = Calibrated(fit.rules.calibration, fit.form.family, fit.values, latent)
         if conditioned is not None:
             self.conditioned = conditioned
@@ -28,11 +31,11 @@ class Table:
         return Conditioned(self._fit.evidence, self._fit.sites, self._fit.values, self.latent)
 
     def arrays(self) -> Arrays:
-        return {"smoothed": self._smoothed, "left_out": self._left_out}
+        return {"smoothed": self.of_groups, "left_out": self._left_out}
 
     def restore(self, saved: Saved) -> None:
         n = len(self._fit.grouping.place_of)
-        self._smoothed, self._left_out = (
+        self.of_groups, self._left_out = (
             saved.floats(name, 2, n) for name in ("smoothed", "left_out")
         )
         saved.require(self._left_out[1].min() >= 0, "left_out", "has a negative variance")
@@ -42,27 +45,74 @@ class Table:
         return self.conditioned.fitted
 
     @cached_property
+    def _at_empty(self) -> list[Field]:
+        latent, empty = self.latent, self.empty
+        return run_blocks(lambda a, b: latent.field(empty.take(slice(a, b))), len(empty), 512)
+
+    @cached_property
+    def _covariates(self) -> Floats | None:
+        covariates = self._fit.evidence.covariates[0]
+        if covariates is None or not (is_missing := np.isnan(covariates)).any():
+            return covariates
+        return np.where(is_missing, self.latent.centre, covariates)
+
+    @cached_property
     def _idle(self) -> Normal:
         """The latent value of each group that has no data."""
-        latent, empty, (_, place_of, _, n) = self.latent, self.empty, self._fit.grouping
+        latent, (_, place_of, _, n), covariates = self.latent, self.grouping, self._covariates
         if not len(place := place_of[n:]):
             return Normal(np.empty(0), np.empty(0))
-        parts = run_blocks(lambda a, b: latent.field(empty.take(slice(a, b))), len(empty), 512)
+        parts = self._at_empty
         if place.min() < len(latent.places):
-            parts.insert(0, self.fitted)
+            parts = [self.fitted, *parts]
         else:
             place = place - len(latent.places)
-        field = Field(*(np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)))
-        covariates, offsets = self._fit.evidence.covariates
-        if covariates is not None:
-            covariates = np.where(np.isnan(covariates[n:]), latent.centre, covariates[n:])
-        mean, variance = latent.with_trend(field, covariates, place)
-        return Normal(mean + offsets[n:], variance)
+        covariates = None if covariates is None else covariates[n:]
+        mean, variance = latent.with_trend(Field.joined(parts), covariates, place)
+        return Normal(mean + self._fit.evidence.covariates[1][n:], variance)
+
+    @cached_property
+    def _lifted(self) -> Normal:
+        """The same as they are answered, which is tilted at a new place."""
+        is_new = self.grouping.place_of[self.grouping.n_fitted :] >= self.grouping.m
+        mean, variance = self._idle
+        return Normal(np.where(is_new, self._calibrated.lift(self._idle).mean, mean), variance)
+
+    @cached_property
+    def _cavities(self) -> Normal:
+        return self.conditioned.cavities()
+
+    @cached_property
+    def laws(self) -> Laws:
+        fitted = self._fit.sites.times(self._cavities, self._fit.values.dispersion)
+        f = Normal(*np.concatenate([fitted, self._lifted], axis=1))
+        return Laws(f, Field.joined([self.fitted, *self._at_empty]), self._covariates)
+
+    def quantiles(self, groups: Integers, z: Floats) -> Floats:
+        fit, both = self._fit, (self.laws.f, self._cavities)
+
+        def work(begin: int, end: int) -> Floats:
+            some = groups[begin:end]
+            posterior, cavity = (Normal(x.mean[some], x.variance[some]) for x in both)
+            with np.errstate(under="ignore"):
+                return fit.evidence.likelihood.quantiles(
+                    posterior, cavity, fit.values.dispersion, some, z
+                )
+
+        return np.concatenate([np.empty((0, len(z))), *run_blocks(work, len(groups), 1024)])
+
+    def imputed(self) -> Floats:
+        fit, values = self._fit, self._fit.summary.values.copy()
+        if (hidden := hidden_rows(fit.summary)).any():
+            fitted = fit.evidence.likelihood.expected_values(self._cavities, fit.values.dispersion)
+            of_groups = np.append(fitted, self.of_groups[0, len(fitted) :])
+            values[hidden] = of_groups[self.grouping.of_row[hidden]]
+        return values
 
     @cached_property
     def _of_fitted(self) -> Sequence[Floats]:
         """The mean and standard deviation of each fitted group on the data's scale."""
-        fit, cavities = self._fit, self.conditioned.cavities()
+        fit, cavities = self._fit, self._cavities
         with np.errstate(under="ignore"):
             if exact := fit.evidence.likelihood.smoothed(
                 fit.sites, cavities, fit.values.dispersion
@@ -72,15 +122,14 @@ class Table:
             return on_data_scale(fit.form.family, fit.form.averages, posterior, True)
 
     @cached_property
-    def _smoothed(self) -> Floats:
-        (mean, variance), calibrated, grouping = self._idle, self._calibrated, self._fit.grouping
-        is_new = grouping.place_of[grouping.n_fitted :] >= grouping.m
-        f = Normal(np.where(is_new, calibrated.lift(self._idle).mean, mean), variance)
-        idle = on_data_scale(calibrated.of_places, self._fit.form.averages, f, True)
+    def of_groups(self) -> Floats:
+        idle = on_data_scale(
+            self._calibrated.of_places, self._fit.form.averages, self._lifted, True
+        )
         return np.concatenate([self._of_fitted, idle], axis=1)
 
     def smoothed(self) -> Floats:
-        return self._smoothed.take(self._fit.grouping.of_row, axis=1)
+        return self.of_groups.take(self._fit.grouping.of_row, axis=1)
 
     @cached_property
     def _left_out(self) -> Floats:
@@ -110,6 +159,7 @@ class Table:
         typical = None
         if covariates is not None:
             typical = np.column_stack([runs.means(column, count) for column in covariates.T])
+            typical[:, evidence.mean.numbering] = NO_CLASS
         # The Gaussian posterior, mended by what the exact likelihoods add on average.
         each = family.link_of_mean(*latent.with_trend(self.fitted, covariates, runs.number))
         link = family.link_of_mean(*latent.with_trend(self.fitted, typical))

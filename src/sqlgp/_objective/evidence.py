@@ -95,7 +95,7 @@ class Evidence:
             self.covariance.at(values, sites.outlying),
             v * noise,
             columns * factors[:, None],
-            partial(self.mean.trend, amplitude=amplitude, departed=departed),
+            partial(self.mean.at(values).trend, amplitude=amplitude, departed=departed),
         )
 
     def _q(self, evaluation: Evaluation, sites: Sites, values: Values) -> float:
@@ -157,8 +157,8 @@ class Evidence:
     def _slopes(
         self, values: Values, evaluation: Evaluation, review: Review, priors: dict[str, Any]
     ) -> Derivatives:
-        """The basis is a factor on all of A, the directions, the lengths, and last a factor on the
-        noise, as far as that acts otherwise than through A.
+        """The basis is a factor on all of A, the directions, the lengths, a factor on the noise as
+        far as that acts otherwise than through A, and one on each variance that the mean learns.
         """
         _, trend, slopes, of_solver, *_ = evaluation
         of_covariance, n, extra = self.covariance.jacobian(values), len(slopes), self.design.n_extra
@@ -172,6 +172,12 @@ class Evidence:
         others = np.arange(len(rows)) != at
         rows[others, :2], rows[others, lengths:-1] = of_covariance[:, :2], of_covariance[:, 2:]
         rows[0, 2:lengths] = -rows[0, 0]  # what the rest leave of a factor on A is K_uu's
+        # The average information has no bound where a site has a pull but next to no precision.
+        most = self.m / 2 + information[-1, -1]
+        if values.classes is not None:
+            own, of_classes = self.mean.at(values).derivatives(trend, values.amplitude)
+            gradient, information = np.append(gradient, own), _blocks(information, of_classes)
+            rows = _blocks(rows, np.diag(1 / values.classes))
         of_priors, begin = np.zeros((2, len(rows))), 0
         if not extra:  # the nugget must see the likelihoods as the dispersion does, on their ridge
             of_priors[0, at - 1] = review.by_variance
@@ -181,6 +187,11 @@ class Evidence:
                 of_priors[0, begin:end] += priors[name][1]
                 of_priors[1, begin:end] = priors[name][2]
             begin = end
-        # The average information has no bound where a site has a pull but next to no precision.
-        most = self.m / 2 + information[-1, -1]
         return Derivatives(gradient, information, rows, of_priors[0], of_priors[1], most)
+
+
+def _blocks(a: Floats, b: Floats) -> Floats:
+    """Along the diagonal."""
+    both = np.zeros(np.add(a.shape, b.shape))
+    both[: a.shape[0], : a.shape[1]], both[a.shape[0] :, a.shape[1] :] = a, b
+    return both

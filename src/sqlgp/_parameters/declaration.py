@@ -14,6 +14,7 @@ class Values(NamedTuple):
     nugget: float
     dispersion: float
     angle: float | None = None
+    classes: Floats | None = None  # the variance of the effects in each set of classes
 
     def by_name(self) -> dict[str, Any]:
         return {name: value for name, value in self._asdict().items() if value is not None}

@@ -21,6 +21,17 @@ class OffZero(NamedTuple):
         return math.log(root) - root + 1, (1 - root) / (2 * variance), max(root / 4, 0.5)
 
 
+class EachOffZero(NamedTuple):
+    """`OffZero` for several variances."""
+
+    scale: Floats
+
+    def __call__(self, variance: Floats) -> tuple[float, Floats, Floats]:
+        each = (OffZero(scale)(x) for scale, x in zip(self.scale, variance, strict=True))
+        values, slopes, curvatures = np.array(list(each)).T
+        return float(values.sum()), slopes, curvatures
+
+
 class NearZero(NamedTuple):
     """The same upper tail as `OffZero`, but with its peak at a variance of 0."""
 
@@ -42,5 +53,10 @@ class LogNormal(NamedTuple):
         return -float(z @ z) / 2, z / (-self.deviation * value), 0 * z + self.deviation**-2
 
 
-Prior: TypeAlias = OffZero | NearZero | LogNormal
-PRIORS = {"off_zero": OffZero, "near_zero": NearZero, "log_normal": LogNormal}
+Prior: TypeAlias = OffZero | EachOffZero | NearZero | LogNormal
+PRIORS = {
+    "off_zero": OffZero,
+    "each_off_zero": EachOffZero,
+    "near_zero": NearZero,
+    "log_normal": LogNormal,
+}

@@ -49,10 +49,13 @@ def from_theta(theta: object, like: Values) -> Values:
     entries = checks.numeric(theta, "theta").astype(np.float64)
     is_nugget, is_angle = _entries_of("nugget", like), _entries_of("angle", like)
     if entries.shape != is_nugget.shape:
+        own = len(like.length_scale) + 3
+        more = len(is_angle) - own - any(is_angle)
+        rest = f", and then the {more} other entries of theta_" * (more > 0)
         raise ValueError(
-            f"theta must be the {np.sum(~is_angle)} logarithms of amplitude, length scale(s), "
-            f"nugget and dispersion{', and then the angle' * any(is_angle)}, but its shape is "
-            f"{entries.shape}."
+            f"theta must be the {own} logarithms of amplitude, length scale(s), "
+            f"nugget and dispersion{', and then the angle' * any(is_angle)}{rest}, but its shape "
+            f"is {entries.shape}."
         )
     valid = (np.abs(entries) < 230) | (is_nugget & (entries < 0))  # exp(230) is 1e100
     checks.require(valid, entries, "theta", "it must be the logarithm of a positive number.")

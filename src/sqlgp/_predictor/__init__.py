@@ -2,10 +2,13 @@
 
 from sqlgp._predictor.averages import AreaQueries, Averages
 from sqlgp._predictor.calibrated import Calibrated, Calibration, matching_mean, on_data_scale
+from sqlgp._predictor.draws import check_joint_size
 from sqlgp._predictor.latent import Field, Latent
 from sqlgp._predictor.noise import LocalNoise
 from sqlgp._predictor.predictor import Predictor, Queries, Rules
 from sqlgp._predictor.reach import Reach
+from sqlgp._predictor.regions import Regions, Rows
+from sqlgp._predictor.table import Laws
 from sqlgp._support import AreaGeometry
 
 __all__ = [
@@ -16,11 +19,15 @@ __all__ = [
     "Calibration",
     "Field",
     "Latent",
+    "Laws",
     "LocalNoise",
     "Predictor",
     "Queries",
     "Reach",
+    "Regions",
+    "Rows",
     "Rules",
+    "check_joint_size",
     "matching_mean",
     "on_data_scale",
 ]

@@ -5,14 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sqlgp._covariance import Sums
+from sqlgp._data.pooling import Runs, sums_by
 from sqlgp._likelihoods import Normal
-from sqlgp._predictor.latent import Shares
+from sqlgp._predictor.cover import Entries, cover
+from sqlgp._predictor.draws import Source, at_scores, check_joint_size, draws_from, square_root
 from sqlgp._predictor.pieces import Cutter, Members
 from sqlgp._predictor.predictor import Predictor, Queries
+from sqlgp._predictor.regions import Regions, Rows
+from sqlgp._predictor.vast import vast_covariance
 from sqlgp._runtime.caching import cached_property
-from sqlgp._runtime.types import Floats, Integers
+from sqlgp._runtime.threads import run_blocks
+from sqlgp._runtime.types import Flags, Floats, Integers
 from sqlgp._support import AreaGeometry, AreaPlaces
+
+_VAST = 2_000  # pieces of a target, beyond which pairs of them are too many
+_BLOCK = 1 << 15  # points
 
 
 class AreaQueries(NamedTuple):
@@ -28,42 +35,146 @@ class _Mean(NamedTuple):
     values: Floats  # the prediction at each member
     mean: Floats  # of each area
 
+    def take(self, targets: Integers) -> "_Mean":
+        members, rows = self.members.take(targets)
+        covariates = None if self.covariates is None else self.covariates[rows]
+        return _Mean(members, covariates, self.values[rows], self.mean[targets])
+
+
+class _Found(NamedTuple):
+    means: _Mean
+    is_region: Flags  # whether each area is made of groups of the table
+    regions: Regions  # those that are
+
 
 class Averages:
-    """An area's prediction is the weighted mean of its members', and its variance its pieces'."""
+    """An area's prediction is the weighted mean of its members', and its variance its pieces'.
 
-    def __init__(self, predictor: Predictor, geometry: AreaGeometry) -> None:
+    One that is made of groups of the table has their answers. It serves one call, about `areas`.
+    """
+
+    def __init__(self, predictor: Predictor, geometry: AreaGeometry, areas: Integers) -> None:
         self._predictor, self._geometry, self._family = predictor, geometry, predictor.family
-        self._places = places = predictor.places
-        self._are_fitted = isinstance(
-            places, AreaPlaces
-        ) and places.geometry.area_set.has_the_areas_of(geometry.area_set)
+        self._places, self._rows, self._areas = predictor.places, Rows(predictor), np.unique(areas)
+        self._are_fitted = isinstance(self._places, AreaPlaces) and (
+            self._places.geometry.area_set.has_the_areas_of(geometry.area_set)
+        )
 
     @cached_property
     def _cutter(self) -> Cutter:
-        return Cutter(self._places, self._predictor.form.anisotropic)
+        return Cutter(self._places, self._rows.places, self._predictor.form.anisotropic)
 
-    def _mean(self, queries: AreaQueries) -> _Mean:
-        X, weights, runs, covariates = self._geometry.interior(queries.area)
+    @cached_property
+    def _cover(self) -> tuple[Entries, Runs]:
+        entries = cover(self._rows.places, self._geometry, self._areas)
+        return entries, Runs(np.searchsorted(self._areas, entries.area))
+
+    @property
+    def has_points(self) -> bool:
+        """Whether any member is less than a place of the table."""
+        return bool((self._cover[0].whole < 0).any())
+
+    @cached_property
+    def _groups(self) -> tuple[Runs, Integers, Floats, Floats | None]:
+        """A run of groups for each place of the table, with their counts and covariates."""
+        summary, (of_row, place_of, *_) = self._predictor.summary, self._predictor.table.grouping
+        order, row = np.argsort(place_of, kind="stable"), np.empty(len(place_of), dtype=np.int64)
+        row[of_row] = np.arange(len(of_row))
+        covariates = None if summary._covariates is None else summary._covariates[row[order]]
+        return Runs(place_of[order]), order, sums_by(of_row, summary.count)[order], covariates
+
+    def _matches(self, whole: Integers, covariates: Floats | None) -> tuple[Integers, Regions]:
+        """The members that are places with groups of the same covariates, and those groups."""
+        at = np.flatnonzero(whole >= 0)
+        if not len(at):
+            return at, Regions.of_groups(at)
+        of_places, group, count, theirs = self._groups
+        rows, runs = of_places.items_of(whole[at])
+        member = at[runs.number]
+        if covariates is not None and theirs is not None:
+            is_same = np.ones(len(rows), dtype=bool)
+            for ours, column in zip(covariates.T, theirs.T, strict=True):
+                is_same &= np.isclose(ours[member], column[rows], rtol=1e-12, atol=0)
+            rows, member = rows[is_same], member[is_same]
+        at, number = np.unique(member, return_inverse=True)
+        return at, Regions.of(number, group[rows], count[rows]) if len(at) else Regions.of_groups(
+            at
+        )
+
+    def _at_points(self, X: Floats, covariates: Floats | None, area: Integers | None) -> Floats:
+        def work(begin: int, end: int) -> Floats:
+            parts = (None if x is None else x[begin:end] for x in (covariates, area))
+            return self._predictor.predict(Queries(X[begin:end], *parts), False)[0]  # type: ignore[arg-type]
+
+        return np.concatenate(run_blocks(work, len(X), _BLOCK))
+
+    def _over_places(self, whole: Integers, covariates: Floats | None) -> Floats:
+        """The means of whole places, for covariates that none of their groups has."""
+
+        def work(begin: int, end: int) -> Floats:
+            places = self._rows.places.take(whole[begin:end])
+            X, weights, runs, _ = places.interior()
+            area = places.index[runs.number] if isinstance(places, AreaPlaces) else None
+            own = None if covariates is None else covariates[begin:end][runs.number]
+            return runs.sums(weights * self._at_points(X, own, area))
+
+        return np.concatenate(
+            run_blocks(work, len(whole), _BLOCK // self._places.interior_size + 1)
+        )
+
+    def _find(self, queries: AreaQueries) -> _Found:
+        entries, of_areas = self._cover
+        rows, runs = of_areas.items_of(np.searchsorted(self._areas, queries.area))
+        area, X, weights, whole, own = entries.take(rows)
+        covariates = own if own.shape[1] else None
         if queries.covariates is not None:
             given = queries.covariates[runs.number]
-            covariates = (
-                given if covariates is None else np.where(np.isnan(covariates), given, covariates)
+            covariates = given if covariates is None else np.where(np.isnan(own), given, own)
+        if isinstance(every := self._rows.places, AreaPlaces) and not self._are_fitted:
+            area = np.where(whole < 0, every.geometry.find(X), every.index[whole])
+        points = self._places.locate(X, area if isinstance(every, AreaPlaces) else None)
+        values, (matched, groups) = np.empty(len(X)), self._matches(whole, covariates)
+        is_open = np.ones(len(X), dtype=bool)
+        is_open[matched] = False
+        is_region = runs.sums(1 * (is_open & (weights > 0))) == 0
+        if not self._places.is_extended:  # other members at such a point do not share its effect
+            is_open |= ~runs.spread(is_region)
+            whole = np.full(len(X), -1)
+        if len(matched):
+            values[matched] = self._rows.mean(groups)
+        if (at := np.flatnonzero(is_open & (whole < 0))).size:
+            parts = (None if x is None else x[at] for x in (covariates, points.area))
+            values[at] = self._at_points(X[at], *parts)  # type: ignore[arg-type]
+        if (at := np.flatnonzero(is_open & (whole >= 0))).size:
+            values[at] = self._over_places(
+                whole[at], None if covariates is None else covariates[at]
             )
-        points = self._places.locate(X, queries.area[runs.number] if self._are_fitted else None)
-        (values,) = self._predictor.predict(Queries(X, covariates, points.area), False)
+        member = groups.runs.spread(matched)
+        target, shares = runs.number[member], weights[member] * groups.weights
+        regions, kept = Regions.of_groups(target[:0]), is_region[target]
+        if is_region.any():
+            number = (np.cumsum(is_region) - 1)[target[kept]]
+            regions = Regions.of(number, groups.group[kept], shares[kept])
         is_uniform = self._geometry.area_set.is_uniform[queries.area]
-        members = Members(points, weights, runs, queries.area, is_uniform)
-        return _Mean(members, covariates, values, runs.sums(weights * values))
+        members = Members(points, weights, runs, queries.area, is_uniform, whole)
+        return _Found(
+            _Mean(members, covariates, values, runs.sums(weights * values)), is_region, regions
+        )
 
-    def _cut(self, found: _Mean) -> tuple[Sums, Shares, Floats | None]:
-        """The pieces, and the covariates that the slopes' uncertainty acts through."""
+    def _tilted(self, found: _Mean) -> tuple[Floats, Floats | None]:
+        """How much each member matters, and the covariates that the trend's uncertainty acts on."""
         members, family = found.members, self._family
         tilt = family.steepness(family.finite_link(np.maximum(found.values, family.least)))
-        covariates = None
-        if found.covariates is not None:
-            covariates = members.runs.means(found.covariates.T, members.weights * tilt + 1e-300).T
-        return *self._cutter.cut(members, tilt), covariates
+        if found.covariates is None:
+            return tilt, None
+        return tilt, members.runs.means(found.covariates.T, members.weights * tilt + 1e-300).T
+
+    def _are_vast(self, members: Members) -> Flags:
+        is_vast = members.runs.sizes > _VAST
+        for at in np.flatnonzero(is_vast):
+            points = members.take(np.array([at]))[0].points
+            is_vast[at] = len(np.unique(self._cutter.labels(points))) > _VAST
+        return is_vast
 
     def _factor(self, members: Members, inner: Floats) -> Floats:
         """That of the members' variances, as far as the area is smaller than a fitted place."""
@@ -78,38 +189,81 @@ class Averages:
 
     def _posterior(self, found: _Mean) -> tuple[Normal, Floats]:
         """With the prior variance of the field within each area."""
-        variance, inner = self._predictor.gaussian.variance_of_sums(*self._cut(found))
-        variance *= self._factor(found.members, inner)
+        predictor, is_vast = self._predictor, self._are_vast(found.members)
+        variance, inner = np.full((2, len(is_vast)), predictor.values.amplitude)
+        if (at := np.flatnonzero(~is_vast)).size:
+            tilt, covariates = self._tilted(some := found.take(at))
+            pieces = self._cutter.cut(some.members, tilt)
+            variance[at], inner[at] = predictor.gaussian.variance_of_sums(*pieces, covariates)
+            variance[at] *= self._factor(some.members, inner[at])
+        if (at := np.flatnonzero(is_vast)).size:
+            variance[at] = self._vast(found.take(at)).diagonal()
         return Normal(self._centred(found, variance), variance), inner
 
-    def latent(self, queries: AreaQueries) -> Normal:
-        return self._posterior(self._mean(queries))[0]
+    def _vast(self, found: _Mean) -> Floats:
+        return vast_covariance(self._predictor, self._cutter, found.members, *self._tilted(found))
 
-    def latent_mean(self, queries: AreaQueries) -> Floats:
-        return self._mean(queries).mean if self._family.is_linear else self.latent(queries).mean
-
-    def predict(self, queries: AreaQueries, with_std: bool) -> Sequence[Floats]:
-        found = self._mean(queries)
-        if not with_std:
-            return (found.mean,)
-        return found.mean, self._family.std(*self._posterior(found)[0])
-
-    def joint(self, queries: AreaQueries) -> tuple[Floats, Floats]:
-        found = self._mean(queries)
-        matrix, inner = self._predictor.gaussian.covariance_of_sums(*self._cut(found))
-        factor = np.sqrt(self._factor(found.members, inner))
-        matrix *= np.outer(factor, factor)
+    def _joint(self, found: _Mean) -> tuple[Floats, Floats]:
+        if self._are_vast(found.members).any():
+            matrix = self._vast(found)
+        else:
+            tilt, covariates = self._tilted(found)
+            pieces = self._cutter.cut(found.members, tilt)
+            matrix, inner = self._predictor.gaussian.covariance_of_sums(*pieces, covariates)
+            factor = np.sqrt(self._factor(found.members, inner))
+            matrix *= np.outer(factor, factor)
         return self._centred(found, matrix.diagonal()), matrix
 
-    def interval(
-        self, queries: AreaQueries, z: float, count: Floats | None
-    ) -> tuple[Floats, Floats]:
-        found = self._mean(queries)
-        (f, inner), (points, weights, runs, *_) = self._posterior(found), found.members
-        if count is None:
-            return self._predictor.quantiles(f, z, None)
-        # New rows lie all over the area, so its own variation stays in their noise.
-        dispersion, of_places = (runs.sums(weights * x) for x in self._predictor.scatter_at(points))
-        return self._predictor.quantiles(
-            f, z, (count, dispersion, np.maximum(of_places - inner, 0))
+    def latent(self, queries: AreaQueries) -> Normal:
+        return self._posterior(self._find(queries).means)[0]
+
+    def latent_mean(self, queries: AreaQueries) -> Floats:
+        return (
+            self._find(queries).means.mean if self._family.is_linear else self.latent(queries).mean
         )
+
+    def joint(self, queries: AreaQueries) -> tuple[Floats, Floats]:
+        return self._joint(self._find(queries).means)
+
+    def predict(self, queries: AreaQueries, with_std: bool) -> Sequence[Floats]:
+        found, is_region, regions = self._find(queries)
+        if not with_std:
+            return (found.mean,)
+        std = np.empty(len(is_region))
+        if is_region.any():
+            std[is_region] = self._rows.std(regions)
+        if (at := np.flatnonzero(~is_region)).size:
+            std[at] = self._family.std(*self._posterior(found.take(at))[0])
+        return found.mean, std
+
+    def interval(self, queries: AreaQueries, z: float, count: Floats | None) -> Sequence[Floats]:
+        found, is_region, regions = self._find(queries)
+        ends = np.empty((2, len(is_region)))
+        if is_region.any():
+            own = None if count is None else count[is_region]
+            ends[:, is_region] = self._rows.interval(regions, z, own)
+        if (at := np.flatnonzero(~is_region)).size:
+            found, new = found.take(at), None
+            (f, inner), (points, weights, runs, *_) = self._posterior(found), found.members
+            if count is not None:  # new rows lie all over the area, so its variation is their noise
+                dispersion, of_places = (
+                    runs.sums(weights * x) for x in self._predictor.scatter_at(points)
+                )
+                new = count[at], dispersion, np.maximum(of_places - inner, 0)
+            ends[:, at] = self._predictor.quantiles(f, z, new)
+        return list(ends)
+
+    def sample(self, queries: AreaQueries, n: int, normal: Source) -> Floats:
+        found, is_region, regions = self._find(queries)
+        if is_region.all():
+            return self._rows.sample(regions, n, normal)
+        check_joint_size(len(is_region))
+        mean, matrix = self._joint(found)
+        noise = normal((len(mean), n))
+        if not is_region.any():
+            return draws_from(self._family, mean, matrix, noise)
+        std = np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
+        scores = square_root(matrix / np.outer(std, std)) @ noise
+        draws = at_scores(self._family, Normal(mean, std**2), scores)
+        draws[is_region] = self._rows.at_scores(regions, scores[is_region])
+        return draws

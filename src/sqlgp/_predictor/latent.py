@@ -2,18 +2,19 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from sqlgp._core import kernels, rows
+from sqlgp._core import rows
 from sqlgp._covariance import Sums
 from sqlgp._data.pooling import Runs
 from sqlgp._likelihoods import Normal
 from sqlgp._mean import Mean
+from sqlgp._predictor.effects import Effects
 from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.caching import cached_property
-from sqlgp._runtime.limits import LARGEST_NUMBER
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._solvers import Posterior
 from sqlgp._support import Support
@@ -28,6 +29,12 @@ class Field(NamedTuple):
     variance: Floats  # in units of the amplitude
     kriged: Floats  # (q, n) how much of each uncertain direction of the trend the field takes up
 
+    @classmethod
+    def joined(cls, fields: Sequence["Field"]) -> "Field":
+        if len(fields) == 1:
+            return fields[0]
+        return cls(*(np.concatenate(part, axis=-1) for part in zip(*fields, strict=True)))
+
 
 class Shares(NamedTuple):
     """The effects in some sums, with an entry for each pair of a sum and an effect that it has."""
@@ -36,6 +43,11 @@ class Shares(NamedTuple):
     effect: Integers  # a number for it
     place: Indices  # the fitted place whose effect it is, or -1
     share: Floats
+
+    @classmethod
+    def of_places(cls, place: Integers, m: int, share: Floats, runs: Runs) -> "Shares":
+        """For sums of distinct places, of which those under m are fitted."""
+        return cls(runs.number, place, np.where(place < m, place, -1).astype(np.int32), share)
 
 
 class Latent:
@@ -47,7 +59,8 @@ class Latent:
     ----------
     level : the posterior of the level, for the covariates `centre`.
     slopes : that of the slopes.
-    within : (m,) the prior variance of the field about its average over each place.
+    effects : all that the covariates add.
+    inner : (m,) the prior variance of the field about its average over each place.
     """
 
     def __init__(self, posterior: Posterior, mean: Mean, amplitude: float) -> None:
@@ -61,28 +74,19 @@ class Latent:
         at_centre = trend[:, mean.columns_of(mean.level)].sum(axis=1)
         self._at_centre, self._level = at_centre[1:], mean.level.mean - self._root * at_centre[0]
         self.level = float(self._level), self._amplitude * float(np.sum(self._at_centre**2))
-        self.centre, self.slopes = np.empty(0), Normal(np.empty(0), np.empty(0))
-        if (prior := mean.slopes) is not None:
-            gains = trend[:, mean.columns_of(prior)] @ prior.basis.T
-            self.centre, self._gains = prior.centre, gains[1:]
-            variance = self._amplitude * np.sum(self._gains**2, axis=0) + prior.unseen
-            self.slopes = Normal(prior.start - self._root * gains[0], variance)
+        self.effects = Effects(mean, trend, amplitude)
+        self.centre, self.slopes = self.effects.centre, self.effects.slopes
         self.converged, self.jitter = posterior.converged, posterior.jitter * self._amplitude
 
     @cached_property
     def inner(self) -> Floats:
         return self._amplitude * np.maximum(1 - self._covariance.own_correlations, 0)
 
-    def _add_trend(self, covariates: Floats, mean: Floats, *uncertain: object) -> None:
-        slopes = self.centre, self.slopes.mean, LARGEST_NUMBER
-        if not kernels.add_trend(covariates, *slopes, mean, *uncertain):  # type: ignore[arg-type]
-            raise ValueError("A covariate is not finite.")
-
     def mean(self, points: Support, covariates: Floats | None = None) -> Floats:
         mean = self.posterior.score(points, False)[0][0]
         rows.rescale(mean, self._root, self._level)
         if covariates is not None:
-            self._add_trend(covariates, mean)
+            self.effects.add_means(covariates, mean)
         return mean
 
     def interior_mean(self, places: Support, points: Support) -> Floats:
@@ -105,8 +109,7 @@ class Latent:
         mean, variance, kriged = field
         mean, variance = (x.copy() if index is None else x.take(index) for x in (mean, variance))
         if covariates is not None:
-            directions = self._at_centre, self._gains, self._amplitude
-            self._add_trend(covariates, mean, variance, kriged.T, index, *directions)
+            self.effects.add(covariates, mean, variance, kriged.T, index, self._at_centre)
             return Normal(mean, variance)
         for at_centre, taken in zip(self._at_centre, kriged, strict=True):
             variance += (at_centre - (taken if index is None else taken.take(index))) ** 2
@@ -128,6 +131,12 @@ class Latent:
         self, sums: Sums, shares: Shares, covariates: Floats | None
     ) -> tuple[Floats, Floats]:
         """With the prior variance of the field within each sum."""
+        variance, kriged, prior = self.field_of_sums(sums, shares)
+        variance += np.sum(self.loadings(kriged, covariates) ** 2, axis=0)
+        return self._amplitude * variance, self._amplitude * np.maximum(1 - prior, 0)
+
+    def field_of_sums(self, sums: Sums, shares: Shares) -> tuple[Floats, Floats, Floats]:
+        """The last two parts of a `Field`, and the prior variance without the effects."""
         batches = Runs(
             (np.cumsum(sums.runs.sums(sums.pieces.sizes), dtype=np.int64) - 1) // _BATCH_POINTS
         ).edges
@@ -140,9 +149,7 @@ class Latent:
         of_effects = np.bincount(shares.of_sum, shares.share**2 * self._effect_variances(shares))
         with blas_threads(1):
             means, explained = self.posterior.explain(sums)
-        variance = np.maximum(prior + of_effects - explained, 0)
-        variance += np.sum(self._loadings(means, covariates) ** 2, axis=0)
-        return self._amplitude * variance, self._amplitude * np.maximum(1 - prior, 0)
+        return np.maximum(prior + of_effects - explained, 0), means[1:], prior
 
     def covariance_of_sums(
         self, sums: Sums, shares: Shares, covariates: Floats | None
@@ -160,20 +167,19 @@ class Latent:
             )
         return self._less_what_is_known(prior, sums, covariates), inner
 
-    def _loadings(self, means: Floats, covariates: Floats | None) -> Floats:
+    def loadings(self, kriged: Floats, covariates: Floats | None) -> Floats:
         """(q, n) how far each uncertain direction of the trend moves each target."""
-        loadings = self._at_centre[:, None] - means[1:]
-        if covariates is not None:
-            loadings += self._gains @ (covariates - self.centre).T
-        return loadings
+        loadings = self._at_centre[:, None] - kriged
+        return loadings if covariates is None else loadings + self.effects.loadings(covariates)
 
     def _less_what_is_known(self, prior: Floats, sums: Sums, covariates: Floats | None) -> Floats:
         with blas_threads():
             means, matrix = self.posterior.explain_jointly(sums)
         np.subtract(prior, matrix, out=matrix)
         np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0))
-        for loading in self._loadings(means, covariates):
-            for row, factor in zip(matrix, loading, strict=True):
-                row += factor * loading
+        loadings = self.loadings(means[1:], covariates)
+        for begin in range(0, len(matrix), _BATCH_POINTS):
+            some = slice(begin, begin + _BATCH_POINTS)
+            matrix[some] += np.einsum("qi,qj->ij", loadings[:, some], loadings)
         matrix *= self._amplitude
         return matrix

@@ -30,13 +30,21 @@ class Members(NamedTuple):
     runs: Runs
     area: Integers  # (n,) equal for targets that are the same area
     is_uniform: Flags  # (n,)
+    whole: Integers  # the place of the table that each member is, or -1 for a point
+
+    def take(self, targets: Integers) -> tuple["Members", Integers]:
+        """With their members' rows."""
+        rows, runs = self.runs.items_of(targets)
+        own = self.area[targets], self.is_uniform[targets], self.whole[rows]
+        return Members(self.points.pick(rows), self.weights[rows], runs, *own), rows
 
 
 class Cutter:
     """Cuts targets along some fitted places."""
 
-    def __init__(self, places: Support, per_axis: bool) -> None:
-        self._places, self._nodes = places, places.nodes()
+    def __init__(self, places: Support, every: Support, per_axis: bool) -> None:
+        """`every` goes on with the table's other places."""
+        self._places, self._every, self._nodes = places, every, places.nodes()
         spans = np.ptp(places.positions, axis=0)
         self._unit = np.where(spans > 0, spans, 1) if per_axis else np.ones(len(spans))
 
@@ -44,15 +52,20 @@ class Cutter:
     def _nearest(self) -> Nearest:
         return Nearest(self._places.positions / self._unit)
 
+    def labels(self, points: Support) -> Integers:
+        """Equal for the points in one place. Those in none go by the nearest, and are under 0."""
+        label = np.full(len(points), -1)
+        if self._places.is_extended:
+            label = self._places.effect_labels(points)
+        if (loose := label < 0).any():
+            label[loose] = -1 - self._nearest(points.positions[loose] / self._unit)[0]
+        return label
+
     def cut(self, members: Members, tilt: Floats) -> tuple[Sums, Shares]:
         """`tilt` is how much each member's latent value matters, beside its weight."""
         places, kept = self._places, np.flatnonzero(members.weights > 0)
         points, target = members.points.pick(kept), members.runs.number[kept]
-        positions, label = points.positions, np.full(len(kept), -1)
-        if places.is_extended:
-            label = places.effect_labels(points)
-        if (loose := label < 0).any():  # those go by the nearest place, but do not share its effect
-            label[loose] = -1 - self._nearest(positions[loose] / self._unit)[0]
+        positions, label = points.positions, self.labels(points)
         first, number = number_rows(np.column_stack([target, label]))
         order = np.argsort(number, kind="stable")
         of_piece, runs, weights = (
@@ -70,13 +83,16 @@ class Cutter:
         if not places.is_extended:  # each member has a nugget of its own, and a uniform area none
             squares = runs.sums(of_piece.sums(tilted**2)) * ~members.is_uniform
             share = piece_weights * runs.spread(np.sqrt(squares))
-        effect = np.where(loose[first], -1 - members.area[runs.number], label[first])
+        effect = np.where(label[first] < 0, -1 - members.area[runs.number], label[first])
         most = np.clip(_MOST_POINTS // runs.spread(runs.sizes), 1, MOST_NODES).astype(np.int64)
         nodes = self._reduce(positions[order], of_piece.shares(weights), of_piece, most, place)
+        whole = members.whole[kept][first]
+        if self._nodes is not None and (at := np.flatnonzero(whole >= 0)).size:
+            _put(nodes, at, self._every.take(whole[at]).nodes())
         piece, node = np.nonzero(nodes.weights)
-        at = nodes.centres[piece] + nodes.offsets[piece, node]
+        where = nodes.centres[piece] + nodes.offsets[piece, node]
         of_nodes = nodes.weights[piece, node] * piece_weights[piece]
-        sums = Sums(Points(METRICS["euclidean"], at, place[piece]), of_nodes, Runs(piece), runs)
+        sums = Sums(Points(METRICS["euclidean"], where, place[piece]), of_nodes, Runs(piece), runs)
         first, number = number_rows(np.column_stack([runs.number, effect]))
         return sums, Shares(
             runs.number[first],
@@ -92,14 +108,9 @@ class Cutter:
         width = max(int(most.max()), 0 if fitted is None else fitted.weights.shape[1])
         nodes = Nodes(np.empty((n, dim)), np.zeros((n, width, dim)), np.zeros((n, width)))
 
-        def put(at: Integers, found: Nodes) -> None:
-            k = found.weights.shape[1]
-            nodes.weights[at] = 0
-            nodes.centres[at], nodes.offsets[at, :k], nodes.weights[at, :k] = found
-
         for k in np.unique(most).tolist():
             rows, some = runs.items_of(at := np.flatnonzero(most == k))
-            put(at, reduce(positions[rows], weights[rows], some, k, self._unit))
+            _put(nodes, at, reduce(positions[rows], weights[rows], some, k, self._unit))
         if fitted is not None:
             at = np.flatnonzero((place >= 0) & (most >= min(width, MOST_NODES)))
             own, theirs = (
@@ -108,5 +119,12 @@ class Cutter:
             radii = [np.sqrt(np.sum(x.spreads / self._unit**2, axis=1)) for x in (own, theirs)]
             gap = np.linalg.norm((own.centres - theirs.centres) / self._unit, axis=1)
             is_whole = np.maximum(gap, np.abs(radii[0] - radii[1])) <= _ALIKE * radii[1]
-            put(at[is_whole], Nodes(*(part[is_whole] for part in theirs)))
+            _put(nodes, at[is_whole], Nodes(*(part[is_whole] for part in theirs)))
         return nodes
+
+
+def _put(nodes: Nodes, at: Integers, found: Nodes | None) -> None:
+    assert found is not None
+    k = found.weights.shape[1]
+    nodes.weights[at] = 0
+    nodes.centres[at], nodes.offsets[at, :k], nodes.weights[at, :k] = found

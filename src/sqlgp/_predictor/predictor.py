@@ -11,11 +11,12 @@ from sqlgp._likelihoods import Normal
 from sqlgp._likelihoods.intervals import statistic_quantile
 from sqlgp._parameters import Values
 from sqlgp._predictor.calibrated import Calibrated, Calibration, matching_mean, on_data_scale
+from sqlgp._predictor.draws import Source, draws_from
 from sqlgp._predictor.latent import Latent
 from sqlgp._predictor.noise import LocalNoise
 from sqlgp._predictor.reach import Reach
-from sqlgp._predictor.records import Table
 from sqlgp._predictor.shifts import Shifts
+from sqlgp._predictor.table import Table
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.saved import Arrays, Saved, part_of, under
 from sqlgp._runtime.types import Floats, Indices, Integers
@@ -58,13 +59,13 @@ class Predictor:
         saved: Saved | None = None,
     ) -> None:
         """`saved` is from `arrays`, and then leaves nothing for any call to make."""
-        self.summary, self.form, self._values, self._rules = summary, form, values, rules
+        self.summary, self.form, self.values, self._rules = summary, form, values, rules
         self._latent, self.table, self._noise = latent, table, noise
         self.places = places = latent.places
         self.check_points, self._locate = form.metric.check, places.locate
         self.calibrated = Calibrated(rules.calibration, form.family, values, latent)
         self.family, ranges = self.calibrated.of_points, rules.covariate_ranges
-        names = summary._provenance.covariate_names
+        names = summary._provenance.legend.column_names
         self.reach = None if ranges is None else Reach.of(ranges, names)
         self.costs: dict[tuple[bool, bool], float] = {}
         is_curved, has_cells = form.averages and not self.family.is_linear, places.is_extended
@@ -91,19 +92,20 @@ class Predictor:
         """The mean of f at a point far from all data: its level, slopes and their deviations."""
         latent, held = self._latent, self._rules.held_level
         (level, variance), gain = latent.level, 1.0
-        variance += self._values.amplitude + self._values.nugget
+        variance += self.values.amplitude + self.values.nugget
         of_cell = variance - (0 if self._shifts is None else latent.inner.mean())
         level = float(self.calibrated.lift(Normal(*np.array([[level], [of_cell]]))).mean[0])
         if self._shifts is not None:
             family, variance = self.form.family, variance * self._stretch
             gain = math.sqrt(family.stretch(variance) / family.stretch(of_cell))
             level = matching_mean(family, level, of_cell, variance) if held is None else level
-        slopes = gain * latent.slopes.mean
-        level = float(level - slopes @ latent.centre) if held is None else held
+        level = float(level - gain * latent.slopes.mean @ latent.centre) if held is None else held
+        slopes, variances = latent.effects.coefficients
+        slopes = gain * slopes
         return (
             level,
             slopes,
-            np.hypot(gain * np.sqrt(latent.slopes.variance), self._rules.slope_error * slopes),
+            np.hypot(gain * np.sqrt(variances), self._rules.slope_error * slopes),
         )
 
     def is_finite(self) -> bool:
@@ -196,6 +198,10 @@ class Predictor:
     def mean_at(self, X: Floats) -> Floats:
         return self.predict(Queries(X), False)[0]
 
+    def sample(self, queries: Queries, n: int, normal: Source) -> Floats:
+        """(points, n) joint draws of g(f)."""
+        return draws_from(self.family, *self.joint(queries), normal((len(queries.X), n)))
+
     def interval(self, queries: Queries, z: float, count: Floats | None) -> tuple[Floats, Floats]:
         """The quantiles at normal scores of z and -z: of g(f), or of the statistic of new rows."""
         points = self._locate(queries.X, queries.area)
@@ -205,7 +211,7 @@ class Predictor:
     def scatter_at(self, points: Support) -> tuple[Floats, Floats]:
         """The dispersion of each point's place, and the prior variance of f within that."""
         ones = np.ones(len(points))
-        dispersion = self._noise.at(points) if self._noise else self._values.dispersion * ones
+        dispersion = self._noise.at(points) if self._noise else self.values.dispersion * ones
         return dispersion, self._inner[-1 if points.member_of is None else points.member_of] * ones
 
     def quantiles(

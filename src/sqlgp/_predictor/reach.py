@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sqlgp._core import rows
-from sqlgp._data.covariates import Names
+from sqlgp._data.classes import Names
 from sqlgp._runtime.types import Floats
 
 _FAR = 2.0  # widths of that range

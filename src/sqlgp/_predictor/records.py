@@ -1,37 +1,11 @@
-"""What the points of a cell need in order to add up to it, and where a fitted cell's comes from."""
+"""What the points of a cell need in order to add up to it."""
 
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from sqlgp._predictor.latent import Field
-from sqlgp._runtime.saved import Arrays
 from sqlgp._runtime.types import Floats, Integers
-from sqlgp._support import Support
-
-
-class Table(Protocol):
-    """What a model says of its own table."""
-
-    @property
-    def empty(self) -> Support:
-        """The places with count 0."""
-
-    @property
-    def places(self) -> tuple[Floats, Floats | None]:
-        """The value of each fitted place on the data's scale, and the covariates that it is for."""
-
-    @property
-    def fitted(self) -> Field:
-        """At those places, with their own effects."""
-
-    def smoothed(self) -> Floats:
-        """(2, rows) the mean and standard deviation of each row's group on the data's scale."""
-
-    def leave_one_out(self) -> Floats:
-        """(2, rows) the latent mean and variance of each row's group given the others."""
-
-    def arrays(self) -> Arrays: ...
 
 
 class Records(NamedTuple):

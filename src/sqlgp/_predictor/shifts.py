@@ -18,7 +18,8 @@ from sqlgp._likelihoods import Normal
 from sqlgp._parameters import Values
 from sqlgp._predictor.calibrated import Calibrated
 from sqlgp._predictor.latent import Field, Latent
-from sqlgp._predictor.records import Records, Table
+from sqlgp._predictor.records import Records
+from sqlgp._predictor.table import Table
 from sqlgp._runtime.saved import Arrays, Saved, under
 from sqlgp._runtime.threads import Once, run_blocks
 from sqlgp._runtime.types import Floats, Indices, Integers

@@ -3,7 +3,6 @@
 import numpy as np
 
 from sqlgp._data.area_set import plain
-from sqlgp._data.covariates import Names
 from sqlgp._data.pooling import Pooled
 from sqlgp._data.summary import Summary, hidden_rows
 from sqlgp._grouping import Groups
@@ -14,8 +13,7 @@ from sqlgp._support import AreaPlaces, overlapping
 
 def doubts_about(summary: Summary, groups: Groups, settings: Settings) -> list[str]:
     """The text of each warning that a fit should give."""
-    names = summary._provenance.covariate_names
-    found = _doubts_about_slopes(groups, settings, names) + _doubts_about_overlaps(groups)
+    found = _doubts_about_slopes(groups, settings) + _doubts_about_overlaps(groups)
     hidden = hidden_rows(summary)
     known = ~hidden & (summary.count > 0)
     highs = np.empty(0) if summary.bounds is None else summary.bounds[1][hidden]
@@ -36,14 +34,21 @@ def _doubts_about_overlaps(groups: Groups) -> list[str]:
     ]
 
 
-def _doubts_about_slopes(groups: Groups, settings: Settings, names: Names) -> list[str]:
+def _doubts_about_slopes(groups: Groups, settings: Settings) -> list[str]:
     """A warning for each thing that the groups cannot say of the slopes."""
     if groups.covariates is None:
+        return []
+    at = np.flatnonzero(groups.legend.are_numbers(groups.covariates.shape[1])).tolist()
+    if not at:
         return []
     outcomes = settings.form.family.outcomes(groups.data)
     if (bounds := groups.bounds) is not None:  # a range has an outcome if both its ends do
         ends = [settings.form.family.outcomes(Pooled(end, end, None)) for end in bounds[1:3]]
         for name, has in outcomes.items():
             has[bounds.rows] = ends[0][name] & ends[1][name]
-    covariates = groups.covariates[: len(groups.data.values)]
+    covariates, given = (
+        groups.numbers(groups.covariates[: len(groups.data.values)]),
+        groups.legend.column_names,
+    )
+    names = [repr(given[i]) if given else str(i) for i in at]
     return doubts(covariates, settings.prior_mean is None, outcomes, names)

@@ -4,7 +4,7 @@ import numpy as np
 
 from sqlgp._grouping import Groups
 from sqlgp._likelihoods import Likelihood
-from sqlgp._mean import Level, Mean
+from sqlgp._mean import Classes, Level, Mean
 from sqlgp._problem.slope_prior import slope_prior
 
 # The level's prior variance, in typical variances of a latent value. It is as good as flat, but
@@ -26,13 +26,17 @@ def prior_of_mean(
     if groups.covariates is None:
         return Mean((Level(level, variance * learns_level),)), spread
     s, weights = likelihood.plug_in.s, likelihood.weights
-    table = groups.covariates[: len(s)], weights, learns_level
+    table, of_classes = (groups.numbers(groups.covariates[: len(s)]), weights, learns_level), spread
     if natural:
-        slopes = slope_prior(*table, _SLOPE_WITHOUT_UNITS, None, groups.member_covariates)
-        return Mean((Level(level, variance * learns_level), slopes)), spread
-    level += learns_level * np.average(s - level, weights=weights)
-    slopes = slope_prior(*table, variance, s - level)
-    if (dof := len(s) - slopes.basis.shape[1] - learns_level) > 0:
-        left = likelihood.spread(level, slopes.known(table[0])) * len(s) / dof
-        spread = max(left, 1e-20 * spread)
-    return Mean((Level(float(level), variance * learns_level), slopes)), spread
+        members = groups.member_covariates
+        members = members and (groups.numbers(members[0]), members[1])
+        slopes = slope_prior(*table, _SLOPE_WITHOUT_UNITS, None, members)
+    else:
+        level += learns_level * np.average(s - level, weights=weights)
+        slopes = slope_prior(*table, variance, s - level)
+        if (dof := len(s) - slopes.basis.shape[1] - learns_level) > 0:
+            left = likelihood.spread(level, slopes.known(table[0])) * len(s) / dof
+            of_classes = spread = max(left, 1e-20 * spread)
+    classes = [Classes(factor, of_classes) for factor in groups.legend.factors]
+    slopes = slopes.among(groups.legend, groups.covariates.shape[1])
+    return Mean((Level(float(level), variance * learns_level), slopes, *classes)), spread

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sqlgp._data.covariates import Coded
 from sqlgp._data.pooling import Scatter
 from sqlgp._data.summary import Summary
 from sqlgp._grouping import Groups
@@ -29,7 +30,7 @@ class Published:
 
     @property
     def pools_points(self) -> bool:
-        return self._summary.covariates is not None
+        return self._summary._covariates is not None
 
     def scatter(self, groups: Groups) -> Scatter | None:
         summary = self._summary
@@ -86,7 +87,11 @@ class Refined(Published):
             return None
         with np.errstate(under="ignore"):
             return pearson_within_places(
-                family, groups.data, groups.covariates[:n], groups.by_place, groups.seen
+                family,
+                groups.data,
+                Coded(groups.covariates[:n], groups.legend),
+                groups.by_place,
+                groups.seen,
             )
 
     def _within(self, groups: Groups, scatter: Scatter) -> Within | None:

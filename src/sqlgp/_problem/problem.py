@@ -122,9 +122,9 @@ class Problem(Evidence):
 
     def _choose_priors(self) -> dict[str, Prior]:
         if not self.method.has_priors:
-            return {}
+            return self.mean.priors()
         scale, held = self.latent_variance, self.held.by_name()
-        priors = self.covariance.priors(scale) | self.likelihood.priors(scale)
+        priors = self.covariance.priors(scale) | self.likelihood.priors(scale) | self.mean.priors()
         return {name: prior for name, prior in priors.items() if name not in held}
 
     def decided(self) -> Evidence:
@@ -176,7 +176,8 @@ class Problem(Evidence):
     def parameters(self, scales: Scales) -> list[Parameter]:
         """Every hyperparameter, in the order of `theta_`."""
         direction = self.covariance.direction(self.held.length_scale is not None)
-        return self.covariance.parameters(scales) + self.likelihood.parameters(scales) + direction
+        first = self.covariance.parameters(scales) + self.likelihood.parameters(scales)
+        return first + direction + self.mean.parameters()
 
     def inner_variance(self, values: Values) -> float:
         """The prior variance of the field within a typical place."""

@@ -55,6 +55,8 @@ def slope_prior(
     The prior's mean is 0, or else the least-squares fit to `s`. A slope acts on any `members` of
     the groups, so their covariates and weights set the units.
     """
+    if not covariates.shape[1]:
+        return Slopes(np.empty(0), np.empty(0), np.empty((0, 0)), variance, np.empty(0))
     centre = _centre(covariates, weights) if is_centred else np.zeros(covariates.shape[1])
     gain = _gains(covariates, weights, centre)
     if members is not None:
@@ -71,14 +73,12 @@ def slope_prior(
     return slopes._replace(start=basis @ fitted)
 
 
-def _named(involved: Flags, names: Sequence[str] | None) -> str:
-    return ", ".join(
-        repr(names[at]) if names else str(at) for at in np.flatnonzero(involved).tolist()
-    )
+def _named(involved: Flags, names: Sequence[str]) -> str:
+    return ", ".join(names[at] for at in np.flatnonzero(involved).tolist())
 
 
 def doubts(
-    covariates: Floats, is_centred: bool, outcomes: dict[str, Flags], names: Sequence[str] | None
+    covariates: Floats, is_centred: bool, outcomes: dict[str, Flags], names: Sequence[str]
 ) -> list[str]:
     """Warnings for the slopes that these groups cannot fix.
 
@@ -104,8 +104,8 @@ def doubts(
     if (collinear := (unseen > 1e-8) & (gain > 0)).any():
         found.append(
             f"These columns of covariates are collinear: {_named(collinear, names)}. They share "
-            "their joint effect, and no one slope means anything. Drop one of them, such as one "
-            "class of each factor."
+            "their joint effect, and no one slope means anything. Drop one of them or, for 0/1 "
+            "columns of classes, pass the classes themselves."
         )
     for outcome, has in outcomes.items():
         lacking = gain > 0

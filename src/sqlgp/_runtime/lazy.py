@@ -28,7 +28,7 @@ class Lazy:
         return value
 
 
-special = Lazy("scipy.special")
+special, lapack = Lazy("scipy.special"), Lazy("scipy.linalg.lapack")
 
 if hasattr(os, "register_at_fork"):  # a child would wait for ever on a half-imported module
     os.register_at_fork(

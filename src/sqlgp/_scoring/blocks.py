@@ -10,7 +10,7 @@ from sqlgp._runtime.progress import Advance
 from sqlgp._runtime.threads import run_blocks, thread_count
 from sqlgp._runtime.types import Indices, Integers
 
-Rows: TypeAlias = slice | Integers
+Block: TypeAlias = slice | Integers
 
 # In nanoseconds of work: below the first a thread is not worth waking, and above the second
 # Ctrl-C and the progress bar would lag.
@@ -29,7 +29,7 @@ def block_size(n: int, dim: int, cost: float, m: int) -> int:
 
 
 def run_by_region(
-    work: Callable[[Rows], None], regions: Callable[[slice], Indices], n: int, advance: Advance
+    work: Callable[[Block], None], regions: Callable[[slice], Indices], n: int, advance: Advance
 ) -> None:
     """Give `work` blocks whose rows are near one another, as `regions` numbers them."""
     for first in range(0, n, _SORTED):
@@ -37,7 +37,7 @@ def run_by_region(
 
 
 def _run_bands(
-    work: Callable[[Rows], None],
+    work: Callable[[Block], None],
     regions: Callable[[slice], Indices],
     first: int,
     last: int,

@@ -1,22 +1,21 @@
 """From what a user asks about to a table of query points."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sqlgp._data import checks
+from sqlgp._data.area_set import AreaSet
 from sqlgp._data.areas import Areas, covariates_of
-from sqlgp._data.covariates import Names, covariate_table, require_finite_covariates
+from sqlgp._data.classes import Legend
+from sqlgp._data.covariates import Coded, covariates_like, recoded, require_finite_covariates
 from sqlgp._data.geometry import Crs, check_crs, common_crs, read_points
 from sqlgp._data.summary import Summary
 from sqlgp._predictor import AreaGeometry, AreaQueries, Averages, Predictor, Queries
 from sqlgp._runtime.types import Floats, Integers
-from sqlgp._scoring.blocks import Rows
-
-_DUMMIES = (
-    " Before pandas.get_dummies, give each factor all of its categories, in the fitted order."
-)
+from sqlgp._scoring.blocks import Block
 
 
 def ask(predictor: Predictor, X: Any, covariates: Any, area: Any) -> "Asked":
@@ -32,23 +31,28 @@ def ask(predictor: Predictor, X: Any, covariates: Any, area: Any) -> "Asked":
     geometry = AreaGeometry(area_set, predictor.form.metric)
     geometry.check("X")
     if area_set.covariates is not None:
-        _covariates(area_set.covariates[:1], 1, summary)
-        fitted = summary._provenance.covariate_names
-        checks.require_same_columns(area_set.covariate_names, fitted, "The members' covariates")
+        legend = _fitted_legend(area_set.covariates, summary)
+        checks.require_same_columns(area_set.legend.names, legend.names, "The members' covariates")
+        members = Coded(area_set.covariates, area_set.legend)
+        table, _ = _covariates(members, len(members.table), summary)
+        if table is not members.table:
+            area_set = _with_covariates(area_set, table, legend)
+            X, geometry = Areas._of(area_set, X._index), AreaGeometry(area_set, geometry.metric)
     if area_set.covariates is None or covariates is not None:
-        covariates, names = _covariates(covariates, len(X), summary)
+        covariates, legend = _covariates(covariates, len(X), summary)
         if covariates is not None:
-            require_finite_covariates(covariates := checks.as_float64(covariates), names)
+            require_finite_covariates(covariates := checks.as_float64(covariates), legend)
     covariates = covariates_of(X, covariates)
+    coded = None if covariates is None else Coded(covariates, summary._provenance.legend)
     if not predictor.form.averages:
-        return Asked(predictor, geometry.locations[X._index], covariates, None)
-    return AskedAreas(predictor, geometry, X._index, covariates)
+        return Asked(predictor, geometry.locations[X._index], coded, None)
+    return AskedAreas(predictor, geometry, X._index, coded)
 
 
 class Asked:
     """Points, as matrices of any real dtype that blocks will convert."""
 
-    __slots__ = ("_area", "_covariates", "_names", "_predictor", "answerer", "doubt", "table")
+    __slots__ = ("_area", "_covariates", "_legend", "_predictor", "answerer", "doubt", "table")
     size = 1.0  # how many points each stands for
 
     def __init__(self, predictor: Predictor, X: Any, covariates: Any, area: Any) -> None:
@@ -57,7 +61,7 @@ class Asked:
             _check_crs(crs, predictor)
         self._predictor, self.table = predictor, _query_table(X, predictor)
         self.answerer: Any = predictor
-        self._covariates, self._names = _covariates(covariates, len(self.table), predictor.summary)
+        self._covariates, self._legend = _covariates(covariates, len(self.table), predictor.summary)
         self._area = None
         self.doubt: str | None = None  # a warning for the rows that have been asked about
         if area is not None:
@@ -68,13 +72,18 @@ class Asked:
     def __len__(self) -> int:
         return len(self.table)
 
-    def points(self, rows: Rows, first_row: int = 0) -> Floats:
+    @property
+    def scores_points(self) -> bool:
+        """Whether the answers need what the predictor prepares for points."""
+        return True
+
+    def points(self, rows: Block, first_row: int = 0) -> Floats:
         points = checks.as_float64(np.ascontiguousarray(self.table[rows], dtype=np.float64))
         checks.require_finite(points, "X", first_row=first_row)
         self._predictor.check_points(points, "X", first_row)
         return points
 
-    def queries(self, rows: Rows) -> Any:
+    def queries(self, rows: Block) -> Any:
         """For the `answerer`, which itself refuses covariates that are not finite."""
         covariates, area = self._covariates, self._area
         if covariates is not None:
@@ -92,7 +101,7 @@ class Asked:
             self.points(rows := slice(begin, begin + block), begin)
             if self._covariates is not None:
                 covariates = checks.as_float64(self._covariates[rows])
-                require_finite_covariates(covariates, self._names, begin)
+                require_finite_covariates(covariates, self._legend, begin)
 
 
 class AskedAreas(Asked):
@@ -103,15 +112,19 @@ class AskedAreas(Asked):
         predictor: Predictor,
         geometry: AreaGeometry,
         area: Integers,
-        covariates: Floats | None,
+        coded: Coded | None,
     ) -> None:
-        super().__init__(predictor, geometry.locations[area], covariates, None)
-        self.answerer, self._areas = Averages(predictor, geometry), area
+        super().__init__(predictor, geometry.locations[area], coded, None)
+        self.answerer, self._areas = Averages(predictor, geometry, area), area
         self.size = float(geometry.area_set.sizes[area].sum()) / max(len(area), 1)
         if (covariates := geometry.area_set.covariates) is not None:
             self._look_at(covariates[geometry.area_set.runs.items_of(np.unique(area))[0]])
 
-    def queries(self, rows: Rows) -> AreaQueries:
+    @property
+    def scores_points(self) -> bool:
+        return bool(self.answerer.has_points)
+
+    def queries(self, rows: Block) -> AreaQueries:
         return AreaQueries(self._areas[rows], super().queries(rows).covariates)
 
 
@@ -121,24 +134,34 @@ def _check_crs(crs: Crs | None, predictor: Predictor) -> None:
     common_crs(crs, fitted, "X", "the fitted locations")
 
 
-def _covariates(data: Any, n: int, summary: Summary) -> tuple[NDArray[Any] | None, Names]:
-    if summary.covariates is None:
-        if data is not None:
-            raise ValueError("The model was fitted without covariates, so it takes none.")
-        return None, None
-    p, fitted_names = summary.covariates.shape[1], summary._provenance.covariate_names
-    if data is None:
-        listed = list(fitted_names) if fitted_names else f"{p} columns"
+def _fitted_legend(data: Any, summary: Summary) -> Legend:
+    """Once it is clear that covariates are given just if the model has any."""
+    legend = summary._provenance.legend
+    if summary._covariates is None and data is not None:
+        raise ValueError("The model was fitted without covariates, so it takes none.")
+    if summary._covariates is not None and data is None:
+        p = legend.n_given(summary._covariates.shape[1])
+        listed = list(legend.names) if legend.names else f"{p} columns"
         raise ValueError(f"The model was fitted with covariates ({listed}); pass covariates= too.")
-    if not n and not len(data):
-        return np.empty((0, p)), None
-    table, names = covariate_table(data, n)
-    checks.require_same_columns(names, fitted_names, "covariates", _DUMMIES)
-    if table.shape[1] != p:
-        raise ValueError(
-            f"covariates has {table.shape[1]} columns, but the model was fitted with {p}."
+    return legend
+
+
+def _covariates(data: Any, n: int, summary: Summary) -> tuple[NDArray[Any] | None, Legend]:
+    legend = _fitted_legend(data, summary)
+    if summary._covariates is None:
+        return None, legend
+    coded = covariates_like(data, n, legend, summary._covariates.shape[1])
+    return coded.table, coded.legend
+
+
+def _with_covariates(area_set: AreaSet, table: Any, legend: Legend) -> AreaSet:
+    """The members' classes as the model knows them."""
+    other = area_set.on_sphere
+    if other is not None and other.covariates is not None:
+        other = _with_covariates(
+            other, recoded(Coded(other.covariates, other.legend), legend), legend
         )
-    return table, names
+    return dataclasses.replace(area_set, covariates=table, legend=legend, on_sphere=other)
 
 
 def _check_names(names: tuple[str, ...] | None, predictor: Predictor) -> None:

@@ -12,6 +12,7 @@ from sqlgp._solvers.base import (
     with_least_jitter,
 )
 from sqlgp._solvers.exact import Exact
+from sqlgp._solvers.joint import Joint
 from sqlgp._solvers.local import Neighborhoods
 from sqlgp._solvers.mosaic import Mosaic
 from sqlgp._solvers.sketch import Sketch
@@ -21,6 +22,7 @@ from sqlgp._support import Axes
 __all__ = [
     "SOLVERS",
     "Evaluation",
+    "Joint",
     "LeftOut",
     "Mosaic",
     "Neighborhoods",

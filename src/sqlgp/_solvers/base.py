@@ -7,7 +7,7 @@ the units of the data.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from sqlgp._runtime.saved import Arrays, Saved
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._support import Axes, Support
+
+if TYPE_CHECKING:
+    from sqlgp._solvers.joint import Joint
 
 T = TypeVar("T")
 
@@ -121,6 +124,9 @@ class Posterior(Protocol):
 
     def explain_jointly(self, sums: Sums) -> tuple[Floats, Floats]:
         """The same with all of K_*u A^-1 K_u*, by which the data reduce their covariance."""
+
+    def joint(self, others: Support, effect: float) -> "Joint":
+        """Of the places and then some others of their kind, whose effects have this variance."""
 
     def left_out(self, roughly: bool = False) -> LeftOut:
         """With `roughly`, the variances may be a little large, if that saves much time."""

@@ -1,34 +1,58 @@
-"""Preconditioned conjugate gradients."""
+"""Preconditioned conjugate gradients, for many right-hand sides."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
+from sqlgp._core.sparse import BLOCK
+from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats
 
-_TOLERANCE = 1e-8
 _MAX_ITERATIONS = 1000
+_FEW = 4  # vectors, up to which each is quicker on its own than in a block
+
+Operator: TypeAlias = Callable[[Floats], Floats]
+
+
+def by_blocks(operator: Operator, X: Floats) -> Floats:
+    """The operator on the columns of (m, c) X, in the shapes that a `SparseFactor` takes."""
+    m, c = X.shape
+    width = 1 if c <= _FEW else BLOCK
+
+    def work(begin: int, end: int) -> Floats:
+        block = np.zeros((m, width))
+        block[:, : end - begin] = X[:, begin:end]
+        return operator(block)[:, : end - begin]
+
+    return np.hstack(run_blocks(work, c, width))
+
+
+def _products(X: Floats, Y: Floats) -> Floats:
+    return np.einsum("ij,ij->j", X, Y)
 
 
 def conjugate_gradients(
-    multiply: Callable[[Floats], Floats], precondition: Callable[[Floats], Floats], b: Floats
+    multiply: Operator, precondition: Operator, B: Floats, tolerance: float = 1e-8
 ) -> tuple[Floats, bool]:
-    """The solution of A x = b, and whether it converged.
+    """The solution of A X = B, a column at a time, and whether all converged.
 
     SciPy's cg stops on the plain residual, which the noisiest rows dominate.
     """
-    x, residual = np.zeros(len(b)), b.copy()
+    X, residual = np.zeros(B.shape), B.copy()
     direction = precondition(residual)
-    size = float(np.sum(residual * direction))
-    goal = _TOLERANCE**2 * min(size, len(b))
+    size = _products(residual, direction)
+    goal = tolerance**2 * np.minimum(size, len(B))
     for _ in range(_MAX_ITERATIONS):
-        if size <= goal:
-            return x, True
+        if not (is_open := ~(size <= goal)).any():
+            return X, True
         image = multiply(direction)
-        step = size / np.sum(direction * image)
-        x += step * direction
-        residual -= step * image
+        step = np.divide(size, _products(direction, image), out=0 * size, where=is_open)
+        X += step * direction
+        image *= step
+        residual -= image
         improved = precondition(residual)
-        size, previous = float(np.sum(residual * improved)), size
-        direction = improved + size / previous * direction
-    return x, False
+        size, previous = _products(residual, improved), size
+        direction *= np.divide(size, previous, out=0 * size, where=is_open)
+        direction += improved
+    return X, False

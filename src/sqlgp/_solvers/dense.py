@@ -6,6 +6,7 @@ import numpy as np
 
 from sqlgp._core import kernels
 from sqlgp._covariance import Covariance, Sums
+from sqlgp._runtime import limits
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.ranks import quantile
 from sqlgp._runtime.saved import Arrays, Saved, part_of, under
@@ -13,6 +14,7 @@ from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats
 from sqlgp._solvers.base import LeftOut, Trend, fill_gaps
 from sqlgp._solvers.interiors import Interiors
+from sqlgp._solvers.joint import DenseJoint, Joint, SparseJoint, with_others
 from sqlgp._solvers.outskirts import Outskirts
 from sqlgp._solvers.tiles import Tiles
 from sqlgp._support import Cells, Support
@@ -20,6 +22,7 @@ from sqlgp._support import Cells, Support
 # Above this noise, 1 / P - noise has lost half its digits, and the place says just as little of
 # itself. Its cavity is then a plain prediction.
 _DROWNED = 1e8
+_JOINT_NEIGHBORS = 60  # where the places are too many for a dense joint posterior
 
 
 def aligned_zeros(size: int) -> Floats:
@@ -120,6 +123,12 @@ class ExactPosterior:
         fill_gaps(self.predict, self._cost, points, means, None)
         return means[0]
 
+    def _panel(self, p: int) -> Floats:
+        """Some rows of L^-1, as columns, up to the last one's diagonal."""
+        size = kernels.PANEL
+        start, end = p * (p + 1) // 2 * size**2, min((p + 1) * size, self._m)
+        return self._packed[start : start + end * size].reshape(end, size)[:, : end - p * size]
+
     def _whitened(self, sums: Sums) -> tuple[Floats, Floats]:
         """Their means, and K_*u L^-T."""
         m, size = self._m, kernels.PANEL
@@ -127,9 +136,8 @@ class ExactPosterior:
         means = self.solution @ K.T
         # Last panel first, so that each overwrites only columns that the rest do not read.
         for p in reversed(range(-(-m // size))):
-            start, end = p * (p + 1) // 2 * size**2, min((p + 1) * size, m)
-            panel = self._packed[start : start + end * size].reshape(end, size)
-            K[:, p * size : end] = K[:, :end] @ panel[:, : end - p * size]
+            end = len(panel := self._panel(p))
+            K[:, p * size : end] = K[:, :end] @ panel
         return means, K
 
     def explain(self, sums: Sums) -> tuple[Floats, Floats]:
@@ -143,6 +151,17 @@ class ExactPosterior:
     def explain_jointly(self, sums: Sums) -> tuple[Floats, Floats]:
         means, K = self._whitened(sums)
         return means, K @ K.T
+
+    def joint(self, others: Support, effect: float) -> Joint:
+        covariance, m, size = with_others(self.covariance, others, effect), self._m, kernels.PANEL
+        noise = self._solved.noise + self.jitter
+        if covariance.m > limits.JOINT_ROWS:
+            return SparseJoint(covariance, noise, _JOINT_NEIGHBORS)
+        inverse = np.zeros((m, m))
+        for first in range(0, m, size):
+            panel = self._panel(first // size)
+            inverse[first : len(panel), : len(panel)] = panel.T
+        return DenseJoint(covariance, noise, inverse)
 
     def left_out(self, roughly: bool = False) -> LeftOut:
         left, covariance = left_out_of(self._solved), self.covariance

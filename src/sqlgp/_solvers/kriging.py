@@ -10,6 +10,7 @@ from sqlgp._runtime.saved import Arrays, under
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices
 from sqlgp._solvers.base import LeftOut, Trend, fill_gaps
+from sqlgp._solvers.joint import Joint, SparseJoint, with_others
 from sqlgp._solvers.kriged_sums import BLOCK_PAIRS, KrigedSums, explained_by, pair_cost
 from sqlgp._solvers.observed import Observed, block_size, regression_cost
 from sqlgp._solvers.sharing import ALONE, Sharing
@@ -137,6 +138,10 @@ class VecchiaPosterior:
         rows, at = np.arange(sums.n).repeat(near.shape[1]), np.maximum(near, 0).ravel()
         matrix = explained_by(self._noisy, sums, rows, at, weights)
         return self._krige(self._latent or self._noisy, points, near, "means"), matrix
+
+    def joint(self, others: Support, effect: float) -> Joint:
+        covariance = with_others(self.covariance, others, effect)
+        return SparseJoint(covariance, self._noisy.noise, -(-self.sharing.k // 2))
 
     def left_out(self, roughly: bool = False, around: Indices | None = None) -> LeftOut:
         noisy, covariance = self._noisy, self.covariance

@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from sqlgp._core import kernels
+from sqlgp._core import kernels, sparse
 from sqlgp._covariance import Covariance
+from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.types import Floats, Indices
 from sqlgp._solvers.base import MIN_PIVOT, with_least_jitter
 from sqlgp._support import Support
+
+MANY_COLUMNS = 16  # from which they are multiplied by a regression's weights, and not solved for
 
 
 def regression_cost(k: int) -> float:
@@ -27,6 +30,11 @@ class Observed:
     def __init__(self, covariance: Covariance, noise: Floats, columns: Floats) -> None:
         self.covariance, self.noise, self.columns = covariance, noise, columns
         self.diagonal = covariance.effects + noise
+
+    @cached_property
+    def table(self) -> Floats:
+        """(m, c) the columns."""
+        return np.ascontiguousarray(self.columns.T)
 
     def regress(
         self,
@@ -60,6 +68,10 @@ class Observed:
 
         Each response gets the least jitter that works for it, whatever else is in the batch.
         """
+        if n_columns >= MANY_COLUMNS:
+            found = self.krige(responses, near, 0, "weights")
+            means = sparse.weighted_rows(near, found["weights"], self.table)
+            return found | {"means": means.T[:n_columns]}
         n = len(near)
         shapes = {"means": (n_columns, n), "explained": (n,), "weights": near.shape}
         results = {name: np.empty(shapes[name]) for name in ("means", "explained", *wanted)}

@@ -16,23 +16,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from sqlgp._core.neighbors import SparseFactor
 from sqlgp._covariance import Covariance, CovarianceModel
 from sqlgp._runtime import limits
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.saved import Saved
-from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices
 from sqlgp._runtime.warnings import ConvergenceWarning, warn
-from sqlgp._solvers.base import MIN_PIVOT, Evaluation, Solver, System, Trend, with_least_jitter
-from sqlgp._solvers.conjugate import conjugate_gradients
+from sqlgp._solvers.base import Evaluation, Solver, System, Trend, with_least_jitter
+from sqlgp._solvers.conjugate import by_blocks, conjugate_gradients
 from sqlgp._solvers.kriging import VecchiaPosterior
-from sqlgp._solvers.observed import Observed, block_size
+from sqlgp._solvers.observed import MANY_COLUMNS, Observed
+from sqlgp._solvers.ordered import LATENT_NOISE, Terms
 from sqlgp._solvers.sharing import Sharing
 from sqlgp._support import Axes, Neighbors
-
-# The latent field keeps this much of the noise, which bounds its condition number.
-_LATENT_NOISE = 1e-5
 
 
 class Vecchia(Solver):
@@ -57,7 +53,7 @@ class Vecchia(Solver):
             sample = order[head::stride].copy()
             parts = [(order[:head], 1.0), (sample, (model.m - head) / len(sample))]
         self._terms = [
-            (places, self._search.of_places(places, self._k, earlier=True), weight)
+            Terms(places, self._search.of_places(places, self._k, earlier=True), weight)
             for places, weight in parts
         ]
 
@@ -82,39 +78,17 @@ class Vecchia(Solver):
     def evaluate(
         self, system: System, directions: Floats | None, is_final: bool = False
     ) -> Evaluation:
-        covariance, c = system.covariance, len(system.columns)
-        covariance = covariance if self._most_terms is None else covariance.rough
+        covariance = system.covariance if self._most_terms is None else system.covariance.rough
         n_slopes = 0 if directions is None else len(directions) + covariance.n_slopes
-        size = (1 + n_slopes) * (1 + c * c)  # of `sums` in the sq_local of kernels.h
-
-        def add_up(places: Indices, near: Indices, observed: Observed) -> Floats:
-            def work(begin: int, end: int) -> Floats:
-                found, rows = np.zeros(size + n_slopes**2), slice(begin, end)
-                results: Any = {
-                    "sums": found[:size],
-                    "information": found[size:],
-                    "directions": directions,
-                }
-                return (
-                    found
-                    if observed.regress(places[rows], near[rows], **results)
-                    else found + np.nan
-                )
-
-            parts = run_blocks(work, len(places), block_size(self._k))
-            return sum(parts[1:], parts[0])
-
-        def attempt(jitter: float) -> Floats | None:
-            observed = Observed(covariance, system.noise + jitter, system.columns)
-            found: Any = sum(
-                weight * add_up(places, near, observed) for places, near, weight in self._terms
+        add_up = self._add_up if len(system.columns) < MANY_COLUMNS else self._add_up_many
+        (found, trend, products), _ = with_least_jitter(
+            lambda jitter: add_up(
+                Observed(covariance, system.noise + jitter, system.columns), system, directions
             )
-            return None if math.isnan(found[0]) else found
-
-        found, information = with_least_jitter(attempt)[0], np.empty((1 + n_slopes, 1 + n_slopes))
+        )
+        size, information = len(found) - n_slopes**2, np.empty((1 + n_slopes, 1 + n_slopes))
         sums = found[:size].reshape(1 + n_slopes, -1)
-        trend = system.trend(sums[0, 1:].reshape(c, c))
-        slopes = sums[1:, 1:] @ (trend.rows.T @ trend.rows).ravel() - sums[1:, 0] / 2
+        slopes = sums[1:, 1:] @ products - sums[1:, 0] / 2
         information[1:, 1:] = found[size:].reshape(n_slopes, n_slopes)
         information[0, 0], information[0, 1:] = covariance.m / 2, sums[1:, 0] / 2
         information[1:, 0] = information[0, 1:]
@@ -125,62 +99,71 @@ class Vecchia(Solver):
             posterior,
         )
 
+    def _add_up(
+        self, observed: Observed, system: System, directions: Floats | None
+    ) -> tuple[Floats, Trend, Floats] | None:
+        """`Terms.sums`, the trend, and what each cross product of those counts for in Q."""
+        found: Any = sum(terms.sums(observed, directions) for terms in self._terms)
+        if math.isnan(found[0]):
+            return None
+        c = len(system.columns)
+        trend = system.trend(found[1 : 1 + c * c].reshape(c, c))
+        return found, trend, (trend.rows.T @ trend.rows).ravel()
+
+    def _add_up_many(
+        self, observed: Observed, system: System, directions: Floats | None
+    ) -> tuple[Floats, Trend, Floats] | None:
+        """The same in two passes, so that no column goes through the small factorisations."""
+        table, errors, log_det = observed.table, list[Floats](), 0.0
+        cross_products = np.zeros((len(system.columns),) * 2)
+        for terms in self._terms:
+            if (regressions := terms.regressions(observed)) is None:
+                return None
+            weights, variance = regressions
+            errors.append(whitened := terms.errors(weights, table))
+            whitened *= np.sqrt(terms.weight / variance)[:, None]
+            cross_products += whitened.T @ whitened
+            log_det += terms.weight * np.log(variance).sum()
+        trend, found = system.trend(cross_products), np.array([log_det, 0])
+        if directions is not None:
+            found = sum(  # type: ignore[assignment]
+                terms.sums(observed, directions, terms.joined_column(own, trend.rows, table))
+                for terms, own in zip(self._terms, errors, strict=True)
+            )
+        return None if math.isnan(found[0]) else (found, trend, np.ones(1))
+
     @cached_property
     def _around(self) -> Indices:
         """Each place's neighbours for its cavity, kept for the many sweeps of a fit."""
         m = self._model.m
         return self._search.of_places(np.arange(m, dtype=np.int32), min(2 * self._k, m))
 
-    def _factor(self, observed: Observed) -> SparseFactor | None:
-        ((order, near, _),) = self._terms
-        weights, explained = np.empty(near.shape), np.empty(len(order))
-
-        def work(begin: int, end: int) -> bool:
-            rows = slice(begin, end)
-            return observed.regress(
-                order[rows], near[rows], weights=weights[rows], explained=explained[rows]
-            )
-
-        if not all(run_blocks(work, len(order), block_size(self._k))):
-            return None
-        variance = (observed.covariance.own_correlations + observed.diagonal)[order] - explained
-        return SparseFactor(order, near, weights, variance) if variance.min() >= MIN_PIVOT else None
-
-    def _least_factor(self, system: System, noise: Floats) -> tuple[SparseFactor, float]:
-        covariance, nothing = system.covariance, system.columns[:0]
-        return with_least_jitter(
-            lambda jitter: self._factor(Observed(covariance, noise + jitter, nothing))
-        )
-
     def condition(self, system: System, is_tiled: bool = True) -> VecchiaPosterior:
-        system = system._replace(covariance=system.covariance.memorised())
-        covariance, columns = system.covariance, system.columns
-        noisy, jitter = self._least_factor(system, system.noise)
-        noise = system.noise + jitter
-        kept = np.minimum(noise, np.maximum(_LATENT_NOISE - covariance.effects, 0))
-        rest = noise - kept
+        covariance, columns, (terms,) = system.covariance.memorised(), system.columns, self._terms
+        noisy, jitter = terms.factor(covariance, system.noise)
+        noise, outcomes = system.noise + jitter, list[bool]()
+        kept = np.minimum(noise, np.maximum(LATENT_NOISE - covariance.effects, 0))
+        rest = (noise - kept)[:, None]
         if rest.any():
-            prior, _ = self._least_factor(system, kept)
+            prior, _ = terms.factor(covariance, kept)
 
-            def multiply(x: Floats) -> Floats:
-                return prior.times_covariance(x) + rest * x
-
-            solved = run_blocks(
-                lambda i, _: conjugate_gradients(multiply, noisy.times_precision, columns[i]),
-                len(columns),
-                1,
-            )
-            alpha, converged = np.array([x for x, _ in solved]), all(ok for _, ok in solved)
-            if not converged:
-                warn(
-                    "The Vecchia solver's posterior mean did not converge. Raise n_neighbors, or "
-                    "use a rougher kernel or a larger nugget.",
-                    ConvergenceWarning,
+            def solve(B: Floats) -> Floats:
+                X, has_converged = conjugate_gradients(
+                    lambda X: prior.times_covariance(X) + rest * X, noisy.times_precision, B
                 )
-            smoothed = np.array([prior.times_covariance(x) for x in alpha])
+                outcomes.append(has_converged)
+                return X
+
+            alpha = by_blocks(solve, columns.T).T
+            smoothed = by_blocks(prior.times_covariance, alpha.T).T
         else:
-            alpha, converged = np.array([noisy.times_precision(b) for b in columns]), True
-            smoothed = columns
+            alpha, smoothed = by_blocks(noisy.times_precision, columns.T).T, columns
+        if not (converged := all(outcomes)):
+            warn(
+                "The Vecchia solver's posterior mean did not converge. Raise n_neighbors, or "
+                "use a rougher kernel or a larger nugget.",
+                ConvergenceWarning,
+            )
         trend = system.trend(columns @ alpha.T)
         observed = Observed(covariance, noise, trend.rows @ columns)
         latent = Observed(covariance, kept, trend.rows @ smoothed) if rest.any() else None

@@ -67,6 +67,14 @@ class AreaGeometry:
         return runs.shares(area_set.weights * sizes)
 
     @cached_property
+    def sizes(self) -> Floats:
+        """The ground of each polygon, in the units of `Metric.area`."""
+        area_set, outlines = self.area_set, self.area_set.outlines
+        assert outlines is not None
+        stretch = area_set.runs.sums(area_set.weights * self.metric.area(area_set.members))
+        return np.bincount(outlines.area, outlines.part_sizes()) * stretch
+
+    @cached_property
     def unit(self) -> Floats:
         """Of each axis of the positions."""
         if not self._per_axis:

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from sqlgp._core import kernels
+from sqlgp._data.pooling import Runs
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.saved import Arrays, Saved
 from sqlgp._runtime.types import Floats, Indices, Integers
@@ -39,6 +40,9 @@ class AreaPlaces(Support):
 
     def take(self, rows: Integers | Indices | slice) -> Self:
         return type(self)(self.reduction, self.index[rows])
+
+    def joined(self, others: Self) -> Self:
+        return type(self)(self.reduction, np.append(self.index, others.index))
 
     def keys(self) -> Integers:
         return self.index[:, None]
@@ -105,6 +109,16 @@ class AreaPlaces(Support):
 
     def interior(self) -> Interior:
         return self.geometry.interior(self.index)
+
+    def inner_points(self) -> Floats:
+        area_set = self.geometry.area_set
+        return area_set.members[(area_set.runs.starts + area_set.sizes // 2)[self.index]]
+
+    def probes(self) -> tuple[Floats, Runs]:
+        return self.interior()[::2]
+
+    def sizes(self) -> Floats:
+        return self.geometry.sizes[self.index]
 
     @property
     def interior_size(self) -> int:

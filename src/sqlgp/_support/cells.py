@@ -126,6 +126,15 @@ class Cells(Support):
         mass = np.tile(weights, len(self)) * self.metric.area(points)
         return Interior(points, runs.shares(mass), runs)
 
+    def probes(self) -> tuple[Floats, Runs]:
+        steps = np.linspace(-0.4995, 0.4995, 4)[np.indices([4] * len(self.grid.size))]
+        offsets = steps.reshape(len(steps), -1).T * self.grid.size
+        points = np.concatenate(self.grid.centres(self.keys())[:, None] + offsets)
+        return points, Runs.of_sizes(np.full(len(self), len(offsets)))
+
+    def sizes(self) -> Floats:
+        return self.grid.size.prod() * self.metric.area(self.locations)
+
     @property
     def interior_size(self) -> int:
         return len(self.rule[1])

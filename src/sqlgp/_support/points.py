@@ -96,6 +96,12 @@ class Support:
         picked.area = None if self.area is None else self.area[rows]
         return picked
 
+    def joined(self, others: Self) -> Self:
+        """These places, and then others of their kind."""
+        both = self.take(slice(0))
+        both.locations = np.concatenate([self.locations, others.locations])
+        return both
+
     def centres(self) -> "Points":
         """Each place reduced to its location."""
         return Points(self.metric, self.locations)
@@ -175,6 +181,18 @@ class Support:
 
     def interior(self) -> Interior:
         raise NotImplementedError("Only an extended place has an interior.")
+
+    def inner_points(self) -> Floats:
+        """(n, d) a point within each place."""
+        return self.locations
+
+    def probes(self) -> tuple[Floats, Runs]:
+        """A run of points for each place, such that a polygon which holds them holds the place."""
+        raise NotImplementedError("Only an extended place has ground.")
+
+    def sizes(self) -> Floats:
+        """The ground of each place, in the units of `Metric.area`."""
+        raise NotImplementedError("Only an extended place has ground.")
 
     @property
     def interior_size(self) -> int:

@@ -1,0 +1,183 @@
+"""The errors of a posterior at all its places together, and at further ones, given the trend.
+
+With f the field and effects, e the noise and V its variance, the error is f - K A^-1 (f + e). That
+needs only products with K, with a root of it, and with A^-1.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from sqlgp._core.sparse import SparseFactor
+from sqlgp._covariance import Covariance
+from sqlgp._runtime.caching import cached_property
+from sqlgp._runtime.threads import run_blocks
+from sqlgp._runtime.types import Floats, Integers
+from sqlgp._runtime.warnings import ConvergenceWarning, warn
+from sqlgp._solvers.base import with_least_jitter
+from sqlgp._solvers.conjugate import by_blocks, conjugate_gradients
+from sqlgp._solvers.ordered import LATENT_NOISE, Terms
+from sqlgp._support import Neighbors, Support, padded, spatial_order
+
+# Of conjugate gradients. A variance is off by the square, beside that before the data are seen.
+_FOR_DRAWS, _FOR_VARIANCES = 1e-3, 1e-5
+_PANEL = 384  # rows of a triangular matrix in one product
+
+
+class Joint(ABC):
+    """The first m of the n places are the posterior's. Arrays have a row for each place."""
+
+    def __init__(self, noise: Floats, n: int) -> None:
+        self._noise, self._m, self.n = noise[:, None], len(noise), n
+        # K = A - V, and each place takes the side on which a subtraction loses the least.
+        self._is_precise = noise < 1
+
+    @abstractmethod
+    def _times(self, X: Floats, rows: Integers | slice = slice(None)) -> Floats:
+        """These rows of K X."""
+
+    @abstractmethod
+    def _times_root(self, Z: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _solve(self, B: Floats, tolerance: float) -> Floats:
+        """A^-1 B."""
+
+    def draws(self, of_field: Floats, of_noise: Floats) -> Floats:
+        """From n and from m rows of standard normal numbers, with a column for each draw."""
+        f, e = self._times_root(of_field), np.sqrt(self._noise) * of_noise
+        X = np.zeros(f.shape)
+        X[: self._m] = self._solve(f[: self._m] + e, _FOR_DRAWS)
+        precise = np.flatnonzero(self._is_precise)
+        f[precise] = self._noise[precise] * X[precise] - e[precise]
+        if (rest := np.setdiff1d(np.arange(self.n), precise, assume_unique=True)).size:
+            f[rest] -= self._times(X, rest)
+        return f
+
+    def _loadings(self, W: Floats) -> tuple[Floats, Floats]:
+        """How the errors of the weighted sums W' f load on f, and on the standardised noise."""
+        on_noise, on_f = W[: self._m] * self._is_precise[:, None], W.copy()
+        on_f[: self._m] -= on_noise
+        X = self._solve(self._times(on_f, slice(self._m)) - self._noise * on_noise, _FOR_VARIANCES)
+        on_f[: self._m] -= X
+        return on_f, (on_noise + X) * np.sqrt(self._noise)
+
+    def variances(self, W: Floats) -> Floats:
+        """Of the sums that the columns of W make."""
+        on_f, on_noise = self._loadings(W)
+        return np.maximum(np.sum(on_f * self._times(on_f), axis=0), 0) + np.sum(on_noise**2, axis=0)
+
+    def covariance(self, W: Floats) -> Floats:
+        on_f, on_noise = self._loadings(W)
+        matrix = on_f.T @ self._times(on_f)
+        return (matrix + matrix.T) / 2 + on_noise.T @ on_noise
+
+
+def _lower_times(L: Floats, X: Floats, is_transposed: bool = False) -> Floats:
+    out = np.empty(X.shape)
+    for a in range(0, len(L), _PANEL):
+        b = a + _PANEL
+        out[a:b] = L[a:, a:b].T @ X[a:] if is_transposed else L[a:b, :b] @ X[:b]
+    return out
+
+
+class DenseJoint(Joint):
+    """`inverse` gives L^-1, where L L' = A."""
+
+    def __init__(self, covariance: Covariance, noise: Floats, inverse: Floats) -> None:
+        super().__init__(noise, n := covariance.m)
+        self._inverse, K = inverse, np.empty((n, padded(n)))
+        run_blocks(lambda begin, end: covariance.fill(K, begin, end), n, 64)
+        self._K = K = K[:, :n]
+        for a in range(0, n, _PANEL):
+            some = slice(a, a + _PANEL)
+            K[some, :a], K[some, some] = K[:a, some].T, np.triu(K[some, some])
+            K[some, some] += np.triu(K[some, some], 1).T
+        K[np.diag_indices(n)] += covariance.effects
+
+    @cached_property
+    def _root(self) -> Floats:
+        def attempt(jitter: float) -> Floats | None:
+            try:
+                K = self._K + jitter * np.eye(self.n) if jitter else self._K
+                return np.asarray(np.linalg.cholesky(K), np.float64)
+            except np.linalg.LinAlgError:
+                return None
+
+        return with_least_jitter(attempt)[0]
+
+    def _times(self, X: Floats, rows: Integers | slice = slice(None)) -> Floats:
+        return self._K[rows] @ X
+
+    def _times_root(self, Z: Floats) -> Floats:
+        return _lower_times(self._root, Z)
+
+    def _solve(self, B: Floats, tolerance: float) -> Floats:
+        return _lower_times(self._inverse, _lower_times(self._inverse, B), True)
+
+
+class _Ordered:
+    """Vecchia's factor of places in any order."""
+
+    def __init__(self, covariance: Covariance, noise: Floats, k: int) -> None:
+        places, (lengths, angle) = covariance.places, covariance.axes
+        self._order = spatial_order(places.positions, len(lengths) > 1 and angle is None)
+        self._back, places = np.argsort(self._order), places.take(self._order)
+        search, k = Neighbors(places.positions, lengths, angle), max(min(k, len(places) - 1), 1)
+        terms = Terms(search.max_min_order, search.of_places(search.max_min_order, k, earlier=True))
+        ordered = covariance.on(places, covariance.effects[self._order])
+        self._factor = terms.factor(ordered, noise[self._order])[0]
+
+    def times(self, product: Callable[[SparseFactor, Floats], Floats], X: Floats) -> Floats:
+        return product(self._factor, X.take(self._order, axis=0)).take(self._back, axis=0)
+
+
+class SparseJoint(Joint):
+    """K is Vecchia's with k neighbours, and A^-1 is by conjugate gradients."""
+
+    def __init__(self, covariance: Covariance, noise: Floats, k: int) -> None:
+        super().__init__(noise, covariance.m)
+        own = covariance.on(covariance.places.take(slice(self._m)), covariance.effects[: self._m])
+        self._prior = _Ordered(covariance, np.maximum(LATENT_NOISE - covariance.effects, 0), k)
+        self._noisy = _Ordered(own, noise + np.maximum(LATENT_NOISE - own.effects, 0), k)
+
+    def _times(self, X: Floats, rows: Integers | slice = slice(None)) -> Floats:
+        return by_blocks(lambda X: self._prior.times(SparseFactor.times_covariance, X), X)[rows]
+
+    def _times_root(self, Z: Floats) -> Floats:
+        return by_blocks(lambda Z: self._prior.times(SparseFactor.times_root, Z), Z)
+
+    def _multiply(self, X: Floats) -> Floats:
+        whole = X if self.n == self._m else np.pad(X, ((0, self.n - self._m), (0, 0)))
+        return self._prior.times(SparseFactor.times_covariance, whole)[: self._m] + self._noise * X
+
+    def _solve(self, B: Floats, tolerance: float) -> Floats:
+        outcomes = []
+
+        def solve(B: Floats) -> Floats:
+            X, has_converged = conjugate_gradients(
+                self._multiply,
+                lambda X: self._noisy.times(SparseFactor.times_precision, X),
+                B,
+                tolerance,
+            )
+            outcomes.append(has_converged)
+            return X
+
+        X = by_blocks(solve, B)
+        if not all(outcomes):
+            warn(
+                "The joint posterior did not converge, so it may be too wide. Raise n_neighbors, "
+                "or use a rougher kernel.",
+                ConvergenceWarning,
+            )
+        return X
+
+
+def with_others(covariance: Covariance, others: Support, effect: float) -> Covariance:
+    """That of its own places and then some more, whose effects have this variance."""
+    if not len(others):
+        return covariance
+    effects = np.append(covariance.effects, np.full(len(others), effect))
+    return covariance.on(covariance.places.joined(others), effects)
