@@ -20,7 +20,7 @@ from sqlgp._parameters import Values
 from sqlgp._problem import Problem
 from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.progress import Advance, silent
-from sqlgp._runtime.types import Floats, Integers
+from sqlgp._runtime.types import Integers
 from sqlgp._solvers import Neighborhoods, Posterior, Solver
 
 # From so many places, a pilot with so many neighbours costs far less than the exact solver.
@@ -61,6 +61,13 @@ class _Search:
     def move_to(self, values: Values) -> None:
         self.values, self._starts = values, [self.space.coordinates(values.by_name())]
 
+    def _heights(self, solver: Solver) -> list[float]:
+        heights, starts = [], [self.space.values(x) for x in self._starts]
+        for height in self._problem.heights(solver, self.sites, starts):
+            self._advance(1)
+            heights.append(height)
+        return heights
+
     def climb(self, solver: Solver, goal: Goal, k: int = 0, is_final: bool = False) -> Point:
         """With k, the cavities are from so many neighbours, and need no large factorisation."""
         problem, space, near, slack = self._problem, self.space, None, 0.0
@@ -75,12 +82,8 @@ class _Search:
             self._last = values, found.evaluation.posterior if is_final else None
             return found._replace(evaluation=found.evaluation._replace(posterior=None))
 
-        def height(x: Floats) -> float:
-            self._advance(1)
-            return problem.at_held_sites(solver, self.sites, space.values(x))
-
         with blas_threads(solver.blas_threads):
-            heights = [height(x) for x in self._starts] if len(self._starts) > 1 else [0.0]
+            heights = self._heights(solver) if len(self._starts) > 1 else [0.0]
             start = point_at(space, look, self._starts[heights.index(max(heights))], self.sites)
             end = ascend(space, look, start._replace(secants=self._secants), goal, slack)
             for x in rival_starts(

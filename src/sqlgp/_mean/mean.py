@@ -1,17 +1,20 @@
 """The mean, and its best fit to some sites."""
 
 import math
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
 
 from sqlgp._mean.terms import Classes, Level, Slopes, Term
 from sqlgp._parameters import EachOffZero, Parameter, Prior, Values
+from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.lazy import lapack
 from sqlgp._runtime.types import Floats
 from sqlgp._solvers import Trend, with_least_jitter
 
 _RANGE = 1e8  # of a learned variance about its typical size
+_MANY = 64  # coefficients
 _UNCHANGED = np.ones((1, 1))
 
 
@@ -114,27 +117,29 @@ class Mean(NamedTuple):
 
 
 def _trend(between: Floats, departed: Floats | None, priors: Floats) -> Trend:
-    between = (between + between.T) / 2
-    total, rows, log_det = (
-        between if departed is None else between + departed,
-        np.eye(len(between)),
-        0,
-    )
+    total = between + between.T
+    total /= 2
+    if departed is not None:
+        total += departed
+    rows, log_det = np.zeros(total.shape), 0.0
+    rows[0, 0] = 1
     if len(priors):
 
         def factor(jitter: float) -> Floats | None:
-            diagonal = priors + jitter * np.abs(total.diagonal()[1:])
-            root, failed = lapack.dpotrf(total[1:, 1:] + np.diag(diagonal), lower=True)
+            matrix = total[1:, 1:].copy()
+            matrix.flat[:: len(matrix) + 1] += priors + jitter * np.abs(matrix.diagonal())
+            root, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
             return None if failed else root
 
-        root = with_least_jitter(factor)[0]
-        rows[1:, 1:] = inverse = lapack.dtrtri(root, lower=True)[0]
+        # SciPy's threads would wait on numpy's, which spin.
+        with blas_threads(1) if len(priors) > _MANY else nullcontext():
+            root = with_least_jitter(factor)[0]
+            log_det = float(np.log(root.diagonal() ** 2 / priors).sum())
+            rows[1:, 1:] = inverse = lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
         rows[0, 1:] = -(inverse @ total[1:, 0]) @ inverse
-        log_det = np.log(root.diagonal() ** 2 / priors).sum()
-    return Trend(
-        rows,
-        float(rows[0] @ total[0]),
-        float(log_det),
-        float(np.sum(rows @ between * rows)),
-        0.0 if departed is None else float(np.sum(rows @ departed * rows)),
-    )
+    first, spread = rows[0], rows[1:].T @ rows[1:]
+    sums = [
+        0.0 if x is None else float(first @ x @ first + np.vdot(spread, x))
+        for x in (between, departed)
+    ]
+    return Trend(rows, float(first @ total[0]), log_det, *sums)

@@ -1,5 +1,6 @@
 """A table and the user's settings, with all that is decided before the search."""
 
+from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
@@ -21,6 +22,8 @@ from sqlgp._runtime.types import Floats
 from sqlgp._settings import Settings, check_table
 from sqlgp._solvers import Solver
 from sqlgp._support import AreaPlaces, Axes, support_of
+
+_MANY_COLUMNS = 32
 
 
 class Problem(Evidence):
@@ -141,10 +144,14 @@ class Problem(Evidence):
         departed = self.design.collapse(self.likelihood.plug_in).departed
         assert departed is not None
         slopes = slice(self.mean.columns_of(self.mean.level).stop, None)
-        fitted, _, rank, _ = np.linalg.lstsq(
-            departed[slopes, slopes], departed[slopes, 0], rcond=1e-12
-        )
-        squares, dof = departed[0, 0] - fitted @ departed[slopes, 0], self.design.n_extra - rank
+        gram, pull = departed[slopes, slopes], departed[slopes, 0]
+        if self.mean.classes:  # which may be many; each is taken to use up a degree of freedom
+            ridge = 1e-9 * gram.diagonal() + 1e-13 * gram.diagonal().max() + 1e-300
+            fitted, rank = np.linalg.solve(gram + np.diag(ridge), pull), len(gram)
+        else:
+            fitted, _, found, _ = np.linalg.lstsq(gram, pull, rcond=1e-12)
+            rank = int(found)
+        squares, dof = departed[0, 0] - fitted @ pull, self.design.n_extra - rank
         if dof >= max(self.m / 10, 10) and squares > 1e-13 * departed[0, 0]:
             self.likelihood = self.likelihood.with_rough_dispersion(squares / dof, float(dof))
 
@@ -157,7 +164,8 @@ class Problem(Evidence):
         total = self.latent_variance + dispersion * v
         total += 0 if sites.outlying is None else sites.outlying
         departed = None if departed is None else departed / dispersion
-        return self.mean.trend(columns / total @ columns.T, 1.0, departed).rows[0]
+        scaled = columns / np.sqrt(total)
+        return self.mean.trend(scaled @ scaled.T, 1.0, departed).rows[0]
 
     def by_place(self, sites: Sites) -> Sites:
         """One site for each place, less a rough fit of any covariates."""
@@ -165,6 +173,19 @@ class Problem(Evidence):
             return sites
         columns, v, *_ = self.design.collapse(sites)
         return Sites(self.mean.level.mean + self._rough_trend(sites) @ columns, v, sites.outlying)
+
+    def heights(self, solver: Solver, sites: Sites, starts: list[Values]) -> Iterator[float]:
+        """The objective at held sites. Many classes are held too, at a rough fit."""
+        evidence: Evidence = self
+        if self.mean.classes and self.mean.n_columns > _MANY_COLUMNS:
+            effects = -self._rough_trend(sites)[1:]
+            effects[: -sum(term.width for term in self.mean.classes)] = 0
+            added = self.design.trend(effects) - self.design.trend(0 * effects)
+            sites = sites._replace(s=sites.s - added)
+            evidence = self.with_mean(self.mean._replace(terms=self.mean.terms[:2]))
+            evidence.priors = {name: x for name, x in self.priors.items() if name != "classes"}
+            starts = [values._replace(classes=None) for values in starts]
+        return (evidence.at_held_sites(solver, sites, values) for values in starts)
 
     def standing_in_for(self, other: "Problem") -> Self:
         """This problem with the level of a finer one, and its priors."""

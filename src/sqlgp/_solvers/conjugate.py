@@ -18,14 +18,15 @@ Operator: TypeAlias = Callable[[Floats], Floats]
 def by_blocks(operator: Operator, X: Floats) -> Floats:
     """The operator on the columns of (m, c) X, in the shapes that a `SparseFactor` takes."""
     m, c = X.shape
-    width = 1 if c <= _FEW else BLOCK
+    width, out = 1 if c <= _FEW else BLOCK, np.empty((m, c))
 
-    def work(begin: int, end: int) -> Floats:
+    def work(begin: int, end: int) -> None:
         block = np.zeros((m, width))
         block[:, : end - begin] = X[:, begin:end]
-        return operator(block)[:, : end - begin]
+        out[:, begin:end] = operator(block)[:, : end - begin]
 
-    return np.hstack(run_blocks(work, c, width))
+    run_blocks(work, c, width)
+    return out
 
 
 def _products(X: Floats, Y: Floats) -> Floats:
@@ -33,7 +34,7 @@ def _products(X: Floats, Y: Floats) -> Floats:
 
 
 def conjugate_gradients(
-    multiply: Operator, precondition: Operator, B: Floats, tolerance: float = 1e-8
+    multiply: Operator, precondition: Operator, B: Floats, tolerance: float
 ) -> tuple[Floats, bool]:
     """The solution of A X = B, a column at a time, and whether all converged.
 

@@ -15,6 +15,7 @@ from sqlgp._solvers.observed import Observed, block_size
 
 # The latent field keeps this much of the noise, which bounds its condition number.
 LATENT_NOISE = 1e-5
+_BLOCK = 128  # terms, with many columns each
 
 
 class Terms(NamedTuple):
@@ -67,26 +68,33 @@ class Terms(NamedTuple):
         parts = run_blocks(work, len(places), block_size(near.shape[1]))
         return weight * sum(parts[1:], parts[0])
 
-    def errors(self, weights: Floats, table: Floats) -> Floats:
-        """(n, c) what the regressions leave of the (m, c) columns."""
+    def whitened(self, weights: Floats, variance: Floats, table: Floats) -> tuple[Floats, Floats]:
+        """(n, c) what the regressions leave of the (m, c) columns, and its cross products."""
+        errors, gains = np.empty((len(weights), table.shape[1])), np.sqrt(self.weight / variance)
 
         def work(begin: int, end: int) -> Floats:
-            rows = slice(begin, end)
-            means = sparse.weighted_rows(self.near[rows], weights[rows], table)
-            return np.subtract(table.take(self.places[rows], axis=0), means, out=means)
+            for rows in (slice(at, min(at + _BLOCK, end)) for at in range(begin, end, _BLOCK)):
+                means = sparse.weighted_rows(self.near[rows], weights[rows], table)
+                means -= table.take(self.places[rows], axis=0)
+                np.multiply(means, -gains[rows, None], out=errors[rows])
+            return errors[begin:end].T @ errors[begin:end]
 
-        return np.concatenate(run_blocks(work, len(weights), 512))
+        parts = run_blocks(work, len(weights), max(-(-len(weights) // 8), 4 * _BLOCK))
+        return errors, sum(parts[1:], parts[0])
 
     def joined_column(self, errors: Floats, rows: Floats, table: Floats) -> Floats:
         """(n, k + 1) for each term, one column with the same slopes as all of `rows` @ B together.
 
         Those slopes are linear in each column times its own error, so the columns can be added up.
         """
-        errors = errors @ rows.T
-        errors /= np.maximum(np.linalg.norm(errors, axis=1, keepdims=True), 1e-300)
-        pulls, at = errors @ rows, np.column_stack([self.near, self.places])
+        spread, at = rows[1:].T @ rows[1:], np.column_stack([self.near, self.places])
 
         def work(begin: int, end: int) -> Floats:
-            return sparse.row_products(at[begin:end], pulls[begin:end], table)
+            own = errors[begin:end]
+            first, pulls = own @ rows[0], own @ spread
+            squares = first**2 + np.maximum(np.einsum("ij,ij->i", pulls, own), 0)
+            pulls += first[:, None] * rows[0]
+            found = sparse.row_products(at[begin:end], pulls, table)
+            return found / np.sqrt(np.maximum(squares, 1e-300))[:, None]
 
-        return np.concatenate(run_blocks(work, len(at), 512))
+        return np.concatenate(run_blocks(work, len(at), _BLOCK))

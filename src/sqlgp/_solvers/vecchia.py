@@ -119,11 +119,10 @@ class Vecchia(Solver):
         for terms in self._terms:
             if (regressions := terms.regressions(observed)) is None:
                 return None
-            weights, variance = regressions
-            errors.append(whitened := terms.errors(weights, table))
-            whitened *= np.sqrt(terms.weight / variance)[:, None]
-            cross_products += whitened.T @ whitened
-            log_det += terms.weight * np.log(variance).sum()
+            own, products = terms.whitened(*regressions, table)
+            errors.append(own)
+            cross_products += products
+            log_det += terms.weight * np.log(regressions[1]).sum()
         trend, found = system.trend(cross_products), np.array([log_det, 0])
         if directions is not None:
             found = sum(  # type: ignore[assignment]
@@ -146,10 +145,14 @@ class Vecchia(Solver):
         rest = (noise - kept)[:, None]
         if rest.any():
             prior, _ = terms.factor(covariance, kept)
+            tolerance = 1e-8 if len(columns) < MANY_COLUMNS else 1e-6
 
             def solve(B: Floats) -> Floats:
                 X, has_converged = conjugate_gradients(
-                    lambda X: prior.times_covariance(X) + rest * X, noisy.times_precision, B
+                    lambda X: prior.times_covariance(X) + rest * X,
+                    noisy.times_precision,
+                    B,
+                    tolerance,
                 )
                 outcomes.append(has_converged)
                 return X
