@@ -1,11 +1,15 @@
 """Measure covariates, bounds and turned axes, and print each figure beside its target."""
 
 import itertools
+import warnings
 from collections.abc import Sequence
+from functools import partial
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy import special
 
 import sqlgp
 from bench import data, report, simulate, tables
@@ -23,6 +27,7 @@ PEAK = Target(high=2, style="{:.2f} GB")
 SATELLITE = Target(high=1.42)
 COVERAGE = Target(0.93, 0.97, "{:.1%}")
 TURNED_TIME = Target(high=4, style="{:.2f}x")
+BEATS, TENFOLD = Target(high=1, style="{:.3f}"), Target(high=10, style="{:.1f}x")
 _AXES, _JUDGED = ["lon", "lat"], ("Figure", "Target", "")
 
 
@@ -133,6 +138,60 @@ def coverage(sizes: Sizes) -> str:
     return table(["Family", "Solver", f"Covered, of {4 * sizes.draws} slopes", "Target", ""], rows)
 
 
+def rows_in_classes(n: int, m: int, effects: Array, family: str, seed: int) -> tuple[Any, ...]:
+    """Locations, values and each row's class, which is an integer categorical."""
+    rng = np.random.default_rng(seed)
+    places, at = rng.uniform(0, 10, (m, 2)), rng.permutation(n) % m
+    number = rng.integers(len(effects), size=n)
+    number[: len(effects)] = np.arange(len(effects))
+    f = 0.5 * simulate.field(places, "laplacian", 2, rng)[at] + effects[number]
+    return places[at], simulate.observe(f, family, rng), pd.Series(number, dtype="category")
+
+
+def against_columns(effects: Array, family: str, seed: int, n: int = 600) -> tuple[float, float]:
+    """The share of the effects that are covered, and held-out deviance over that of 0/1 columns."""
+    X, y, classes = rows_in_classes(n + 2000, 60, effects, family, seed)
+    models, deviances = [], []
+    for given in classes, pd.get_dummies(classes, drop_first=True).to_numpy(float):
+        with warnings.catch_warnings():
+            if given is not classes:  # of columns without events
+                warnings.simplefilter("ignore", sqlgp.SqlgpWarning)
+            models.append(sqlgp.SummaryGP(family=family).fit(X[:n], y[:n], covariates=given[:n]))
+            mean = models[-1].predict(X[n:], covariates=given[n:])
+        each = special.kl_div(y[n:], mean) if family == "poisson" else (y[n:] - mean) ** 2
+        deviances.append(each.mean())
+    covered = np.abs(models[0].coef_ - effects) < 1.96 * models[0].coef_std_
+    return float(covered.mean()), float(deviances[0] / deviances[1])
+
+
+def thin_classes(family: str, draws: int) -> Array:
+    """The means of `against_columns`, for 150 classes of four rows on average."""
+    effects = np.random.default_rng(1000).normal(0, 0.4, (draws, 150))
+    return np.mean([against_columns(x, family, seed) for seed, x in enumerate(effects)], axis=0)
+
+
+def thin(sizes: Sizes) -> str:
+    rows = []
+    for family in "gaussian", "poisson":
+        covered, ratio = thin_classes(family, sizes.draws // 5 + 1)
+        rows.append([family, *SLOPE_COVERAGE.judge(covered), *BEATS.judge(ratio)])
+    header = ["150 classes", "Covered", "Target", "", "Deviance over 0/1 columns", "Target", ""]
+    return table(header, rows)
+
+
+def many_classes(sizes: Sizes) -> str:
+    rows = []
+    for share, family in itertools.product((0.4, 1, 8), ("gaussian", "poisson")):
+        m, times = round(share * sizes.places), []
+        for k in 10, 500:
+            effects = np.random.default_rng(k).normal(0, 0.4, k)
+            X, y, classes = rows_in_classes(max(sizes.rows // 25, 1000), m, effects, family, 0)
+            fit = partial(sqlgp.SummaryGP(family=family).fit, X, y, covariates=classes)
+            times.append(timed(fit, sizes.budget)[0])
+        rows.append([m, family, *map(duration, times), *TENFOLD.judge(times[1] / times[0])])
+    return table([f"Places, of {len(y):,} rows", "", "Ten classes", "500", *_JUDGED], rows)
+
+
 def scoring(sizes: Sizes) -> str:
     rng, rows = np.random.default_rng(0), []
     X = rng.uniform(0, 10, (sizes.points, 2))
@@ -208,6 +267,8 @@ SECTIONS = {
     "motor": motor,
     "rows": many_rows,
     "coverage": coverage,
+    "thin": thin,
+    "classes": many_classes,
     "scoring": scoring,
     "suppressed": suppressed,
     "direction": direction,

@@ -3,6 +3,7 @@
 import tempfile
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -25,6 +26,7 @@ CALIFORNIA = {"HouseAge": Target(high=0.858), "MedValue": Target(high=0.794)}
 FASTER = Target(low=50, style="{:,.0f}x")
 COVERED = Target(low=0.9, style="{:.1%}")
 COUNTIES = Target(high=4, style="{:.2f}x")
+ONE_FIT = Target(high=1, style="{:.2f}x")
 PEAK, GROWTH = Target(high=4, style="{:.2f} GB"), Target(high=13, style="{:.1f}x")
 _AXES, _COVARIATES, _METRES = ["lon", "lat"], ["log_income", "young"], 32118
 _JUDGED = "Figure", "Target", ""
@@ -198,6 +200,25 @@ def counties(sizes: Sizes) -> str:
     return f"{fits}\n\n{table(['Then, in turn', 'Time'], _uses(gp))}"
 
 
+def regions(sizes: Sizes) -> str:
+    polygons, rows = tables.boundaries("us_counties", "fips"), tables.covid()
+    rows, found = rows[rows["fips"].isin(polygons.index)][: sizes.areas], []
+
+    def fit(solver: str) -> sqlgp.SummaryGP:
+        gp = sqlgp.SummaryGP(family="poisson", metric="lonlat", solver=solver)
+        areas = sqlgp.Areas.from_polygons(polygons)[rows["fips"]]
+        return gp.fit(areas, rows["deaths"] / rows["population"], count=rows["population"])
+
+    for solver in "exact", "vecchia":
+        seconds, gp = timed(partial(fit, solver), sizes.budget)
+        draws = once(Job(partial(gp.sample, n_samples=1000, random_state=0)))[0]
+        states = once(Job(partial(fit(solver).predict_groups, True, by=rows["state"])))[0]
+        times = map(duration, (seconds, states, draws))
+        found.append([solver, *times, *ONE_FIT.judge(draws / seconds)])
+    header = [f"{len(rows):,} US counties", "From polygons", "States with std", "1,000 draws"]
+    return table([*header, "Draws over the fit", "Target", ""], found)
+
+
 def _uses(gp: sqlgp.SummaryGP) -> list[list[str]]:
     """The time of each thing that is done with a model of areas."""
     rng, (centres, areas) = np.random.default_rng(0), (gp.summary_.locations, gp.summary_.areas)
@@ -273,6 +294,7 @@ SECTIONS = {
     "rezoning": rezoned,
     "nodes": nodes,
     "counties": counties,
+    "regions": regions,
     "scale": scale,
     "peers": against_peers,
 }

@@ -1,9 +1,10 @@
-"""Writes the sample model files and their expected results: python -m tests.models.generate
+"""Writes the sample model files and their expected results: python -m tests.models.generate [name ...]
 
 Once a format is released its folder never changes, since every later release must open it.
 """
 
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,8 @@ def cases():
     n = rng.integers(5, 40, 60)
     shares = rng.binomial(n, ndtr(f[:60])) / n
     suppressed = np.where(np.arange(60) % 20 == 3, 0, n)
+
+    kinds = np.array(list("abcd"))[n % 4]
 
     def cells(X, y, size=1, **options):
         return sqlgp.summarize(X, y, cell_size=size, **options)
@@ -85,6 +88,10 @@ def cases():
         ),
         "gaussian_tiles": (GP(), cells(X, y, 0.6)),
         "poisson_tiles": (GP(family="poisson"), cells(X[:, 0], events + (y > 1), 0.05)),
+        "poisson_classes": (
+            GP(family="poisson"),
+            sqlgp.Summary(X[:60] // 2, shares, n, covariates={"y": y[:60], "kind": kinds}),
+        ),
         "custom_logit": (GP(family=LOGIT), sqlgp.Summary(X[:60], shares.clip(0.05, 0.95), n)),
     }
 
@@ -122,6 +129,8 @@ def main():
     folder = Path(__file__).parent / f"format{FORMAT}"
     folder.mkdir(exist_ok=True)
     for name, (gp, summary) in cases().items():
+        if sys.argv[1:] and name not in sys.argv[1:]:
+            continue
         gp.fit(summary).save(folder / f"{name}.sqlgp", compact=name in COMPACT)
         lines = [
             f' "{key}": {json.dumps(value.tolist())}'

@@ -48,12 +48,55 @@ class _Column(NamedTuple):
     is_categorical: bool = False
 
 
+@dataclass(frozen=True)
+class _Frame:
+    """The columns of a mapping, each of its own type."""
+
+    columns: list[_Column]
+
+    def __len__(self) -> int:
+        return len(self.columns[0].entries)
+
+
+def _frame_of(data: Mapping[Any, Any]) -> _Frame:
+    """A single entry serves for all rows."""
+    columns = []
+    for name, x in data.items():
+        if found := frames.each_column(x := frames.computed(x, "covariates")):
+            own = [_Column(*column) for column in found]
+        else:
+            own = [_Column(np.atleast_1d(_entries(x)))]
+        if len(own) != 1 or own[0].entries.ndim != 1:
+            raise ValueError(f"Column {name!r} of covariates must have one entry a row.")
+        columns += own
+    if not columns:
+        raise ValueError("covariates has no columns. Pass None for a model without any.")
+    if len(lengths := {len(x.entries) for x in columns} - {1} or {1}) > 1:
+        raise ValueError(
+            f"The columns of covariates must have the same length, but they have {sorted(lengths)}."
+        )
+    shape = tuple(lengths)
+    return _Frame([x._replace(entries=np.broadcast_to(x.entries, shape)) for x in columns])
+
+
+def _entries(data: Any) -> NDArray[Any]:
+    """With None for what is masked."""
+    if isinstance(data, list | tuple):  # of which numpy would make all text
+        return np.array(data, dtype=object)
+    array = frames.as_array(data)
+    if np.ma.is_masked(data) and array.dtype.kind not in "Mm":
+        array = np.where(np.ma.getmaskarray(data), None, array)  # type: ignore[call-overload]
+    return array
+
+
 def _is_text(item: object) -> bool:
     return isinstance(item, str | bytes)
 
 
 def _columns(data: Any, is_forced: bool) -> list[_Column] | None:
     """Each one by itself, if it `is_forced` or any may hold classes."""
+    if isinstance(data, _Frame):
+        return data.columns
     if not (is_forced or frames.columns_of_kind(data, "text")):
         if frames.columns_of_kind(data, "time"):
             return None
@@ -64,10 +107,7 @@ def _columns(data: Any, is_forced: bool) -> list[_Column] | None:
             return None
     if (found := frames.each_column(data)) is not None:
         return [_Column(*column) for column in found]
-    is_list = isinstance(data, list | tuple)  # of which numpy would make all text
-    array = np.array(data, dtype=object) if is_list else frames.as_array(data)
-    if np.ma.isMaskedArray(data):
-        array = np.where(np.ma.getmaskarray(data), None, array)  # type: ignore[call-overload]
+    array, is_list = _entries(data), isinstance(data, list | tuple)
     if array.ndim not in (1, 2) or (is_list and array.size and np.ndim(array.flat[0])):
         raise ValueError("covariates must have the same number of entries in every row.")
     return [_Column(x) for x in (array.T if array.ndim == 2 else [array])]
@@ -201,14 +241,7 @@ def recoded(coded: Coded, legend: Legend) -> Floats:
 def _with_names(data: Any) -> tuple[Any, Names]:
     data = frames.computed(data, "covariates")
     if isinstance(data, Mapping):
-        entries = [
-            frames.as_array(x)
-            if np.ndim(x) == 0 or not isinstance(x, list | tuple)
-            else np.array(x, dtype=object)
-            for x in data.values()
-        ]
-        columns = np.broadcast_arrays(*(np.atleast_1d(x).astype(object) for x in entries))
-        return np.column_stack(columns), tuple(map(str, data))
+        return _frame_of(data), tuple(map(str, data))
     names = checks.column_names(data)
     if names is None and isinstance(single := getattr(data, "name", None), str) and single:
         names = (single,)
@@ -239,12 +272,10 @@ def read_covariates(data: Any, n: int, is_spread: bool = False) -> Coded:
 def covariates_like(data: Any, n: int, legend: Legend, p: int) -> Coded:
     """For a model that was fitted with this legend and p columns. One row serves for all."""
     width, table = legend.n_given(p), None
-    if (
-        type(data) is np.ndarray
-        and data.ndim == 2
-        and data.dtype.kind == "f"
-        and not legend.classes
-    ):
+    is_table = type(data) is np.ndarray and data.ndim == 2 and data.dtype.kind == "f"
+    if is_table and legend.classes and _has_shares(data, legend, p):
+        data = Coded(data, legend)
+    if is_table and not legend.classes:
         names, table = None, data
     elif isinstance(data, Coded):
         names = data.legend.names
@@ -277,6 +308,14 @@ def covariates_like(data: Any, n: int, legend: Legend, p: int) -> Coded:
         table = np.broadcast_to(table, (n, p))
     _require_rows(table, n)
     return Coded(table, legend)
+
+
+def _has_shares(table: Floats, legend: Legend, p: int) -> bool:
+    """Whether it has each class's share, as the `covariates` of a summary of members' areas do."""
+    if not legend.is_spread or not table.shape[1] == p != len(legend.classes):
+        return False
+    parts = (table[:, factor.columns] for factor in legend.factors)
+    return not any((x < 0).any() or (np.abs(x.sum(axis=1) - 1) > 1e-6).any() for x in parts)
 
 
 def _is_one_row(data: Any, width: int) -> bool:

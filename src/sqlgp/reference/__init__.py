@@ -41,6 +41,7 @@ from sqlgp.reference._refined import (
     typical_dispersion,
 )
 from sqlgp.reference._rows import (
+    class_prior,
     dispersion_within_places,
     range_probability,
     slope_posterior,
@@ -61,6 +62,7 @@ __all__ = [
     "area_nodes",
     "asymptotic_posterior",
     "cell_effect",
+    "class_prior",
     "complete_posterior",
     "crowded_sites",
     "default_fit",

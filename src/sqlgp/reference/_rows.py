@@ -53,6 +53,24 @@ def slope_posterior(
     return covariance @ weights.T @ s, covariance
 
 
+def class_prior(labels: ArrayLike, variance: float, typical: float) -> tuple[_Array, _Array, float]:
+    """Return H and the prior of one column of classes, and the log prior of their `variance`.
+
+    Each class, in sorted order, has a column of H and an independent effect N(0, `variance`). So
+    ``H @ prior @ H.T`` adds to K_uu, and `slope_posterior` gives the effects. The variance
+    maximises `Q` plus its log prior, for a `typical` variance of f.
+
+    Examples
+    --------
+    >>> H, prior, _ = class_prior(["b", "a", "b"], 2.0, 1.0)
+    >>> (H @ prior @ H.T)[0]
+    array([2., 0., 2.])
+    """
+    classes, number = np.unique(labels, return_inverse=True)
+    each, ratio = np.eye(len(classes)), math.sqrt(variance / typical)
+    return each[number], variance * each, math.log(ratio) - ratio + 1
+
+
 def dispersion_within_places(
     values: _Array, count: _Array, covariates: _Array, place: ArrayLike
 ) -> float:
