@@ -11,7 +11,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import shapely
-from scipy.special import ndtr
 
 import sqlgp
 
@@ -58,19 +57,15 @@ hidden = 1 / exposure, args.hidden / exposure
 summary = sqlgp.Summary(areas, events / exposure, exposure, bounds=hidden)
 gp = sqlgp.SummaryGP(family="poisson", metric="lonlat").fit(summary)
 
-rate, std = gp.predict_groups(return_std=True)
-overall = np.average(rate, weights=exposure)
-# The posterior of a rate is about log-normal, so its mean and deviation give its quantiles.
-sigma = np.sqrt(np.log1p((std / rate) ** 2))
-median = rate * np.exp(-(sigma**2) / 2)
-results = pd.DataFrame({"raw": events / exposure, "rate": rate}).assign(
-    low=median * np.exp(-1.96 * sigma),
-    high=median * np.exp(1.96 * sigma),
-    chance_above=ndtr(np.log(median / overall) / sigma),
-)
+rate, (low, high) = gp.predict_groups(), gp.predict_interval()
+draws = gp.sample(n_samples=2000, random_state=0)
+overall = np.average(draws, axis=0, weights=exposure)
+results = pd.DataFrame({"raw": events / exposure, "rate": rate, "low": low, "high": high})
+results["chance_above"] = np.mean(draws > overall, axis=1)
 results.to_csv("disease_map.csv", index_label=args.key)
 print(gp)
 print(f"events: {events.sum():.0f} published, and {events.isna().sum()} areas suppressed")
+print(f"events with those imputed: {gp.impute() @ exposure:.0f}")
 print(f"events after smoothing: {rate @ exposure:.0f}")
 print(f"areas clearly above the overall rate: {np.sum(results.chance_above > 0.95)} of {len(rate)}")
 

@@ -31,14 +31,14 @@ def simulate() -> pd.DataFrame:
 
 
 def rating_factors(policies: pd.DataFrame) -> pd.DataFrame:
-    """A 0/1 column for every class but the first of each factor."""
-    bands = pd.DataFrame(
+    """Two columns of classes, and one of numbers."""
+    return pd.DataFrame(
         {
             "age": pd.cut(policies.age, [0, 25, 35, 55, 120]),
             "bonus_malus": pd.cut(policies.bonus_malus, [-1, 0, 4, 9, 99]),
+            "diesel": policies.diesel,
         }
     )
-    return pd.get_dummies(bands, drop_first=True).assign(diesel=policies.diesel)
 
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -56,7 +56,7 @@ else:
 # All that the models see is this table.
 factors = rating_factors(policies)
 rows = policies[[*PLACE, "exposure", "claims", "amount"]].join(factors)
-table = rows.groupby([*PLACE, *factors], as_index=False).sum()
+table = rows.groupby([*PLACE, *factors], as_index=False, observed=True).sum()
 where, classes = table[PLACE], table[list(factors)]
 
 frequency = sqlgp.SummaryGP(family="poisson", metric="lonlat")
