@@ -151,7 +151,9 @@ def test_score_and_plots_take_classes(rng):
     gp = held_gp().fit(summary)
     y, count = summary.values, summary.count
     miss = y - gp.predict(summary.locations, covariates=summary.covariates)
-    assert_close(gp.score(summary), 1 - count @ miss**2 / (count @ (y - y @ count / count.sum()) ** 2))
+    assert_close(
+        gp.score(summary), 1 - count @ miss**2 / (count @ (y - y @ count / count.sum()) ** 2)
+    )
     plt.switch_backend("agg")
     usual, first, second = (
         sqlgp.plot.mean(gp, resolution=8, covariates=row).images[0].get_array().data
@@ -186,15 +188,30 @@ def test_members_with_classes_add_up_to_their_areas(rng, tmp_path, solver, famil
     assert np.corrcoef(first - second, shares[:, 1])[0, 1] > 0.99
 
 
-def test_members_with_classes_as_targets_of_a_model_of_rows(rng):
+@both_solvers
+def test_members_with_classes_as_targets_of_a_model_of_rows(rng, solver):
     summary, _ = table(rng)
-    gp, X = held_gp().fit(summary), rng.uniform(0, 1.5, (12, 2))
+    gp, X = held_gp(solver=solver).fit(summary), rng.uniform(0, 1.5, (12, 2))
     asked, W = summary.covariates[:12], np.eye(3).repeat(4, axis=1) / 4
     mean, K = gp.predict_latent(X, return_cov=True, covariates=asked)
     areas = sqlgp.Areas.from_points(X, np.arange(12) // 4, covariates=asked)
     assert_close(gp.predict(areas, True), with_std(W @ mean, W @ K @ W.T), 1e-6)
+    assert_close(gp.predict_latent(areas, return_cov=True), (W @ mean, W @ K @ W.T), 1e-6)
     with pytest.raises(ValueError, match="class 'z'"):
         gp.predict(sqlgp.Areas.from_points(X, [0] * 12, covariates=[["k00", 1, "z"]] * 12))
+
+
+@pytest.mark.parametrize("places_in_each", [1, 4])
+def test_members_of_mixed_classes_do_not_get_the_class_between(rng, places_in_each):
+    X = rng.uniform(0, 4, (320, 2))
+    zone, kind = (X // 1).astype(int) @ [4, 1], rng.choice([*"ac"], 320)
+    rows = sqlgp.Areas.from_points(X, zone)[np.arange(48) % 16]
+    summary = sqlgp.Summary(rows, np.repeat([0, 10, 1], 16), 50, covariates=np.repeat([*"abc"], 16))
+    targets = sqlgp.Areas.from_points(X, zone // places_in_each, covariates=kind)
+    expected = pd.Series(kind == "c").groupby(zone // places_in_each).mean().to_numpy()
+    assert_close(held_gp().fit(summary).predict(targets, True)[0], expected, 0.01)
+    with pytest.raises(ValueError, match="differ in class"):
+        held_gp(method="sql").fit(summary).predict(targets)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])

@@ -1,4 +1,6 @@
-"""Writes the sample model files and their expected results: python -m tests.models.generate [name ...]
+"""Writes the sample model files and their expected results: python -m tests.models.generate
+
+Names as arguments limit it to those samples.
 
 Once a format is released its folder never changes, since every later release must open it.
 """

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import sqlgp
-from bench import harness, scaling, scoring
+from bench import covariates, harness, scaling, scoring
 from bench.accuracy import predictors
 from bench.job import __main__ as job
 from bench.peers import __main__ as command
@@ -104,6 +104,11 @@ def test_scoring_tables_are_written(tmp_path, monkeypatch):
     monkeypatch.setattr(scoring, "isolated", lambda function, *args: function(*args))
     scoring.main(["--quick", "--only", "vecchia", "--results", str(tmp_path)])
     assert "| 289 | 3,000 |" in (tmp_path / "scoring" / "vecchia.md").read_text(encoding="utf-8")
+
+
+def test_the_table_of_thin_classes_is_written(tmp_path):
+    covariates.main(["--quick", "--only", "thin", "--results", str(tmp_path)])
+    assert "| poisson |" in (tmp_path / "covariates" / "thin.md").read_text(encoding="utf-8")
 
 
 def test_serving_tables_are_written(tmp_path, monkeypatch):

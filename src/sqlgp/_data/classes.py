@@ -74,6 +74,14 @@ class Legend(NamedTuple):
             flags[factor.columns] = False
         return flags
 
+    def are_mixed(self, table: Floats | None, weights: Floats, runs: Runs) -> Flags:
+        """Whether each run differs in a numbered class, so that its mean names none of them."""
+        if table is None or self.is_spread or not self.classes:
+            return np.zeros(len(runs.starts), dtype=bool)
+        numbers = np.where(weights > 0, table[:, ~self.are_numbers(table.shape[1])].T, np.nan)
+        low, high = (x.reduceat(numbers, runs.starts, axis=1) for x in (np.fmin, np.fmax))
+        return np.asarray((low < high).any(axis=0))
+
 
 class Indicators:
     """The (k, n) matrix with a 1 for each class that each of n rows has, which is never formed."""

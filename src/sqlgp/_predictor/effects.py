@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from sqlgp._core import kernels
+from sqlgp._data.pooling import Runs, sums_by
 from sqlgp._likelihoods import Normal
 from sqlgp._mean import Mean
 from sqlgp._runtime.limits import LARGEST_NUMBER
@@ -78,9 +79,23 @@ class Effects:
                 left -= loadings.take(_numbers(covariates[some], column), axis=0)
             self._add_slopes(covariates[some], mean[some], variance[some], left, None, *directions)
 
+    def averaged(self, covariates: Floats, weights: Floats, runs: Runs) -> Floats:
+        """A row for each run, which only `loadings` takes.
+
+        The numbers of classes have no mean, so each numbered class gets a column with its share.
+        """
+        parts, n = [runs.means(covariates.T, weights).T], len(runs.starts)
+        for column, means, _ in self._classes:
+            keys = runs.number * len(means) + _numbers(covariates, column) % len(means)
+            parts.append(sums_by(keys, runs.shares(weights), n * len(means)).reshape(n, -1))
+        return np.hstack(parts)
+
     def loadings(self, covariates: Floats) -> Floats:
         """(q, n) how far each direction moves what these covariates add."""
+        covariates, shares = np.hsplit(covariates, [len(self.centre)])
         total = self._gains @ (covariates - self.centre).T
+        if shares.shape[1]:
+            return total + (shares @ np.vstack([own for *_, own in self._classes])).T
         for column, _, loadings in self._classes:
             total += loadings.take(_numbers(covariates, column), axis=0).T
         return total
