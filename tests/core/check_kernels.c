@@ -255,6 +255,15 @@ static void check_likelihood(const sq_kernels *run, const sq_correlations *c, co
             expect("cross product", (found[1 + x * COLUMNS + y] + found[1 + y * COLUMNS + x]) / 2,
                    wanted[p * BLOCK + 1 + x * COLUMNS + y], TIGHT);
     }
+    /* The first column again, laid out for each problem. */
+    double *own = NEW(double, QUERIES * (K + 1));
+    EACH(q, QUERIES) EACH(i, K + 1) {
+        int at = i < K ? job.neighbors[q * K + i] : q;
+        own[q * (K + 1) + i] = at < 0 ? 0 : job.columns[at];
+    }
+    job.has_own_column = job.n_columns = 1, job.columns = own, job.sums = NEW(double, (2 + c->slopes) * 2);
+    expect("status", run->regress(c, &job), SQ_OK, 0);
+    EACH(p, 2 + c->slopes) EACH(i, 2) expect("own column", job.sums[2 * p + i], wanted[p * BLOCK + i], TIGHT);
     job.min_pivot = 10;
     expect("status of a small pivot", run->regress(c, &job), SQ_NOT_POSITIVE, 0);
 }

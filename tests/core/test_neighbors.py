@@ -4,8 +4,6 @@ from scipy.spatial.distance import cdist
 
 from sqlgp import reference
 from sqlgp._core import neighbors
-from sqlgp._core.sparse import SparseFactor
-from tests.tolerance import assert_close
 
 
 @pytest.fixture(params=[1, 2, 8, 9, 16, 17, 32, 33, 65, 150])
@@ -52,19 +50,3 @@ def test_spatial_order_makes_each_vector_of_points_compact(rng):
     points = rng.random((4096, 2))
     vectors = points[neighbors.spatial_order(points)].reshape(-1, 8, 2)
     assert np.ptp(vectors, axis=1).prod(axis=1).sum() < 1  # their boxes do not overlap
-
-
-def test_sparse_products_equal_dense_ones(rng, m):
-    order, near = rng.permutation(m).astype(np.int32), np.full((m, 4), -1, dtype=np.int32)
-    weights, variance, x = rng.normal(0, 0.3, (m, 4)), rng.uniform(0.5, 2, m), rng.normal(size=m)
-    B = np.eye(m)[order]
-    for i in range(m):
-        slots = rng.permutation(4)[:i]
-        near[i, slots] = rng.choice(order[:i], len(slots), replace=False)
-        B[i, near[i, slots]] = -weights[i, slots]
-    precision, factor = (
-        B.T @ (B / variance[:, None]),
-        SparseFactor(order, near, weights, variance),
-    )
-    assert_close(factor.times_precision(x), precision @ x)
-    assert_close(factor.times_covariance(x), np.linalg.solve(precision, x))

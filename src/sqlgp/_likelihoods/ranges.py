@@ -167,26 +167,25 @@ class Ranges:
         return f, mass, runs, peak
 
     def _expect(self, some: slice, cavity: Normal, dispersion: float) -> Floats:
-        """Given f, the value's mean within its range is that without one, plus its variance times
-        the slope of the range's log probability by that mean, as in every exponential family.
-        """
         family, edges = self._family, self._edges(some, dispersion)
-        f, mass, runs, _ = self._rule(edges, cavity)
-        at, width = runs.number, runs.spread(edges.widths.min(axis=0))
-        step = _STEP * (width if self._sampling is None else np.minimum(width, 1))
-        up, down = (self._log_probability(edges, at, f + x) for x in (step, -step))
-        slope = (up - down) / (2 * step)
-        if self._sampling is None:
-            values = family.inverse_link(f + width**2 * slope)
+        if self._sampling is None:  # the value's link is normal, and cut off sharply at the ends
+            wider = Normal(cavity.mean, cavity.variance + edges.widths[0] ** 2)
+            sharp = _NARROWEST * np.minimum(edges.widths, edges.ends[1] - edges.ends[0])
+            f, mass, runs, _ = self._rule(edges._replace(widths=sharp), wider)
+            values = family.inverse_link(f)
         else:
+            # In an exponential family, a range moves the value's mean given f by its variance
+            # times the slope of the range's log probability by that mean.
+            f, mass, runs, _ = self._rule(edges, cavity)
+            step = _STEP * np.minimum(runs.spread(edges.widths.min(axis=0)), 1)
+            up, down = (self._log_probability(edges, runs.number, f + x) for x in (step, -step))
             mean = family.inverse_link(f := f.clip(-200, 200))
             variance = dispersion * family.variance_function(mean) / runs.spread(edges.count)
-            values = mean + variance * slope / family.steepness(f)
+            values = mean + variance * (up - down) / (2 * step) / family.steepness(f)
         low, high = (end[some] for end in self._bounds[1:3])
         low = np.maximum(low, min(family.least, 0))
-        return runs.means(np.clip(values, runs.spread(low), runs.spread(high)), mass).clip(
-            low, high
-        )
+        values = np.clip(values, runs.spread(low), runs.spread(high))
+        return runs.means(values, mass).clip(low, high)
 
     def _integrate(
         self, some: slice, cavity: Normal, dispersion: float, on_data_scale: bool, with_slope: bool

@@ -17,9 +17,9 @@ from sqlgp._runtime.types import Flags, Floats, Indices, Integers
 from sqlgp._support import METRICS, MOST_NODES, Nearest, Nodes, Points, Support, reduce
 
 _MOST_POINTS = 20_000  # nodes of one target, unless it has more pieces
-_ALIKE = (
-    0.03  # in centroid and in spread, relative to a place's radius, for a piece to be all of it
-)
+_RINGS = 32  # about a place, at most
+# In centroid and in spread, relative to a place's radius, for a piece to be all of it.
+_ALIKE = 0.03
 
 
 class Members(NamedTuple):
@@ -60,6 +60,14 @@ class Cutter:
         if (loose := label < 0).any():
             label[loose] = -1 - self._nearest(points.positions[loose] / self._unit)[0]
         return label
+
+    def rings(self, points: Support, label: Integers) -> Integers:
+        """How far each point in no place is from the nearest, in gaps between the places."""
+        own = self._places.positions / self._unit
+        distance = np.linalg.norm(points.positions / self._unit - own[-1 - label], axis=1)
+        # A tenth of the points are among the places, even where most lie beyond them.
+        gap = max(5 * float(np.quantile(distance, 0.1)), float(distance.max()) / _RINGS, 1e-300)
+        return (distance / gap).astype(np.int64)
 
     def cut(self, members: Members, tilt: Floats) -> tuple[Sums, Shares]:
         """`tilt` is how much each member's latent value matters, beside its weight."""

@@ -1,7 +1,7 @@
 """The covariance of targets that span thousands of places, in a time that is linear in those.
 
 A part of a place counts as the whole place, plus a departure of its own. Among points, the members
-nearest to each place count as one at their centroid.
+nearest to each place, and about as far from it, count as one at their centroid.
 """
 
 import numpy as np
@@ -39,7 +39,10 @@ def vast_covariance(
         matrix[at, at], kriged[:, at] = share**2 * variance, share * taken
     rows = np.flatnonzero(~is_loose)
     if len(rows):
-        first, piece = number_rows(np.column_stack([runs.number[rows], label[rows]]))
+        keys = [runs.number[rows], label[rows]]
+        if not places.is_extended:  # one point would not do for a long strip at the data's edge
+            keys.append(cutter.rings(members.points, label))
+        first, piece = number_rows(np.column_stack(keys))
         order = np.argsort(piece, kind="stable")
         rows, first, pieces = rows[order], rows[first], Runs(piece[order])
         target, share = runs.number[first], pieces.sums(weights[rows])

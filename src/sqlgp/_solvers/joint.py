@@ -22,6 +22,7 @@ from sqlgp._support import Neighbors, Support, padded, spatial_order
 
 # Of conjugate gradients. A variance is off by the square, beside that before the data are seen.
 _FOR_DRAWS, _FOR_VARIANCES = 1e-3, 1e-5
+_NEIGHBORS = 30
 _PANEL = 384  # rows of a triangular matrix in one product
 
 
@@ -138,6 +139,8 @@ class SparseJoint(Joint):
 
     def __init__(self, covariance: Covariance, noise: Floats, k: int) -> None:
         super().__init__(noise, covariance.m)
+        if 2 * k >= self._m:  # k was cut to suit few fitted places, but there may be many others
+            k = max(k, _NEIGHBORS)
         own = covariance.on(covariance.places.take(slice(self._m)), covariance.effects[: self._m])
         self._prior = _Ordered(covariance, np.maximum(LATENT_NOISE - covariance.effects, 0), k)
         self._noisy = _Ordered(own, noise + np.maximum(LATENT_NOISE - own.effects, 0), k)
