@@ -58,6 +58,17 @@ def test_blocks_and_places_are_held_out_whole(rng):
     assert np.bincount(fold.ravel()).tolist() == [48] * 3
 
 
+@pytest.mark.parametrize("anisotropic", [True, "rotated"])
+def test_lookup_takes_the_nearest_place_that_was_kept(rng, anisotropic):
+    X, y = rng.random((30, 2)), rng.normal(size=30)
+    result = cross_validate(held_gp(anisotropic=anisotropic, length_scale=[5, 1]).fit(X, y), 2)
+    is_kept = result.fold[:, None] != result.fold
+    distance = np.linalg.norm((X[:, None] - X) / ([5, 1] if anisotropic is True else 1), axis=2)
+    nearest = np.where(is_kept, distance, np.inf).argmin(axis=1)
+    guess = 0.9 * y[nearest] + 0.1 * (is_kept @ y) / 15
+    assert_close(result.lookup_deviance, np.mean((y - guess) ** 2))
+
+
 def test_areas_with_classes_and_bounds(rng):
     shapely, pd = pytest.importorskip("shapely"), pytest.importorskip("pandas")
     areas = sqlgp.Areas.from_polygons(shapely.box(*(CELLS - 0.5).T, *(CELLS + 0.5).T))

@@ -145,8 +145,9 @@ def _plain_guesses(fit: Fit, values: Floats, count: Floats, out: Flags) -> Float
 
 
 def _in_lengths(fit: Fit, places: Support) -> Floats:
-    """Axes with their own length scales may have their own units."""
-    return places.positions / (fit.values.length_scale if fit.form.anisotropic else 1)
+    """Axes with their own length scales may have their own units. Rotated ones cannot."""
+    per_axis = fit.form.anisotropic and fit.values.angle is None
+    return places.positions / (fit.values.length_scale if per_axis else 1)
 
 
 def _deviance(family: BaseFamily, y: Floats, guess: Floats, count: Floats) -> float:
