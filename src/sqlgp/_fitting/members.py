@@ -31,6 +31,9 @@ def tangent_at(problem: Problem, slopes: Floats, centre: Floats, field: Floats) 
     link = family.finite_link(runs.sums(weights * family.inverse_link(f)))
     pull = weights * family.steepness(f) / runs.spread(family.steepness(link))
     effective = runs.sums(pull * x.T).T
+    for factor in area_set.legend.factors:  # what all classes share must act as the level does
+        shares = runs.sums(weights * x[:, factor.columns].T).T
+        effective[:, factor.columns] += shares * (1 - runs.sums(pull))[:, None]
     offsets = np.where(area_set.is_uniform, 0, link - field - effective @ slopes)
     return Tangent(np.where(area_set.is_uniform[:, None], np.nan, centre + effective), offsets)
 

@@ -167,7 +167,8 @@ class Averages:
         tilt = family.steepness(family.finite_link(np.maximum(found.values, family.least)))
         if found.covariates is None:
             return tilt, None
-        return tilt, members.runs.means(found.covariates.T, members.weights * tilt + 1e-300).T
+        effects, weights = self._predictor.gaussian.effects, members.weights * tilt + 1e-300
+        return tilt, effects.averaged(found.covariates, weights, members.runs)
 
     def _are_vast(self, members: Members) -> Flags:
         is_vast = members.runs.sizes > _VAST

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sqlgp._data.classes import Legend
 from sqlgp._data.outlines import POINTS, Finder
 from sqlgp._data.pooling import Runs, number_rows, sums_by
 from sqlgp._runtime.threads import run_blocks
@@ -38,6 +39,8 @@ def cover(places: Support, geometry: AreaGeometry, areas: Integers) -> Entries:
     if isinstance(places, AreaPlaces) and places.geometry.area_set.has_the_areas_of(area_set):
         place = places.locate(geometry.locations[areas], areas).member_of
         assert place is not None
+        is_mixed = area_set.legend.are_mixed(area_set.covariates, area_set.weights, area_set.runs)
+        place = np.where(is_mixed[areas], -1, place)
         own, means = areas[place >= 0], area_set.mean_covariates
         covariates = np.empty((len(own), 0)) if means is None else means[own]
         whole = place[place >= 0].astype(np.int64)
@@ -48,8 +51,11 @@ def cover(places: Support, geometry: AreaGeometry, areas: Integers) -> Entries:
         if is_uniform.any():
             parts += _of_polygons(places, geometry, areas[is_uniform])
         if not is_uniform.all():
-            join = _joined_areas if places.is_extended else _joined_points
-            parts += join(places, _members(geometry, areas[~is_uniform]))
+            members = _members(geometry, areas[~is_uniform])
+            if places.is_extended:
+                parts += _joined_areas(places, members, area_set.legend)
+            else:
+                parts += _joined_points(places, members)
     entries = Entries(*map(np.concatenate, zip(*parts, strict=True)))
     entries = entries.take(np.argsort(entries.area, kind="stable"))
     return entries._replace(
@@ -72,7 +78,7 @@ def _joined_points(places: Support, members: Entries) -> list[Entries]:
     return [members._replace(whole=np.where(is_loose[members.area] | (place >= m), -1, place))]
 
 
-def _joined_areas(places: Support, members: Entries) -> list[Entries]:
+def _joined_areas(places: Support, members: Entries, legend: Legend) -> list[Entries]:
     """A target's members in a place are that place, if they have its centroid and its spread."""
     if not isinstance(places, AreaPlaces):
         return [members]
@@ -89,7 +95,8 @@ def _joined_areas(places: Support, members: Entries) -> list[Entries]:
     origin = X[of_places.starts]
     ours = _moments(some.locations - origin[runs.number], some.weights, runs)
     theirs = _moments(X - origin[of_places.number], weights, of_places)
-    is_whole[pieces] = is_same = np.isclose(ours, theirs, 1e-7, 1e-7 * theirs[-1]).all(axis=0)
+    is_same = np.isclose(ours, theirs, 1e-7, 1e-7 * theirs[-1]).all(axis=0)
+    is_whole[pieces] = is_same = is_same & ~legend.are_mixed(some.covariates, some.weights, runs)
     pieces = pieces[is_same]
     covariates = runs.means(some.covariates.T, some.weights + 1e-300).T[is_same]
     whole, total = place[pieces], runs.sums(some.weights)[is_same]

@@ -45,6 +45,12 @@ def ask(predictor: Predictor, X: Any, covariates: Any, area: Any) -> "Asked":
     covariates = covariates_of(X, covariates)
     coded = None if covariates is None else Coded(covariates, summary._provenance.legend)
     if not predictor.form.averages:
+        is_mixed = area_set.legend.are_mixed(area_set.covariates, area_set.weights, area_set.runs)
+        for row in np.flatnonzero(is_mixed[X._index])[:1]:
+            raise ValueError(
+                f"The members of the area in row {row} of X differ in class, but method='sql' "
+                "answers for an area at one point. Predict at the members, or use 'refined'."
+            )
         return Asked(predictor, geometry.locations[X._index], coded, None)
     return AskedAreas(predictor, geometry, X._index, coded)
 
