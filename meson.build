@@ -19,7 +19,7 @@ skipped = ['_core', '__pycache__']
 foreach folder : [
   '_api', '_covariance', '_data', '_diagnostics', '_fitting', '_grouping', '_likelihoods',
   '_mean', '_model', '_objective', '_parameters', '_predictor', '_problem', '_runtime', '_scoring',
-  '_settings', '_solvers', '_support', 'reference',
+  '_settings', '_solvers', '_solvers/in_time', '_support', 'reference',
 ]
   skipped += folder / '__pycache__'
 endforeach

@@ -46,6 +46,7 @@ def summarize(
     min_count: float = KEEP_ALL,
     covariates: Any = None,
     count: Any = None,
+    period: Any = None,
 ) -> sqlgp.Summary:
     """`sqlgp.summarize` for rows in Dask collections, computed at once on the current scheduler.
 
@@ -55,10 +56,10 @@ def summarize(
     Parameters
     ----------
     X : Dask array, data frame or series, also of dask-geopandas, or a chunked DataArray
-    y, groups, covariates, count : the same, or array-like
+    y, groups, covariates, count, period : the same, or array-like
         Best are columns of X's frame. Others are paired with X by position if their order is
-        fixed, or by an index that names the rows, and are otherwise refused. `count` may be one
-        number for all.
+        fixed, or by an index that names the rows, and are otherwise refused. `count` and `period`
+        may be one for all.
     cell_size, origin
         As for `sqlgp.summarize`.
     statistic : {"mean"}
@@ -82,7 +83,7 @@ def summarize(
         )
     options: dict[str, Any] = {"cell_size": cell_size, "origin": origin, "statistic": statistic}
     min_count = checked_min_count(min_count)
-    given = _given(X=X, y=y, groups=groups, covariates=covariates, count=count)
+    given = _given(X=X, y=y, groups=groups, covariates=covariates, count=count, period=period)
     columns, constants = partitions.split_off_constants(given)
     # One made-up row finds bad arguments here, before any worker starts.
     empty = no_rows(X)
@@ -110,6 +111,7 @@ def predict(
     *,
     covariates: Any = None,
     area: Any = None,
+    period: Any = None,
 ) -> Any:
     """`SummaryGP.predict` on each partition of a Dask collection, lazily.
 
@@ -121,7 +123,7 @@ def predict(
     model : SummaryGP
     X : Dask array or chunked DataArray of shape (n, d), or Dask data frame, also of points
     return_std : bool, default False
-    covariates, area : Dask array, series or data frame, or array-like, optional
+    covariates, area, period : Dask array, series or data frame, or array-like, optional
         Best are columns of X's frame. Others are paired with X by position if their order is
         fixed, and are otherwise refused; unknown lengths are then computed at once.
 
@@ -149,7 +151,7 @@ def predict(
     if is_frame(X) and X.ndim == 1 and not as_geometries(no_rows(X)):
         X = X.to_frame()
     columns, constants = partitions.split_off_constants(
-        _given(X=X, covariates=covariates, area=area)
+        _given(X=X, covariates=covariates, area=area, period=period)
     )
     fitted = coded_covariates(model._scorer().predictor.summary)
     width = 0 if fitted is None else fitted.legend.n_given(fitted.table.shape[1])

@@ -9,7 +9,7 @@ from sqlgp._api.container import flag
 from sqlgp._api.saved_mean import decode_mean, decode_nodes, encode_mean
 from sqlgp._covariance import KERNELS
 from sqlgp._data import checks
-from sqlgp._data.summary import Summary, hidden_rows
+from sqlgp._data.summary import Summary, hidden_rows, varying_times
 from sqlgp._grouping import Grouping, informative_counts
 from sqlgp._likelihoods import FAMILIES, Reading, Sites
 from sqlgp._model import Fit
@@ -18,7 +18,7 @@ from sqlgp._predictor import Calibration, Rules
 from sqlgp._runtime.saved import Arrays, Saved, under
 from sqlgp._settings import Form
 from sqlgp._solvers import SOLVERS
-from sqlgp._support import AreaPlaces, support_of
+from sqlgp._support import AreaPlaces, Support, support_of
 
 _KINDS = {kind: name for name, kind in PRIORS.items()}
 
@@ -90,10 +90,17 @@ def decode_fit(entries: dict[str, Any], saved: Saved, summary: Summary, form: Fo
         values,
         flag(entries, "converged"),
         rules,
-        _decode_noise(entries["noise"], saved.part("noise"), places.locations, form)
+        _decode_noise(entries["noise"], saved.part("noise"), _distinct(places, summary), form)
         if "noise" in entries
         else None,
     )
+
+
+def _distinct(places: Support, summary: Summary) -> Any:
+    """The locations of the fitted places, each of which may have several periods."""
+    if varying_times(summary) is None:
+        return places.locations
+    return places.locations[np.append(True, np.diff(places.keys(), axis=0).any(axis=1))]
 
 
 def decode_solver(entries: dict[str, Any]) -> str:
@@ -121,8 +128,17 @@ def decode_values(entries: dict[str, Any], summary: Summary, form: Form) -> Valu
         _size(entries["nugget"], "nugget", zero_allowed=True),
         _size(entries["dispersion"], "dispersion"),
         _size(entries["angle"], "angle", zero_allowed=True) if form.is_rotated else None,
-        classes if len(classes) else None,
+        classes=classes if len(classes) else None,
+        **_decode_time(entries) if varying_times(summary) is not None else {},
     )
+
+
+def _decode_time(entries: dict[str, Any]) -> dict[str, Any]:
+    first, second = (_size(x, "A time scale") for x in entries["time_scales"])
+    return {
+        name: _size(entries[name], name, zero_allowed=name in ("moving_place", "passing"))
+        for name in ("moving_field", "moving_place", "passing", "trend")
+    } | {"time_scales": np.array([first, second])}
 
 
 def _decode_grouping(saved: Saved, summary: Summary) -> Grouping:

@@ -17,6 +17,7 @@ from sqlgp._data import checks
 from sqlgp._data.areas import Areas
 from sqlgp._data.covariates import Coded
 from sqlgp._data.geometry import Crs
+from sqlgp._data.periods import Periods
 from sqlgp._data.summary import Provenance, Summary, with_provenance
 from sqlgp._runtime.saved import Saved
 from sqlgp._runtime.types import Floats
@@ -41,6 +42,8 @@ def encode_summary(summary: Summary) -> tuple[dict[str, Any], list[Any], dict[st
         arrays["covariates"] = summary._covariates
         entries |= encode_legend(provenance.legend)
         entries["mean_covariates"] = provenance.has_mean_covariates
+    if summary._periods is not None:
+        arrays["period"], entries["dates"] = summary._periods
     if provenance.crs is not None:
         entries["crs"] = provenance.crs._asdict()
     if summary.areas is not None:
@@ -73,12 +76,13 @@ def decode_summary(entries: dict[str, Any], table: Floats, arrays: dict[str, Flo
                 "areas.centroids", len(area_set.labels), dim
             )
         where = Areas._of(area_set, index)
+    periods = Periods(Saved(arrays).floats("period", m), flag(entries, "dates")) if "period" in arrays else None
     if "covariates" in arrays:
         covariates = checks.matrix(arrays["covariates"], "covariates", vector_is_column=True)
         is_spread = isinstance(where, Areas) and where._area_set.covariates is not None
         coded = Coded(covariates, decode_legend(entries, covariates, is_spread))
     summary = Summary(
-        where, values, count, variance, entries["cell_size"], covariates=coded, bounds=ends
+        where, values, count, variance, entries["cell_size"], covariates=coded, bounds=ends, period=periods
     )
     provenance = Provenance(
         names=decode_names(entries["names"], dim, "axis"),

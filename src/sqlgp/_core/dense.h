@@ -32,7 +32,8 @@ static int gram(const sq_correlations *c, const sq_targets *t, double *out)
     return SQ_OK;
 }
 
-static int fill(const sq_correlations *c, double *A, ptrdiff_t ld, ptrdiff_t begin, ptrdiff_t end)
+static int fill_slopes(const sq_correlations *c, double *A, ptrdiff_t ld, ptrdiff_t layer, ptrdiff_t begin,
+                       ptrdiff_t end)
 {
     void *block;
     vec *buffer = allocate(c->width, &block);
@@ -41,13 +42,18 @@ static int fill(const sq_correlations *c, double *A, ptrdiff_t ld, ptrdiff_t beg
 
     for (ptrdiff_t j = begin; j < end; j++) {
         ptrdiff_t first = j / LANES;
-        correlate(c, splat_place(c, j, buffer), 0, from_vector(places_of(c), first),
-                  c->padded / LANES - first, (vec *)(A + j * ld) + first, NO_SLOPES);
+        vec *k = (vec *)(A + j * ld) + first;
+        correlate(c, splat_place(c, j, buffer), 0, from_vector(places_of(c), first), c->padded / LANES - first, k,
+                  layer ? (slopes){k + layer / LANES, layer / LANES} : NO_SLOPES);
     }
     free(block);
     return SQ_OK;
 }
 
+static int fill(const sq_correlations *c, double *A, ptrdiff_t ld, ptrdiff_t begin, ptrdiff_t end)
+{
+    return fill_slopes(c, A, ld, 0, begin, end);
+}
 /* The slopes are made again a run at a time, so no matrix of them ever exists. */
 static int contract(const sq_correlations *c, double *inverse, ptrdiff_t ld, const double *alpha,
                     ptrdiff_t begin, ptrdiff_t end, double *sums, double *products)

@@ -10,5 +10,5 @@ static void decay_array(double *x, ptrdiff_t n)
         decay(at, at, 1);
 }
 
-const sq_kernels SQ_TABLE = {fill,   contract, gram,  tabulate,    diagonal, predict, regress, regress_runs,
-                             invert, expand,   score, add_trend, over_lattice, decay_array, N_KERNELS};
+const sq_kernels SQ_TABLE = {fill, fill_slopes, contract, gram, tabulate, diagonal, predict, regress, regress_runs,
+                             invert, expand, score, add_trend, over_lattice, decay_array, N_KERNELS};

@@ -67,12 +67,26 @@ typedef struct {
     const double *effects;    /* (m,) the variance of each place's effect; needed with member_of */
 } sq_targets;
 
+/* Occasions: places in periods. With C the correlation of two occasions' places, I whether those are
+ * one place, and R = exp(-|t - t'| / time_scale), their covariance is
+ * C (1 + moving_field R) + I (lasting + moving_place R). Its slopes go on from those of C with the
+ * ones by lasting, moving_field, moving_place and log time_scale. */
+enum { SQ_TIME_SLOPES = 4 };
+typedef struct {
+    ptrdiff_t n;
+    const int32_t *place; /* (n,) */
+    const double *time;   /* (n,) */
+    double lasting, moving_field, moving_place, time_scale;
+    int is_apart; /* whether a response is the field alone, without any term in I */
+} sq_occasions;
+
 /* Small regressions, each of one response on its own k neighbours, under A = K + diag(diagonal). */
 typedef struct {
     ptrdiff_t n, k;
     const int32_t *neighbors;  /* (n, k) places; -1 marks an empty slot */
     const int32_t *responses;  /* (n,) places; if NULL, the responses are the targets */
     const sq_targets *targets;
+    const sq_occasions *occasions; /* optional; they then stand for the places, and need `responses` */
     const double *diagonal;    /* (m,) */
     int n_columns;
     const double *columns;     /* (n_columns, m) the values to regress, B */
@@ -131,6 +145,9 @@ typedef struct sq_expansion sq_expansion;
 typedef struct {
     /* Columns [begin, end) of the lower triangle of the places' correlations; A is column-major. */
     int (*fill)(const sq_correlations *, double *A, ptrdiff_t ld, ptrdiff_t begin, ptrdiff_t end);
+    /* The same with each slope, which lies `layer` entries after the last; a multiple of SQ_PAD. */
+    int (*fill_slopes)(const sq_correlations *, double *A, ptrdiff_t ld, ptrdiff_t layer, ptrdiff_t begin,
+                       ptrdiff_t end);
     /* Adds those columns' share of sum((alpha alpha' - inverse) * dK) / 2 to `sums`, for the slope
      * dK by each log length scale. Overwrites the diagonal of `inverse`. Their share of each dK alpha
      * is added to `products`, (slopes, padded). */

@@ -43,7 +43,17 @@ cdef extern from "tiling.h" nogil:
         const int32_t *member_of
         const double *effects
 
+    enum: SQ_TIME_SLOPES
+
+    ctypedef struct sq_occasions:
+        ptrdiff_t n
+        const int32_t *place
+        const double *time
+        double lasting, moving_field, moving_place, time_scale
+        int is_apart
+
     ctypedef struct sq_local:
+        const sq_occasions *occasions
         ptrdiff_t n, k
         const int32_t *neighbors
         const int32_t *responses
@@ -135,6 +145,8 @@ cdef extern from "tiling.h" nogil:
     ctypedef struct sq_kernels:
         int (*fill)(const sq_correlations *, double *, ptrdiff_t, ptrdiff_t,
                     ptrdiff_t) noexcept nogil
+        int (*fill_slopes)(const sq_correlations *, double *, ptrdiff_t, ptrdiff_t, ptrdiff_t,
+                           ptrdiff_t)
         int (*contract)(const sq_correlations *, double *, ptrdiff_t, const double *, ptrdiff_t,
                         ptrdiff_t, double *, double *) noexcept nogil
         int (*gram)(const sq_correlations *, const sq_targets *, double *) noexcept nogil
@@ -327,6 +339,18 @@ cdef class Correlations:
             status = run.fill(&self.c, &A[0, 0], A.shape[1], begin, end)
         succeeded(status)
 
+    def fill_slopes(self, double[:, :, ::1] A not None, Py_ssize_t begin, Py_ssize_t end):
+        """`fill` for the first layer, with a slope in each of the others."""
+        cdef int status
+        require(A.shape[0] == 1 + self.c.slopes, "expected a layer for each slope")
+        require(A.shape[2] % SQ_PAD == 0, "expected padding")
+        self.check_rows(A[0], begin, end)
+        with nogil:
+            status = run.fill_slopes(
+                &self.c, &A[0, 0, 0], A.shape[2], A.shape[1] * A.shape[2], begin, end
+            )
+        succeeded(status)
+
     def contract(self, double[:, ::1] inverse not None, alpha, Py_ssize_t begin, Py_ssize_t end,
                  sums, products):
         """Add the share of places [begin, end) in the slopes of Q and in each dK alpha."""
@@ -387,15 +411,24 @@ cdef class Correlations:
 
     def regress(self, neighbors, responses, diagonal, columns, double min_pivot, *, means=None,
                 explained=None, weights=None, sums=None, directions=None, information=None,
-                own_column=None):
+                own_column=None, tuple occasions=None):
         """Regress each response on its neighbours; see sq_local. False if a pivot is too small.
 
         The responses are targets, or the indices of places. `directions` asks for the gradient.
+        `occasions` has the fields of sq_occasions after the first.
         """
         cdef int status
         cdef Py_ssize_t m = self.c.m, blocks = 1
         cdef sq_targets t
         cdef sq_local job
+        cdef sq_occasions o
+        job.occasions = NULL
+        if occasions is not None:
+            require(not isinstance(responses, tuple), "the responses must be occasions too")
+            m = o.n = len(occasions[0])
+            o.place, o.time = indices(occasions[0], m, 0, self.c.m), reals(occasions[1], m)
+            o.lasting, o.moving_field, o.moving_place, o.time_scale, o.is_apart = occasions[2:]
+            job.occasions = &o
         job.n, job.k = neighbors.shape
         job.neighbors = indices(neighbors, job.n * job.k, -1, m)
         job.responses = NULL
@@ -418,7 +451,7 @@ cdef class Correlations:
             require(sums is not None, "a gradient needs sums")
             job.n_directions = len(directions)
             job.directions = reals(directions, job.n_directions * m)
-            blocks += job.n_directions + self.c.slopes
+            blocks += job.n_directions + self.c.slopes + SQ_TIME_SLOPES * (occasions is not None)
         job.means = optional_output(means, job.n_columns * job.n)
         job.explained = optional_output(explained, job.n)
         job.weights = optional_output(weights, job.n * job.k)

@@ -25,6 +25,7 @@ modules = {
   'neighbors': ['kdtree.c'],
   'quadrature': [],
   'rows': [],
+  'series': [],
   'shapes': [],
   'sparse': [],
   'steps': [],

@@ -6,7 +6,7 @@
 #ifndef SQ_REGRESS_H
 #define SQ_REGRESS_H
 
-#include "correlate.h"
+#include "occasions.h"
 
 /* An empty slot is a neighbour so noisy that its weight vanishes. */
 #define EMPTY_NOISE 1e60
@@ -20,7 +20,13 @@ typedef struct {
     vec *errors;     /* (n_columns,) the response's values, and then those less their means */
     vec *change;     /* (k + 1,) */
     vec *whitened;   /* (directions and length scales, k + 1) */
+    vec *room;       /* for `among_occasions` */
 } batch;
+
+INLINE int slope_count(const sq_correlations *c, const sq_local *job)
+{
+    return c->slopes + (job->occasions ? SQ_TIME_SLOPES : 0);
+}
 
 INLINE ptrdiff_t row_start(ptrdiff_t i) { return i * (i + 1) / 2; }
 INLINE vec *column_row(const batch *b, int column) { return b->L + row_start(b->k + 1 + column); }
@@ -29,7 +35,7 @@ INLINE vec *column_row(const batch *b, int column) { return b->L + row_start(b->
 static void assemble(const sq_correlations *c, const sq_local *job, ptrdiff_t first, batch *b)
 {
     const sq_targets *t = job->responses ? NULL : job->targets;
-    ptrdiff_t k = job->k, members = k + !t, problem[LANES];
+    ptrdiff_t k = job->k, members = k + !t, problem[LANES], m = job->occasions ? job->occasions->n : c->m;
     vec *target_row = b->L + row_start(k), *diagonal = b->change;
 
     UNROLLED(lane, LANES) problem[lane] = MIN(first + lane, job->n - 1);
@@ -43,7 +49,9 @@ static void assemble(const sq_correlations *c, const sq_local *job, ptrdiff_t fi
                 empty[lane] = EMPTY_NOISE;
             }
         }
-        for (int f = 0; f < c->width; f++)
+        if (job->occasions) /* an empty slot repeats the response, so that it adds no place */
+            UNROLLED(lane, LANES) b->features[i][lane] = empty[lane] ? job->responses[problem[lane]] : at[lane];
+        for (int f = 0; !job->occasions && f < c->width; f++)
             b->features[f * (k + 1) + i] = gather(c->features + f * c->padded, at);
         diagonal[i] = gather(job->diagonal, at) + empty;
         for (int column = 0; column < job->n_columns; column++) {
@@ -51,18 +59,21 @@ static void assemble(const sq_correlations *c, const sq_local *job, ptrdiff_t fi
             if (job->has_own_column)
                 UNROLLED(lane, LANES) (*entry)[lane] = job->columns[problem[lane] * (k + 1) + i];
             else
-                *entry = gather(job->columns + column * c->m, at);
+                *entry = gather(job->columns + column * m, at);
         }
         for (int d = 0; job->with_gradient && d < job->n_directions; d++)
-            b->directions[d * (k + 1) + i] = gather(job->directions + d * c->m, at);
+            b->directions[d * (k + 1) + i] = gather(job->directions + d * m, at);
     }
     for (int f = 0; t && f < (t->are_points ? c->dim : c->width); f++)
         UNROLLED(lane, LANES) b->features[f * (k + 1) + k][lane] = target_feature(c, t, problem[lane], f);
 
     operand rows = {b->features, k + 1};
+    if (job->occasions)
+        among_occasions(c, job->occasions, b->features, members, b->L, b->dk, b->room);
     for (ptrdiff_t i = 0; i < members; i++) {
         slopes dk = {b->dk.at ? b->dk.at + row_start(i) : NULL, b->dk.stride};
-        correlate(c, from_vector(rows, i), 0, rows, i + 1, b->L + row_start(i), dk);
+        if (!job->occasions)
+            correlate(c, from_vector(rows, i), 0, rows, i + 1, b->L + row_start(i), dk);
         b->L[row_start(i) + i] += diagonal[i];
     }
     if (t)
@@ -195,7 +206,7 @@ static void add_gradient(const sq_correlations *c, const sq_local *job, batch *b
     for (ptrdiff_t i = 0; i < k; i++)
         u[i] = -u[i];
     u[k] = splat(1);
-    for (int p = 0; p < job->n_directions + c->slopes; p++) {
+    for (int p = 0; p < job->n_directions + slope_count(c, job); p++) {
         double *sums = job->sums + (1 + p) * (1 + n * n);
         for (ptrdiff_t i = 0; p < job->n_directions && i <= k; i++)
             Du[i] = b->directions[p * (k + 1) + i] * u[i];
@@ -204,7 +215,7 @@ static void add_gradient(const sq_correlations *c, const sq_local *job, batch *b
         vec relative = row_product(u, Du, k + 1) * precision;
         sums[0] += total(relative);
         if (job->information)
-            add_information(job, b, p, job->n_directions + c->slopes, relative, precision);
+            add_information(job, b, p, job->n_directions + slope_count(c, job), relative, precision);
         for (int y = 0; y < n; y++) {
             vec moved = (0.5 * relative * b->errors[y] + row_product(column_row(b, y), Du, k)) * precision;
             for (int x = 0; x < n; x++)
@@ -261,9 +272,11 @@ static int solve_batch(const sq_correlations *c, const sq_local *job, ptrdiff_t 
 static int regress(const sq_correlations *c, const sq_local *job)
 {
     ptrdiff_t k = job->k, triangle = row_start(k + 1 + job->n_columns);
-    ptrdiff_t n_slopes = job->with_gradient ? c->slopes : 0, rows = c->width + 2 * job->n_directions + n_slopes + 1;
+    ptrdiff_t n_slopes = job->with_gradient ? slope_count(c, job) : 0;
+    ptrdiff_t rows = c->width + 2 * job->n_directions + n_slopes + 1;
+    ptrdiff_t room = job->occasions ? occasions_room(c, k + 1, job->with_gradient * c->slopes) : 0;
     void *block;
-    batch b = {.k = k, .L = allocate((1 + n_slopes) * triangle + rows * (k + 1) + job->n_columns, &block)};
+    batch b = {.k = k, .L = allocate((1 + n_slopes) * triangle + rows * (k + 1) + job->n_columns + room, &block)};
     if (!b.L)
         return SQ_NO_MEMORY;
     b.dk = (slopes){n_slopes ? b.L + triangle : NULL, triangle};
@@ -272,7 +285,7 @@ static int regress(const sq_correlations *c, const sq_local *job)
     b.directions = b.features + c->width * (k + 1);
     b.whitened = b.directions + job->n_directions * (k + 1);
     b.errors = b.whitened + (job->n_directions + n_slopes) * (k + 1);
-
+    b.room = b.errors + job->n_columns;
     /* A failure spoils the sums, but otherwise only its own problem. */
     int status = SQ_OK;
     for (ptrdiff_t first = 0; first < job->n && !(status && job->sums); first += LANES)

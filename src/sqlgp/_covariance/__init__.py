@@ -7,6 +7,9 @@ which is all that a solver sees.
 from sqlgp._covariance.covariance import Covariance
 from sqlgp._covariance.kernels import KERNELS, Kernel
 from sqlgp._covariance.model import CovarianceModel, axes_of
+from sqlgp._covariance.occasions import Occasions
+from sqlgp._covariance.panel import Panel, decay
+from sqlgp._covariance.periods import PeriodModel
 from sqlgp._covariance.sums import Sums
 
-__all__ = ["KERNELS", "Covariance", "CovarianceModel", "Kernel", "Sums", "axes_of"]
+__all__ = ["KERNELS", "Covariance", "CovarianceModel", "Kernel", "Occasions", "Panel", "PeriodModel", "Sums", "axes_of", "decay"]

@@ -16,6 +16,15 @@ from sqlgp._support import Axes, Chart, Support, by_feature, chart_of, chart_und
 _TILED_FROM, _MOST_MEMORISED = 100, 2000  # places
 
 
+def mirrored(A: Floats) -> Floats:
+    """With its upper triangle copied to the lower, in place."""
+    for a in range(0, len(A), 256):
+        some = slice(a, a + 256)
+        A[some, :a], A[some, some] = A[:a, some].T, np.triu(A[some, some])
+        A[some, some] += np.triu(A[some, some], 1).T
+    return A
+
+
 class Covariance:
     """K_uu = C + diag(effects), for the correlations C of m places, and all that solvers ask of it.
 
@@ -27,6 +36,8 @@ class Covariance:
     nugget : the variance of the effect of a place that was not fitted.
     effects : (m,) that of each fitted place, which is more for an outlying one.
     """
+
+    most_variance = 1.0  # of the field at any place
 
     def __init__(self, layout: Layout, axes: Axes, nugget: float, outlying: Floats | None) -> None:
         self._layout, self.places, self.n_slopes = layout, layout.places, layout.n_slopes
@@ -239,10 +250,22 @@ class Covariance:
 
     @cached_property
     def own_correlations(self) -> Floats:
-        """(m,) the diagonal of C. One less it is the variance of the field within each place."""
+        """(m,) the diagonal of C."""
         out = np.empty(padded(self.m))
         self._core.diagonal(out)
         return out[: self.m]
+
+    @property
+    def inner(self) -> Floats:
+        """(m,) the variance of the field within each place."""
+        return np.maximum(1 - self.own_correlations, 0)
+
+    def dense(self, with_slopes: bool = False) -> Floats:
+        """(layers, m, m) C, and then any of its slopes."""
+        m, fill = self.m, self._core.fill_slopes if with_slopes else self._core.fill
+        A = np.empty((1 + with_slopes * self.n_slopes, m, padded(m)))
+        run_blocks(lambda begin, end: fill(A if with_slopes else A[0], begin, end), m, 64)
+        return np.array([mirrored(layer[:, :m]) for layer in A]) if with_slopes else mirrored(A[0, :, :m])[None]
 
     def effect_of(self, targets: Support) -> Floats | float:
         if self._outlying is None or targets.member_of is None:

@@ -13,7 +13,7 @@ from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.types import Floats
 from sqlgp._support import Axes, Neighbors, Support, median_spacing
 
-_RANGE = 1e8  # a variance this far from the spread acts as 0, or as no constraint, in float64
+RANGE = 1e8  # a variance this far from the spread acts as 0, or as no constraint, in float64
 _LONGEST = 1e3  # extents; by then the field is a polynomial across the data
 _START_RATIO = 2.5  # between starting length scales: a basin is seldom narrower
 _MOST_STARTS = 7
@@ -27,11 +27,14 @@ def axes_of(values: Values) -> Axes:
 class CovarianceModel:
     """cov(f(x), f(x')) = amplitude k(|x - x'| / length_scale) + nugget [same place]."""
 
+    effect = "nugget"  # the name of `Values.effect`
+
     def __init__(
         self, kernel: Kernel, places: Support, anisotropic: bool, is_rotated: bool = False
     ) -> None:
         self.kernel, self.places, self.positions = kernel, places, places.positions
         self.m, self.dim = self.positions.shape
+        self.n_sites, self.support = self.m, places  # what a solver sees, and the place of each
         self.n_scales = self.dim if anisotropic else 1
         self.is_rotated = is_rotated
         self.layout = Layout(kernel, places, 3 if is_rotated else self.n_scales, is_rotated)
@@ -82,7 +85,7 @@ class CovarianceModel:
         # Most of the signal starts in the field, from where it moves to the nugget easily.
         field, effect = 0.8 * scales.signal, 0.2 * scales.signal
         return [
-            Parameter("amplitude", spread, 1 / _RANGE, _RANGE, [field]),
+            Parameter("amplitude", spread, 1 / RANGE, RANGE, [field]),
             Parameter(
                 "length_scale",
                 extent,
@@ -90,11 +93,13 @@ class CovarianceModel:
                 _LONGEST,
                 list(np.outer(shares, extent)),
             ),
-            Parameter("nugget", spread, 0, _RANGE, [effect], "variance", negligible),
+            Parameter("nugget", spread, 0, RANGE, [effect], "variance", negligible),
         ]
 
-    def direction(self, holds_lengths: bool) -> list[Parameter]:
-        """What turned axes add. With the lengths free too, see _fitting/turning.py."""
+    def later_parameters(self, scales: Scales, holds_lengths: bool) -> list[Parameter]:
+        """Those after the dispersion: what turned axes add.
+
+        With the lengths free too, see _fitting/turning.py."""
         if not self.is_rotated:
             return []
         if holds_lengths:

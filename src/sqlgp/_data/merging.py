@@ -41,7 +41,12 @@ def merge(a: Summary, b: Summary) -> Summary:
     kinds = covariates
     if covariates is not None and are_means:
         kinds = covariates[:, ~legend.are_numbers(covariates.shape[1])] if legend.classes else None
+    periods = None
+    if a._periods and b._periods:
+        periods = a._periods._replace(time=np.append(a._periods.time, b._periods.time))
+        kinds = np.column_stack([periods.time] if kinds is None else [periods.time, kinds])
     first, number = _kept_apart(place, kinds, hidden)
+    periods = periods and periods.take(first)
     if covariates is not None:
         covariates = pool_columns(number, covariates, count) if are_means else covariates[first]
     pooled = pool(number, np.append(a.values, b.values), count, joined("variance"))
@@ -52,7 +57,7 @@ def merge(a: Summary, b: Summary) -> Summary:
     rows = place[first]
     where = locations[rows] if a.areas is None else Areas._of(a.areas._area_set, areas[rows])
     coded = None if covariates is None else Coded(covariates, legend)
-    merged = Summary(where, *pooled, a.cell_size, covariates=coded, bounds=bounds)
+    merged = Summary(where, *pooled, a.cell_size, covariates=coded, period=periods, bounds=bounds)
     provenance = ours._replace(
         names=ours.names or theirs.names,
         labels=None if labels is None else labels[rows],
@@ -138,6 +143,8 @@ def _check_mergeable(a: Summary, b: Summary) -> None:
         fault = "their areas differ. Choose both tables' from the same Areas"
     elif (ours.labels is None) != (theirs.labels is None):
         fault = "only one of the two was grouped by label"
+    elif len(kinds := {t._periods.kind if t._periods else "none" for t in (a, b)}) > 1:
+        fault = f"their periods are {' and '.join(sorted(kinds))}"
     elif _describe_covariates(a, b) != _describe_covariates(b, a):
         fault = f"one has {_describe_covariates(a, b)} and the other {_describe_covariates(b, a)}"
     else:

@@ -11,6 +11,7 @@ from sqlgp._data.covariates import Coded, read_covariates, require_finite_covari
 from sqlgp._data.geometry import read_points
 from sqlgp._data.grid import Grid, check_resolution
 from sqlgp._data.labels import read_labels
+from sqlgp._data.periods import read_periods
 from sqlgp._data.pooling import Pooled, number_rows, pool, sample_variance
 from sqlgp._data.summary import Provenance, Summary, coded_covariates, with_provenance
 from sqlgp._runtime.limits import LARGEST_NUMBER, SMALLEST_NUMBER
@@ -42,6 +43,7 @@ def summarize(
     min_count: float = KEEP_ALL,
     covariates: ArrayLike | None = None,
     count: ArrayLike | None = None,
+    period: ArrayLike | None = None,
 ) -> Summary:
     """Summarize raw rows by the cells of a grid, or by labels.
 
@@ -69,6 +71,8 @@ def summarize(
         For rows that are themselves means or rates: the observations or the exposure behind each.
         A group's count is their sum, and its value, centroid and covariates are weighted by them.
         A row of count 0 is left out, and its y and covariates may be missing.
+    period : array-like of shape (n,), or one for all, optional
+        As in `Summary`. A group has a row for each of its periods.
 
     Returns
     -------
@@ -117,19 +121,20 @@ def summarize(
         labels, number = read_labels(groups, "groups", n)
         locations = _means(number, points, len(labels), weights)
 
-    coded = None
+    coded, periods, kinds = None, None, []
+    if period is not None:
+        periods = read_periods(period, n)
+        kinds.append(np.unique(periods.time, return_inverse=True)[1])
     if covariates is not None:
         coded = read_covariates(covariates, n)
         table = checks.as_float64(coded.table)
         used = table if unused is None else np.where(unused[:, None], 0, table)
         require_finite_covariates(used, coded.legend)
-        if columns := [factor.column for factor in coded.legend.factors]:
-            first, apart = number_rows(np.column_stack([number, used[:, columns]]).astype(np.int64))
-            locations, labels = (
-                locations[number[first]],
-                None if labels is None else labels[number[first]],
-            )
-            number = apart
+        kinds += [used[:, factor.column].astype(np.int64) for factor in coded.legend.factors]
+    if kinds:
+        first, apart = number_rows(np.column_stack([number, *kinds]))
+        locations, labels = locations[number[first]], None if labels is None else labels[number[first]]
+        number, periods = apart, periods and periods.take(first)
 
     values, total, variance = _pooled(number, observed, len(locations), weights)
     if statistic == "median":
@@ -144,7 +149,7 @@ def summarize(
         provenance = provenance._replace(legend=coded.legend, has_mean_covariates=True)
     variance = None if variance is None else variance[kept]
     summary = Summary(
-        locations[kept], values[kept], total[kept], variance, cell_size, covariates=coded
+        locations[kept], values[kept], total[kept], variance, cell_size, covariates=coded, period=periods and periods.take(kept)
     )
     return without_small_groups(with_provenance(summary, provenance), min_count)
 
@@ -165,8 +170,9 @@ def without_small_groups(summary: Summary, min_count: float) -> Summary:
     labels = None if provenance.labels is None else provenance.labels[kept]
     provenance = provenance._replace(labels=labels, has_all_rows=False)
     coded = coded_covariates(summary)
+    periods = summary._periods and summary._periods.take(kept)
     means = None if coded is None else Coded(coded.table[kept], coded.legend)
-    return with_provenance(Summary(*columns, summary.cell_size, covariates=means), provenance)
+    return with_provenance(Summary(*columns, summary.cell_size, covariates=means, period=periods), provenance)
 
 
 def _weights(count: ArrayLike, n: int) -> Floats:

@@ -13,6 +13,7 @@ from sqlgp._data.classes import Legend
 from sqlgp._data.covariates import Coded, covariates_like, own_copy, read_covariates
 from sqlgp._data.geometry import Crs, read_points
 from sqlgp._data.grid import Grid
+from sqlgp._data.periods import Periods, read_periods
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.limits import SMALLEST_NUMBER
 from sqlgp._runtime.types import Flags, Floats
@@ -60,7 +61,8 @@ class Summary:
     bounds : (low, high), optional
         Each a number or an array, on the scale of `values`, ends included and infinite if open.
         They are read only where the value is missing, and say in what range it lies.
-
+    period : array-like of shape (m,), optional
+        Each row's year, month or the like: numbers, dates or pandas periods, spaced in any way.
     Examples
     --------
     >>> from sqlgp import Summary
@@ -77,7 +79,7 @@ class Summary:
     areas: Areas | None = None
     _provenance = Provenance()
     _covariates = cast("Floats | None", None)  # with classes as the legend says
-
+    _periods = cast("Periods | None", None)
     def __init__(
         self,
         locations: ArrayLike | Areas,
@@ -88,9 +90,10 @@ class Summary:
         *,
         covariates: Any = None,
         bounds: Any = None,
+        period: Any = None,
     ) -> None:
         self.__setstate__(
-            _checked(locations, values, count, variance, cell_size, covariates, bounds)
+            _checked(locations, values, count, variance, cell_size, covariates, bounds, period)
         )
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
@@ -108,6 +111,15 @@ class Summary:
         table.flags.writeable = False
         return table
 
+    @cached_property
+    def period(self) -> NDArray[Any] | None:
+        """Numbers, or dates to the millisecond. A pandas period is its start."""
+        if self._periods is None:
+            return None
+        shown = self._periods.shown().view()
+        shown.flags.writeable = False
+        return shown
+
     def __len__(self) -> int:
         return len(self.values)
 
@@ -121,6 +133,9 @@ class Summary:
         if self._covariates is not None:
             p = self._provenance.legend.n_given(self._covariates.shape[1])
             parts.append(f"{p} {'covariate' if p == 1 else 'covariates'}")
+        if self._periods is not None:
+            n = len(np.unique(self._periods.time))
+            parts.append(f"{n} {'period' if n == 1 else 'periods'}")
         if n_hidden := int(hidden_rows(self).sum()):
             parts.append(f"{n_hidden} bounded")
         if self.cell_size is not None:
@@ -133,7 +148,7 @@ class Summary:
         Groups are matched by cell or area, by label if both tables came from
         ``summarize(..., groups=...)``, and otherwise by location. The result has variances if
         both tables do. Covariates from `summarize` are averaged. Rows that differ in any other
-        covariates stay separate rows, and so does each bounded row.
+        covariates or in their period stay separate rows, and so does each bounded row.
 
         Examples
         --------
@@ -165,8 +180,8 @@ def as_summary(X: Any, y: Any, count: Any, **columns: Any) -> Summary:
     if isinstance(X, Summary):
         if any(column is not None for column in (y, count, *columns.values())):
             raise ValueError(
-                "A Summary holds its own y, count, variance, cell_size, covariates and bounds; "
-                "pass it alone."
+                "A Summary holds its own y, count, variance, cell_size, covariates, bounds and "
+                "period; pass it alone."
             )
         return X
     if y is None:
@@ -188,6 +203,14 @@ def hidden_rows(summary: Summary) -> Flags:
     return np.isnan(summary.values) & (summary.count > 0)
 
 
+def varying_times(summary: Summary) -> Floats | None:
+    """Each row's time, unless all that have a count are of one period."""
+    if summary._periods is None:
+        return None
+    time = summary._periods.time
+    return time if np.ptp(time[summary.count > 0]) else None
+
+
 def cell_sizes(summary: Summary) -> Floats | None:
     """The cell size on each axis."""
     if summary.cell_size is None:
@@ -203,6 +226,7 @@ def _checked(
     cell_size: Any,
     covariates: Any,
     bounds: Any,
+    period: Any = None,
     names: tuple[str, str] = ("locations", "values"),
 ) -> dict[str, Any]:
     """Private copies of the fields of a valid summary."""
@@ -239,6 +263,9 @@ def _checked(
         remedy = "It may be NaN only where count is 1. Fill it in, or pass no variance at all."
         checks.require_finite(used, "variance", remedy)
         checks.require(used >= 0, used, "variance", "it cannot be negative.")
+    periods = None if period is None else read_periods(period, m)
+    periods = periods and periods._replace(time=periods.time.copy())
+
     if cell_size is not None:
         size = checks.per_axis(cell_size, "cell_size", dim, positive=True)
         Grid.through(points, size)
@@ -251,6 +278,7 @@ def _checked(
         "cell_size": cell_size,
         "_covariates": covariates,
         "bounds": bounds,
+        "_periods": periods,
         "areas": areas,
         "_provenance": provenance._replace(legend=legend),
     }

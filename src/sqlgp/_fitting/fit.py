@@ -63,7 +63,7 @@ def _level_of_cells(problem: Problem, values: Values) -> float | None:
     family, level = problem.form.family, problem.settings.prior_mean
     if level is None or family.is_linear or not problem.support.is_extended:
         return None
-    total = values.amplitude + values.nugget
+    total = values.total
     inner = problem.inner_variance(values)
     return matching_mean(family, level, total * family.stretch(inner), total - inner)
 

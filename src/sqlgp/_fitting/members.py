@@ -50,7 +50,9 @@ def _settle(problem: Problem, optimum: Optimum) -> tuple[Problem, Optimum, float
         field = np.zeros(len(places.geometry))
         others = np.setdiff1d(np.arange(len(field)), places.index)
         field[places.index] = given.fitted.mean
-        if len(others):
+        if problem.has_periods:
+            field[others] = given.fitted.mean.mean()
+        elif len(others):
             field[others] = latent.field(
                 Points(places.metric, places.geometry.locations[others])
             ).mean
@@ -82,7 +84,7 @@ def doubts_about_members(problem: Problem) -> list[str]:
     if tangent is None or not isinstance(places, AreaPlaces) or problem.m < 10:
         return []
     area_set = places.geometry.area_set
-    areas = places.index[~area_set.is_uniform[places.index]]
+    areas = np.unique(places.index[~area_set.is_uniform[places.index]])
     assert area_set.mean_covariates is not None
     means = area_set.mean_covariates[areas]
     if not len(areas):

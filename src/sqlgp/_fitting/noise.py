@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sqlgp._covariance import KERNELS
+from sqlgp._covariance import KERNELS, PeriodModel
 from sqlgp._data.summary import Summary
 from sqlgp._fitting.strategy import optimize_roughly
 from sqlgp._likelihoods import FAMILIES
@@ -23,8 +23,10 @@ def fit_local_noise(problem: Problem, dispersion: float) -> Fit | None:
     if within is None or not within.own.any() or not problem.method.distrusts_table or is_held:
         return None
     dof, squares = map(problem.groups.by_place.sums, (within.own_dof, within.own_dof * within.own))
+    if isinstance(problem.covariance, PeriodModel):
+        dof, squares = map(problem.covariance.series.sums, (dof, squares))
     ratio = (squares / dispersion + _PRIOR_DOF) / (dof + _PRIOR_DOF)
-    table = Summary(problem.support.locations, ratio, np.where(dof > 1e-9, dof / 2, 0))
+    table = Summary(problem.covariance.places.locations, ratio, np.where(dof > 1e-9, dof / 2, 0))
     form = problem.form._replace(
         kernel=KERNELS["laplacian"],
         family=FAMILIES["gamma"],

@@ -58,6 +58,8 @@ def search_space(problem: Problem, scales: Scales) -> tuple[SearchSpace, list[Fl
     is_hidden = (
         not likelihood.family.shows_effects(count) if problem.method.has_priors else like_noise
     )
+    if is_hidden and problem.has_periods:  # the other effects show over the periods
+        held["passing"], is_hidden = 0.0, False
     parameters = problem.parameters(scales)
     space = SearchSpace(parameters, held, is_hidden)
     offered = {p.name: p.starts for p in parameters if space.learns(p.name)}

@@ -21,7 +21,7 @@ from sqlgp._problem import Problem
 from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.progress import Advance, silent
 from sqlgp._runtime.types import Integers
-from sqlgp._solvers import Neighborhoods, Posterior, Solver
+from sqlgp._solvers import Posterior, Solver
 
 # From so many places, a pilot with so many neighbours costs far less than the exact solver.
 _PILOTS = (250, 20), (900, 60)
@@ -72,7 +72,7 @@ class _Search:
         """With k, the cavities are from so many neighbours, and need no large factorisation."""
         problem, space, near, slack = self._problem, self.space, None, 0.0
         if problem.likelihood.is_iterative and not solver.is_exact:
-            near = Neighborhoods(problem.covariance, axes_of(self.values), k) if k else None
+            near = problem.neighborhoods(self.values, k) if k else None
             slack = 0.5 + problem.m / 500
 
         def look(values: Values, sites: Sites) -> Objective:
@@ -86,9 +86,8 @@ class _Search:
             heights = self._heights(solver) if len(self._starts) > 1 else [0.0]
             start = point_at(space, look, self._starts[heights.index(max(heights))], self.sites)
             end = ascend(space, look, start._replace(secants=self._secants), goal, slack)
-            for x in rival_starts(
-                space, self._starts, heights, end.values, problem.covariance.kernel
-            ):
+            kernel, starts = problem.covariance.kernel, self._starts
+            for x in [] if problem.has_periods else rival_starts(space, starts, heights, end.values, kernel):
                 start = point_at(space, look, x, end.swept)
                 other = ascend(space, look, start, _ROUGH, slack, partial(joins, end))
                 if other.rise_from(end) > 0 and not joins(end, other):
@@ -142,7 +141,8 @@ def optimize(problem: Problem, advance: Advance) -> Optimum:
 
 
 def _blocks(problem: Problem, space: SearchSpace, start: Optimum) -> Integers | None:
-    if problem.method.has_priors and any(map(space.learns, ("amplitude", "length_scale", "angle"))):
+    learns_field = any(map(space.learns, ("amplitude", "length_scale", "angle")))
+    if problem.method.has_priors and learns_field and not problem.has_periods:
         return find_blocks(problem, start.sites, start.values)
     return None
 

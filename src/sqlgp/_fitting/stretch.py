@@ -27,7 +27,7 @@ def slope_error(problem: Problem, sites: Sites, values: Values) -> float:
         return 0.0
     space = search_space(problem, measure_scales(problem, sites))[0]
     x, pilot = space.coordinates(values.by_name()), problem.pilot(values, _NEIGHBORS)
-    near = Neighborhoods(problem.covariance, axes_of(values), _NEIGHBORS)
+    near = problem.neighborhoods(values, _NEIGHBORS)
     point = point_at(
         space, lambda *at: problem.objective(pilot, at[1], at[0], True, near), x, sites
     )

@@ -13,7 +13,7 @@ from sqlgp._data.pooling import (
     scatter_among_rows,
     scatter_of_variances,
 )
-from sqlgp._data.summary import Summary, hidden_rows
+from sqlgp._data.summary import Summary, hidden_rows, varying_times
 from sqlgp._likelihoods import Bounds
 from sqlgp._runtime.limits import SMALLEST_NUMBER
 from sqlgp._runtime.types import Flags, Floats, Integers
@@ -29,6 +29,8 @@ class Grouping(NamedTuple):
     A place has one group, unless its rows differ in their covariates or are bounded. The order is
     spatial and does not depend on that of the rows, so neither does a fit. Whatever has a count of
     0 is numbered after the rest, among the groups and among the places.
+
+    In a table of several periods, each occasion counts here as a place of its own.
     """
 
     of_row: Integers  # each row's group
@@ -40,6 +42,11 @@ class Grouping(NamedTuple):
     def m(self) -> int:
         """The number of fitted places."""
         return int(self.place_of[self.n_fitted - 1]) + 1
+
+    def times(self, summary: Summary) -> Floats | None:
+        """Of the fitted occasions and then the others, if the table has several periods."""
+        time = varying_times(summary)
+        return None if time is None else time[self.leaders]
 
     def places(self, of_rows: Support) -> tuple[Support, Support]:
         """Those that are fitted, and those with count 0."""

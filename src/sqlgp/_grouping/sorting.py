@@ -6,8 +6,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sqlgp._data.pooling import hash_rows, number_rows
-from sqlgp._data.summary import Summary, hidden_rows
+from sqlgp._data.pooling import Runs, hash_rows, number_rows
+from sqlgp._data.summary import Summary, hidden_rows, varying_times
 from sqlgp._grouping.groups import Grouping, Groups, by_contents, informative_counts, pool_groups
 from sqlgp._runtime.types import Flags, Floats, Integers
 from sqlgp._support import Support, spatial_order
@@ -42,7 +42,11 @@ def count_places(summary: Summary, places: Support, is_pooled: bool) -> int:
 def make_groups(summary: Summary, places: Support, per_axis: bool, numbering: Numbering) -> Groups:
     """`places` has that of each row. With `per_axis`, the axes may have different units."""
     kinds = _kinds(summary, hidden_rows(summary))
-    rows, number = number_rows(places.keys())
+    keys, time = places.keys(), varying_times(summary)
+    if time is not None:
+        spot = number_rows(keys)[1]
+        keys = np.column_stack([spot, np.unique(time, return_inverse=True)[1]])
+    rows, number = number_rows(keys)
     if len(rows) < len(places):
         ties = *by_contents(summary), number
         rows = np.lexsort(ties if kinds is None else (kinds, *ties))
@@ -50,7 +54,11 @@ def make_groups(summary: Summary, places: Support, per_axis: bool, numbering: Nu
     number, leaders = numbering(places, rows, number[rows], count)
     leaders, is_fitted = rows[leaders], np.bincount(number, count) > 0
     fitted, empty = np.flatnonzero(is_fitted), np.flatnonzero(~is_fitted)
-    fitted = fitted[spatial_order(places.take(leaders[fitted]).positions, per_axis)]
+    series = Runs(np.arange(len(fitted)))
+    if time is not None:  # the periods of one place stay together, and in order
+        series = Runs(np.unique(spot[leaders[fitted]], return_inverse=True)[1])
+    in_space = spatial_order(places.take(leaders[fitted[series.starts]]).positions, per_axis)
+    fitted = fitted[series.items_of(in_space.astype(np.int64))[0]]
     order = np.concatenate([fitted, empty])
     group = place = np.argsort(order)[number]
     place_of = np.arange(len(order))

@@ -133,11 +133,11 @@ class Design:
         collapsed, first = self.collapse(sites), left.trend.rows[0]
         if collapsed.departures is None:
             means = left.means[0] - first[1:] @ collapsed.columns[1:]
-            return Normal(self._known + math.sqrt(amplitude) * means, variance + values.nugget)
+            return Normal(self._known + math.sqrt(amplitude) * means, variance + values.effect)
         rows = first * in_solver_units(first, amplitude)
         departures = self._departing(rows[None], sites)(slice(None))[0]
         misses = departures * np.sqrt(sites.v) + runs.spread(left.misses[0])
-        return Normal(sites.s - math.sqrt(amplitude) * misses, variance + values.nugget)
+        return Normal(sites.s - math.sqrt(amplitude) * misses, variance + values.effect)
 
     def cavities(
         self, values: Values, sites: Sites, left: LeftOut, is_ordinary: bool = False
@@ -147,7 +147,7 @@ class Design:
         With `is_ordinary`, a place that is left without groups has no outlying effect.
         """
         amplitude, runs = values.amplitude, self._by_place
-        prior = left.variance + values.nugget / amplitude
+        prior = left.variance + values.effect / amplitude
         extra = 0 if sites.outlying is None else sites.outlying / amplitude
         if runs.are_single:
             mean, variance, total = self.apart(values, sites, left).mean, prior + extra, left.total

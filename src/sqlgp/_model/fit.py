@@ -58,11 +58,14 @@ class Fit:
         """Of each term of the latent function."""
         values, classes = self.values, self.mean.at(self.values).classes
         own = {"field": values.amplitude, "place": values.nugget}
+        later = values.moving_field, values.moving_place, values.passing, values.trend
+        names = "moving field", "moving place", "place and period", "trend"
+        own |= {name: x for name, x in zip(names, later, strict=True) if x is not None}
         return own | {f"class:{term.factor.name}": term.variance for term in classes}
 
     @cached_property
     def covariance(self) -> CovarianceModel:
-        return self.form.covariance_of(self.places)
+        return self.form.covariance_of(self.places, self.grouping.times(self.summary))
 
     @cached_property
     def evidence(self) -> Evidence:

@@ -16,7 +16,7 @@ from sqlgp._parameters import Prior, Values
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.types import Floats
 from sqlgp._settings import Form
-from sqlgp._solvers import SOLVERS, Evaluation, Neighborhoods, Solver, System
+from sqlgp._solvers import Evaluation, Neighborhoods, Solver, System, make_solver
 
 
 class Derivatives(NamedTuple):
@@ -58,8 +58,8 @@ class Evidence:
         mean: Mean,
         priors: Mapping[str, Prior],
     ) -> None:
-        self.form, self.groups, self.covariance, self.m = form, groups, covariance, covariance.m
-        self.support, self.likelihood = covariance.places, likelihood
+        self.form, self.groups, self.covariance, self.m = form, groups, covariance, covariance.n_sites
+        self.support, self.likelihood = covariance.support, likelihood
         self.mean, self.priors = mean, priors
 
     def with_mean(self, mean: Mean) -> Self:
@@ -84,7 +84,7 @@ class Evidence:
         return np.where(np.isnan(own), groups.covariates, own), tangent.offsets[area]
 
     def solver(self, values: Values) -> Solver:
-        return SOLVERS[self.form.solver](self.covariance, axes_of(values), self.form.n_neighbors)
+        return make_solver(self.form.solver, self.covariance, axes_of(values), self.form.n_neighbors)
 
     def system(self, values: Values, sites: Sites) -> System:
         amplitude, (columns, v, _, departed, _) = values.amplitude, self.design.collapse(sites)
@@ -179,10 +179,11 @@ class Evidence:
             gradient, information = np.append(gradient, own), _blocks(information, of_classes)
             rows = _blocks(rows, np.diag(1 / values.classes))
         of_priors, begin = np.zeros((2, len(rows))), 0
-        if not extra:  # the nugget must see the likelihoods as the dispersion does, on their ridge
-            of_priors[0, at - 1] = review.by_variance
         for name, value in values.by_name().items():
             end = begin + (len(value) if isinstance(value, np.ndarray) else 1)
+            # The effects must see the likelihoods as the dispersion does, on their ridge.
+            if name == self.covariance.effect and not extra:
+                of_priors[0, begin] = review.by_variance
             if name in priors:
                 of_priors[0, begin:end] += priors[name][1]
                 of_priors[1, begin:end] = priors[name][2]

@@ -14,8 +14,31 @@ class Values(NamedTuple):
     nugget: float
     dispersion: float
     angle: float | None = None
+    # With periods; see `PeriodModel`. The time scales are of the moving terms and of the trend.
+    moving_field: float | None = None
+    moving_place: float | None = None
+    passing: float | None = None
+    trend: float | None = None
+    time_scales: Floats | None = None
     classes: Floats | None = None  # the variance of the effects in each set of classes
 
+    @property
+    def effect(self) -> float:
+        """The variance of what only the groups at one place, and of one period, share."""
+        return self.nugget if self.passing is None else self.passing
+
+    @property
+    def in_one_period(self) -> "Values":
+        """Those of the model in space alone that one period has, apart from the trend."""
+        field = self.amplitude + (self.moving_field or 0)
+        effects = self.nugget + (self.moving_place or 0) + (self.passing or 0)
+        return Values(field, self.length_scale, effects, self.dispersion, self.angle)
+
+    @property
+    def total(self) -> float:
+        """The prior variance of f at a point, about the mean."""
+        own = self.in_one_period
+        return own.amplitude + own.nugget
     def by_name(self) -> dict[str, Any]:
         return {name: value for name, value in self._asdict().items() if value is not None}
 

@@ -57,6 +57,7 @@ def from_theta(theta: object, like: Values) -> Values:
             f"nugget and dispersion{', and then the angle' * any(is_angle)}{rest}, but its shape "
             f"is {entries.shape}."
         )
-    valid = (np.abs(entries) < 230) | (is_nugget & (entries < 0))  # exp(230) is 1e100
+    may_vanish = is_nugget | _entries_of("moving_place", like) | _entries_of("passing", like)
+    valid = (np.abs(entries) < 230) | (may_vanish & (entries < 0))  # exp(230) is 1e100
     checks.require(valid, entries, "theta", "it must be the logarithm of a positive number.")
     return Values(**unflatten(np.exp(entries, out=entries, where=~is_angle), like.by_name()))

@@ -25,7 +25,7 @@ class Calibrated:
     def __init__(
         self, calibration: Calibration, family: BaseFamily, values: Values, latent: Latent
     ) -> None:
-        self._tilt, self._prior = calibration.tilt, values.amplitude + values.nugget
+        self._tilt, self._prior = calibration.tilt, values.total
         self.of_points = self.of_places = family
         if calibration.ceiling < math.inf:
             self.of_points = family.with_ceiling(calibration.ceiling)

@@ -80,7 +80,7 @@ class Latent:
 
     @cached_property
     def inner(self) -> Floats:
-        return self._amplitude * np.maximum(1 - self._covariance.own_correlations, 0)
+        return self._amplitude * self._covariance.inner
 
     def mean(self, points: Support, covariates: Floats | None = None) -> Floats:
         mean = self.posterior.score(points, False)[0][0]

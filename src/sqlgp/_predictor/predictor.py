@@ -92,7 +92,7 @@ class Predictor:
         """The mean of f at a point far from all data: its level, slopes and their deviations."""
         latent, held = self._latent, self._rules.held_level
         (level, variance), gain = latent.level, 1.0
-        variance += self.values.amplitude + self.values.nugget
+        variance += self.values.total
         of_cell = variance - (0 if self._shifts is None else latent.inner.mean())
         level = float(self.calibrated.lift(Normal(*np.array([[level], [of_cell]]))).mean[0])
         if self._shifts is not None:

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from sqlgp import _solvers
-from sqlgp._covariance import axes_of
+from sqlgp._covariance import PeriodModel, axes_of
 from sqlgp._data.summary import Summary
 from sqlgp._grouping import Groups, count_places, make_groups, number_places
 from sqlgp._likelihoods import Sites, likelihood_of
@@ -20,7 +20,7 @@ from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.ranks import median
 from sqlgp._runtime.types import Floats
 from sqlgp._settings import Settings, check_table
-from sqlgp._solvers import Solver
+from sqlgp._solvers import Neighborhoods, Solver
 from sqlgp._support import AreaPlaces, Axes, support_of
 
 _MANY_COLUMNS = 32
@@ -47,8 +47,9 @@ class Problem(Evidence):
         self.groups = groups = self._make_groups()
         self.m = len(groups.places)
         self.form = form._replace(solver=_solvers.resolve(form.solver, self.m, form.n_neighbors))
-        self.covariance = form.covariance_of(groups.places)
-        self.support, extent = self.covariance.places, self.covariance.extent
+        self.covariance = form.covariance_of(groups.places, groups.grouping.times(summary))
+        self.has_periods = isinstance(self.covariance, PeriodModel)
+        self.support, extent = self.covariance.support, self.covariance.extent
         lengths = self.held.length_scale
         if lengths is not None and np.any(np.abs(np.log10(lengths / extent)) > 20):
             raise ValueError(
@@ -58,7 +59,7 @@ class Problem(Evidence):
         self.outlying: Floats | None = None
         self._reading, self._within = self.method.read(groups)
         self._read_table(np.zeros(len(groups.data.values)))
-        if self.method.distrusts_table:
+        if self.method.distrusts_table and not self.has_periods:
             self._find_lone_places()
         self.priors = self._choose_priors()
 
@@ -70,7 +71,7 @@ class Problem(Evidence):
     def _make_groups(self) -> Groups:
         summary, form, is_pooled = self.summary, self.settings.form, self.method.pools_points
         places = support_of(summary, form.metric, form.anisotropic)
-        if len(summary) > 10_000:  # a refusal should not wait for the groups to be ordered
+        if len(summary) > 10_000 and summary._periods is None:  # a refusal should not wait for the groups to be ordered
             _solvers.resolve(
                 form.solver, count_places(summary, places, is_pooled), form.n_neighbors
             )
@@ -196,13 +197,17 @@ class Problem(Evidence):
 
     def parameters(self, scales: Scales) -> list[Parameter]:
         """Every hyperparameter, in the order of `theta_`."""
-        direction = self.covariance.direction(self.held.length_scale is not None)
+        later = self.covariance.later_parameters(scales, self.held.length_scale is not None)
         first = self.covariance.parameters(scales) + self.likelihood.parameters(scales)
-        return first + direction + self.mean.parameters()
+        return first + later + self.mean.parameters()
 
     def inner_variance(self, values: Values) -> float:
         """The prior variance of the field within a typical place."""
-        return values.amplitude * (1 - self.covariance.at(values).own_correlations.mean())
+        return values.amplitude * float(self.covariance.at(values).inner.mean())
+
+    def neighborhoods(self, values: Values, k: int) -> Neighborhoods | None:
+        """For a pilot's cavities. With periods, it has its own."""
+        return None if self.has_periods else Neighborhoods(self.covariance, axes_of(values), k)
 
     def pilot(self, values: Values, n_neighbors: int) -> Solver:
         return _solvers.make_pilot(self.covariance, axes_of(values), n_neighbors)

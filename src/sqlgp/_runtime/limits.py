@@ -6,6 +6,8 @@ VECCHIA_NEIGHBORS = 2_000
 VECCHIA_ENTRIES = 600_000_000  # places times neighbours
 JOINT_ROWS = 10_000
 JOINT_PLACES = 50_000  # the places that a joint covariance under Vecchia may draw on
+PERIOD_GRID = 30_000_000  # places times periods, under Vecchia
+PERIOD_BYTES = 512_000_000  # of what is kept for scoring single periods, beyond the last one
 SAMPLE_ENTRIES = 500_000_000  # rows times draws
 # Beyond these, rebuilding a saved model costs far more than the size of its file suggests.
 LOADED_PLACES = 10_000  # of an exact model, or as much work under Vecchia

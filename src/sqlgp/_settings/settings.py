@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from sqlgp._covariance import CovarianceModel, Kernel
+from sqlgp._covariance import CovarianceModel, Kernel, PeriodModel
 from sqlgp._likelihoods import BaseFamily
 from sqlgp._parameters import Held
+from sqlgp._runtime.types import Floats
 from sqlgp._support import Metric, Support
 
 
@@ -28,7 +29,11 @@ class Form(NamedTuple):
         """These places as the model takes them."""
         return places if self.averages else places.centres()
 
-    def covariance_of(self, places: Support) -> CovarianceModel:
+    def covariance_of(self, places: Support, time: Floats | None) -> CovarianceModel:
+        """With times, which may go on beyond them, the places are those of occasions."""
+        if time is not None:
+            axes = self.anisotropic, self.is_rotated
+            return PeriodModel(self.kernel, places, time[: len(places)], *axes)
         return CovarianceModel(self.kernel, self.seen(places), self.anisotropic, self.is_rotated)
 
 

@@ -14,6 +14,8 @@ def check_table(summary: Summary, form: Form, values_name: str) -> None:
     metric = form.metric
     if not summary.count.any():
         raise ValueError("count is 0 in every row, so there is nothing to fit.")
+    if summary._periods is not None and not form.averages:
+        raise ValueError("method='sql' takes no periods. Use method='refined', the default.")
     _check_values(summary, form, values_name)
     metric.check_places(summary.locations, cell_sizes(summary), form.anisotropic)
     if form.is_rotated and not (metric.is_flat and summary.locations.shape[1] == 2):

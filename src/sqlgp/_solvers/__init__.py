@@ -1,6 +1,6 @@
 """The solver part: what are Q, its gradient and A^-1 B, and what follows for targets?"""
 
-from sqlgp._covariance import CovarianceModel
+from sqlgp._covariance import CovarianceModel, PeriodModel
 from sqlgp._runtime import limits
 from sqlgp._solvers.base import (
     Evaluation,
@@ -12,6 +12,7 @@ from sqlgp._solvers.base import (
     with_least_jitter,
 )
 from sqlgp._solvers.exact import Exact
+from sqlgp._solvers.in_time import ExactInTime, PeriodPosterior, Targets, VecchiaInTime
 from sqlgp._solvers.joint import Joint
 from sqlgp._solvers.local import Neighborhoods
 from sqlgp._solvers.mosaic import Mosaic
@@ -26,18 +27,22 @@ __all__ = [
     "LeftOut",
     "Mosaic",
     "Neighborhoods",
+    "PeriodPosterior",
     "Posterior",
     "Sketch",
     "Solver",
     "System",
+    "Targets",
     "Trend",
     "make_pilot",
+    "make_solver",
     "resolve",
     "with_least_jitter",
 ]
 
 SOLVERS: dict[str, type[Solver]] = {"exact": Exact, "vecchia": Vecchia}
 
+_IN_TIME: dict[str, type[Solver]] = {"exact": ExactInTime, "vecchia": VecchiaInTime}
 _PILOT_TERMS = 10_000
 
 
@@ -51,4 +56,9 @@ def resolve(name: str, m: int, n_neighbors: int) -> str:
 
 def make_pilot(model: CovarianceModel, axes: Axes, n_neighbors: int) -> Solver:
     """A solver with a cheap, rough Q, on which to make the long part of a search."""
-    return Vecchia(model, axes, n_neighbors, most_terms=_PILOT_TERMS)
+    kind = VecchiaInTime if isinstance(model, PeriodModel) else Vecchia
+    return kind(model, axes, n_neighbors, most_terms=_PILOT_TERMS)
+
+
+def make_solver(name: str, model: CovarianceModel, axes: Axes, n_neighbors: int) -> Solver:
+    return (_IN_TIME if isinstance(model, PeriodModel) else SOLVERS)[name](model, axes, n_neighbors)

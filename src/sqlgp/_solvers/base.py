@@ -169,6 +169,13 @@ class Solver(ABC):
     def condition(self, system: System, is_tiled: bool = True) -> Posterior:
         """Unless it `is_tiled`, an approximate posterior takes each point on its own."""
 
+    def with_solution(self, system: System, solution: Floats, smoothed: Floats) -> Posterior:
+        """For targets alone: the system's variances, with the means of another (c, m) solution.
+
+        `smoothed` is K_uu times that.
+        """
+        raise NotImplementedError("Only a solver in space alone takes another's solution.")
+
     @staticmethod
     @abstractmethod
     def restored(

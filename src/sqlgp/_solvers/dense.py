@@ -21,7 +21,7 @@ from sqlgp._support import Cells, Support
 
 # Above this noise, 1 / P - noise has lost half its digits, and the place says just as little of
 # itself. Its cavity is then a plain prediction.
-_DROWNED = 1e8
+DROWNED = 1e8
 _JOINT_NEIGHBORS = 60  # where the places are too many for a dense joint posterior
 
 
@@ -47,7 +47,7 @@ def left_out_of(solved: Solved) -> LeftOut:
     """The mean is r - alpha / P, and the variance 1 / P - noise."""
     covariance, noise, columns, trend, alpha, precision, jitter = solved
     total = 1 / precision
-    variance = (total - (noise + jitter) - covariance.effects).clip(0, 1)
+    variance = (total - (noise + jitter) - covariance.effects).clip(0, covariance.most_variance)
     misses = alpha[:, : len(total)] * total
     return LeftOut(trend, trend.rows @ columns - misses, misses, variance, total)
 
@@ -165,7 +165,7 @@ class ExactPosterior:
 
     def left_out(self, roughly: bool = False) -> LeftOut:
         left, covariance = left_out_of(self._solved), self.covariance
-        if (drowned := np.flatnonzero(self._solved.precision < 1 / _DROWNED)).size:
+        if (drowned := np.flatnonzero(self._solved.precision < 1 / DROWNED)).size:
             explained: Any = self.predict(covariance.places.take(drowned), True)[1]
             left.variance[drowned] = np.maximum(covariance.own_correlations[drowned] - explained, 0)
         return left

@@ -1,6 +1,6 @@
 """The exact solver: one Cholesky factorisation of the m x m matrix."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 
@@ -16,6 +16,7 @@ from sqlgp._runtime.types import Floats
 from sqlgp._solvers.base import (
     MIN_PIVOT,
     Evaluation,
+    Posterior,
     Solver,
     System,
     Trend,
@@ -26,21 +27,18 @@ from sqlgp._support import Axes, padded
 
 _WELL_CONDITIONED = 1e-5  # least diagonal term at which the fast inverse loses under a digit
 _THREADED_FROM = 400  # places; below, BLAS's threads cost more than they save
-_BLOCK_ENTRIES = 1 << 18
-
-
 class Exact(Solver):
     """Works in place in a single m x m array, which it keeps between calls."""
 
     is_exact = True
-
+    block_entries = 1 << 18
     def __init__(self, model: CovarianceModel, axes: Axes, n_neighbors: int) -> None:
         load_blas()  # before the caller limits its threads
-        self.m = m = model.m
+        self.m = m = model.n_sites
         self.blas_threads = None if m >= _THREADED_FROM else 1
         # An odd number of cache lines a row keeps a column from crowding into one cache set.
         self._ld = padded(m) | kernels.PAD
-        self._block = max(_BLOCK_ENTRIES // m, 1)
+        self._block = max(self.block_entries // m, 1)
         self._spare: list[Floats] = []
 
     @staticmethod
@@ -88,7 +86,7 @@ class Exact(Solver):
             solved = self._solve(A, system)
             # Of a strided view, numpy 1.26 rounds the log by where its result lies in memory.
             log_det = -2 * float(np.log(A.diagonal().copy()).sum())
-            posterior = partial(ExactPosterior, solved, self._pack(A)) if is_final else None
+            posterior = self._keep(solved, A) if is_final else None
             if directions is not None:
                 slopes, information = self._differentiate(A, solved, directions)
         return Evaluation(
@@ -115,14 +113,21 @@ class Exact(Solver):
         linalg.symmetric_times(A, moved, solutions := np.empty(moved.shape))
         return slopes, moved @ solutions.T / 2
 
-    def _pack(self, A: Floats) -> Floats:
+    def _keep(self, solved: Solved, A: Floats) -> Callable[[], Posterior]:
+        """What makes the posterior later, with a copy of the factor in A."""
         packed = aligned_zeros(ExactPosterior.packed_size(self.m))
         load_blas().pack(A, kernels.PANEL, packed)
-        return packed
-
-    def condition(self, system: System, is_tiled: bool = True) -> ExactPosterior:
+        return partial(ExactPosterior, solved, packed)
+    def condition(self, system: System, is_tiled: bool = True) -> Posterior:
         with self._workspace() as A:
-            return ExactPosterior(self._solve(A, system), self._pack(A))
+            return self._keep(self._solve(A, system), A)()
+
+    def with_solution(self, system: System, solution: Floats, smoothed: Floats) -> Posterior:
+        with self._workspace() as A:
+            solved = self._solve(A, system._replace(columns=system.columns[:1]))
+            alpha = np.zeros((len(solution), padded(self.m)))
+            alpha[:, : self.m] = solution
+            return self._keep(solved._replace(alpha=alpha), A)()
 
     @staticmethod
     def restored(

@@ -25,8 +25,13 @@ class Terms(NamedTuple):
     near: Indices
     weight: float = 1.0
 
-    def regressions(self, observed: Observed) -> tuple[Floats, Floats] | None:
-        """The weights on the neighbours and the variance left, unless a pivot is too small."""
+    def regressions(
+        self, observed: Observed, own: Floats | None = None
+    ) -> tuple[Floats, Floats] | None:
+        """The weights on the neighbours and the variance left, unless a pivot is too small.
+
+        `own` is the diagonal of the correlations, if that is not the covariance's.
+        """
         places, near, _ = self
         weights, explained = np.empty(near.shape), np.empty(len(places))
 
@@ -38,7 +43,8 @@ class Terms(NamedTuple):
 
         if not all(run_blocks(work, len(places), block_size(near.shape[1]))):
             return None
-        variance = (observed.covariance.own_correlations + observed.diagonal)[places] - explained
+        own = observed.covariance.own_correlations if own is None else own
+        variance = (own + observed.diagonal)[places] - explained
         return (weights, variance) if variance.min() >= MIN_PIVOT else None
 
     def factor(self, covariance: Covariance, noise: Floats) -> tuple[SparseFactor, float]:

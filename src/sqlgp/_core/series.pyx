@@ -1,0 +1,140 @@
+"""Series in time: neighbours among occasions, and products with covariances over the periods."""
+
+from libc.math cimport sqrt
+from libc.stdint cimport int32_t
+
+import numpy as np
+
+include "buffers.pxi"
+
+
+cdef inline Py_ssize_t nearest(const double *time, Py_ssize_t first, Py_ssize_t end,
+                               double when) noexcept nogil:
+    cdef Py_ssize_t low = first, high = end - 1, middle
+    while low < high:
+        middle = (low + high) // 2
+        if time[middle] < when:
+            low = middle + 1
+        else:
+            high = middle
+    return low - (low > first and when - time[low - 1] <= time[low] - when)
+
+
+def neighbors(starts, time, around, template, place, when, out):
+    """Write, for each place and time, the first occasions of a template that exist, and then -1.
+
+    Place p has the occasions [starts[p], starts[p + 1]), in order of time, and the places around[p].
+    A row of the template is (j, step): so many occasions after that of around[p, j] which is
+    nearest in time.
+    """
+    cdef Py_ssize_t i, j, row, at, found, n = out.shape[0], k = out.shape[1], size = len(time)
+    cdef Py_ssize_t m = around.shape[0], q = around.shape[1], rows = len(template)
+    cdef const int32_t *first = indices(starts, m + 1, 0, size + 1)
+    cdef const int32_t *near = indices(around, m * q, -1, m)
+    cdef const int32_t *steps = indices(template, 2 * rows, -size, max(size, q))
+    cdef const int32_t *own = indices(place, n, 0, m)
+    cdef const double *times = reals(time, size)
+    cdef const double *whens = reals(when, n)
+    cdef int32_t *chosen = index_output(out, n * k)
+    cdef int32_t other
+    cdef Py_ssize_t[::1] centres = np.empty(q, dtype=np.intp)
+    for row in range(rows):
+        require(0 <= steps[2 * row] < q, "the template reaches beyond the places around")
+    for i in range(m):
+        require(first[i] < first[i + 1], "a place has no occasion")
+    with nogil:
+        for i in range(n):
+            found = 0
+            for j in range(q):
+                centres[j] = -1
+            for row in range(rows):
+                j = steps[2 * row]
+                other = near[own[i] * q + j]
+                if found == k:
+                    break
+                if other < 0:
+                    continue
+                if centres[j] < 0:
+                    centres[j] = nearest(times, first[other], first[other + 1], whens[i])
+                at = centres[j] + steps[2 * row + 1]
+                if first[other] <= at < first[other + 1]:
+                    chosen[i * k + found] = at
+                    found += 1
+            for j in range(found, k):
+                chosen[i * k + j] = -1
+
+
+def times_decay(X, decays, bint is_root):
+    """R X or its lower root times X, for (T, n) X, where decays[t] is R[t, t + 1] and R is Markov."""
+    cdef Py_ssize_t t, i, T = X.shape[0], n = X.size // T
+    cdef const double *x = reals(X, T * n)
+    cdef const double *decay = reals(decays, T - 1)
+    result = np.array(X)
+    cdef double *out = output(result, T * n)
+    cdef double kept, fresh
+    with nogil:
+        if not is_root:  # R = L L', and L' comes first
+            for t in range(T - 2, -1, -1):
+                kept = decay[t]
+                for i in range(n):
+                    out[t * n + i] = x[t * n + i] + kept * out[(t + 1) * n + i]
+        for t in range(1, T):
+            kept = decay[t - 1]
+            fresh = sqrt(1 - kept * kept) if is_root else 1 - kept * kept
+            for i in range(n):
+                out[t * n + i] = fresh * out[t * n + i] + kept * out[(t - 1) * n + i]
+    return result
+
+
+cdef inline Py_ssize_t add_up(const int32_t *bins, const double *weights, Py_ssize_t k,
+                              int32_t *distinct, double *totals, int32_t *slots) noexcept nogil:
+    """The distinct bins of one row with their total weights, and the slot of each entry."""
+    cdef Py_ssize_t j, at, found = 0
+    for j in range(k):
+        at = 0
+        while at < found and distinct[at] != bins[j]:
+            at += 1
+        if at == found:
+            distinct[at], totals[at] = bins[j], 0
+            found += 1
+        totals[at] += weights[j]
+        slots[j] = at
+    return found
+
+
+def add_gram(bins, weights, gram):
+    """Add U' U, where a row of U has these weights in these bins."""
+    cdef Py_ssize_t i, a, b, found, n = bins.shape[0], k = bins.shape[1], T = len(gram)
+    cdef const int32_t *at = indices(bins, n * k, 0, T)
+    cdef const double *w = reals(weights, n * k)
+    cdef double *out = output(gram, T * T)
+    cdef int32_t[:, ::1] work = np.empty((2, k), dtype=np.int32)
+    cdef double[::1] totals = np.empty(k)
+    with nogil:
+        for i in range(n):
+            found = add_up(at + i * k, w + i * k, k, &work[0, 0], &totals[0], &work[1, 0])
+            for a in range(found):
+                for b in range(found):
+                    out[work[0, a] * T + work[0, b]] += totals[a] * totals[b]
+
+
+def times_matrix(bins, weights, matrix):
+    """(n, k) the entries of U times the matrix that lie in each row's own bins."""
+    cdef Py_ssize_t i, a, b, found, n = bins.shape[0], k = bins.shape[1], T = len(matrix)
+    cdef const int32_t *at = indices(bins, n * k, 0, T)
+    cdef const double *w = reals(weights, n * k)
+    cdef const double *M = reals(matrix, T * T)
+    result = np.empty((n, k))
+    cdef double *out = output(result, n * k)
+    cdef int32_t[:, ::1] work = np.empty((2, k), dtype=np.int32)
+    cdef double[:, ::1] totals = np.empty((2, k))
+    with nogil:
+        for i in range(n):
+            found = add_up(at + i * k, w + i * k, k, &work[0, 0], &totals[0, 0], &work[1, 0])
+            for a in range(found):
+                totals[1, a] = 0
+                for b in range(found):
+                    totals[1, a] += M[work[0, a] * T + work[0, b]] * totals[0, b]
+            for a in range(k):
+                out[i * k + a] = totals[1, work[1, a]]
+    return result

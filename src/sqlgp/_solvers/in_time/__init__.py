@@ -1,0 +1,7 @@
+"""The two solvers for a table by period, whose sites are occasions."""
+
+from sqlgp._solvers.in_time.base import PeriodPosterior, Targets
+from sqlgp._solvers.in_time.exact import ExactInTime
+from sqlgp._solvers.in_time.vecchia import VecchiaInTime
+
+__all__ = ["ExactInTime", "PeriodPosterior", "Targets", "VecchiaInTime"]
