@@ -67,13 +67,16 @@ class SummaryGP(Regressor):
         The slope of each covariate or the effect of each class, and its standard deviation. Far
         from the data, the latent mean is ``prior_mean_`` plus what these add.
     variances_ : dict
-        That of each term: "field", "place" and, for a column of classes, "class:<column>".
+        That of each term: "field", "place" and, for a column of classes, "class:<column>". With
+        periods there are also "moving field", "moving place", "place and period" and "trend".
+    time_scale_ : float or None
+        Over which the moving terms forget, in the periods' unit or in days. None without periods.
     angle_ : float or None
         With "rotated", the direction of the longer length scale, in degrees anticlockwise from the
         first axis, in [0, 180). Otherwise None.
     theta_ : ndarray
         The logarithms of the amplitude, length scale(s), nugget and dispersion, then any angle in
-        radians, and then the logarithm of the variance of each column of classes.
+        radians, and then the logarithms of those of any periods and classes.
     converged_ : bool
     solver_ : {"exact", "vecchia"}
     summary_ : Summary
@@ -137,6 +140,7 @@ class SummaryGP(Regressor):
         cell_size: ArrayLike | None = None,
         covariates: ArrayLike | None = None,
         bounds: Any = None,
+        period: ArrayLike | None = None,
     ) -> Self:
         """Fit on a `Summary`, or on its columns: locations X, of shape (m, d), and values y.
 
@@ -152,6 +156,7 @@ class SummaryGP(Regressor):
             cell_size=cell_size,
             covariates=covariates,
             bounds=bounds,
+            period=period,
         )
         settings = check_arguments(self.get_params(), summary.locations.shape[1])
         check_crs(summary._provenance.crs, settings.form.metric.is_flat, "the locations")
@@ -173,6 +178,7 @@ class SummaryGP(Regressor):
         self.prior_mean_, *slopes = model.predictor.far_mean
         self.coef_, self.coef_std_ = (part.copy() for part in slopes)
         self.variances_ = model.fit.variances
+        self.time_scale_ = None if values.time_scales is None else float(values.time_scales[0])
         self.converged_, self.solver_ = model.fit.converged, form.solver
         self.summary_, self.n_features_in_ = summary, summary.locations.shape[1]
         for stale in "feature_names_in_", "covariate_names_in_":
@@ -196,12 +202,14 @@ class SummaryGP(Regressor):
         *,
         covariates: ArrayLike | None = None,
         area: ArrayLike | None = None,
+        period: Any = None,
     ) -> Any:
         """Predict on the data's scale, at any number of points X of shape (n, d).
 
         A model that was fitted with `covariates` needs them here too: a row for each point, or one
-        for all. One fitted on `Areas` may be told each point's by its label, as `area`. X may
-        itself be `Areas`, for their averages. All of that holds for the methods below as well.
+        for all. The same goes for `period`. One fitted on `Areas` may be told each point's by its
+        label, as `area`. X may itself be `Areas`, for their averages. All of that holds for the
+        methods below as well.
 
         Returns
         -------
@@ -212,7 +220,7 @@ class SummaryGP(Regressor):
             of a new observation; see `predict_interval` for that.
         """
         scorer = self._scorer()
-        return _unpack(scorer.predict(scorer.ask(X, covariates, area), bool(return_std)))
+        return _unpack(scorer.predict(scorer.ask(X, covariates, area, period), bool(return_std)))
 
     def predict_latent(
         self,
@@ -222,6 +230,7 @@ class SummaryGP(Regressor):
         *,
         covariates: ArrayLike | None = None,
         area: ArrayLike | None = None,
+        period: Any = None,
     ) -> Any:
         """The posterior mean of f, with its standard deviation or its joint covariance.
 
@@ -230,7 +239,7 @@ class SummaryGP(Regressor):
         if return_std and return_cov:
             raise ValueError("Ask for return_std or return_cov, not both.")
         scorer = self._scorer()
-        asked = scorer.ask(X, covariates, area)
+        asked = scorer.ask(X, covariates, area, period)
         return (
             scorer.joint(asked) if return_cov else _unpack(scorer.latent(asked, bool(return_std)))
         )
@@ -252,6 +261,7 @@ class SummaryGP(Regressor):
         *,
         covariates: ArrayLike | None = None,
         area: ArrayLike | None = None,
+        period: Any = None,
     ) -> tuple[Floats, Floats]:
         """Central intervals ``(low, high)`` on the data's scale; without X, for the table's rows.
 
@@ -260,7 +270,7 @@ class SummaryGP(Regressor):
         the interval covers at least `level`.
         """
         scorer = self._scorer()
-        asked = scorer.ask_or_table(X, covariates=covariates, area=area)
+        asked = scorer.ask_or_table(X, covariates=covariates, area=area, period=period)
         low, high = scorer.interval(asked, level, count)
         return low, high
 
@@ -272,6 +282,7 @@ class SummaryGP(Regressor):
         *,
         covariates: ArrayLike | None = None,
         area: ArrayLike | None = None,
+        period: Any = None,
     ) -> Floats:
         """Joint posterior draws of g(f), of shape (len(X), n_samples), at up to 10,000 points.
 
@@ -279,7 +290,7 @@ class SummaryGP(Regressor):
         has no such effect, even at a fitted point. `random_state` is a seed or a numpy generator.
         """
         scorer = self._scorer()
-        asked = scorer.ask_or_table(X, covariates=covariates, area=area)
+        asked = scorer.ask_or_table(X, covariates=covariates, area=area, period=period)
         return scorer.sample(asked, n_samples, random_state)
 
     def impute(self) -> Floats:
@@ -335,6 +346,9 @@ class SummaryGP(Regressor):
         places = f" at {self._model.fit.grouping.m} places" * (
             self.summary_._covariates is not None
         )
+        if self.time_scale_ is not None:
+            places = f" at {self._model.fit.covariance.m} places"
+            lengths += f", time_scale {self.time_scale_:.4g}"
         return (
             f"{super().__repr__()} fitted on {len(self.summary_)} groups{places}: "
             f"amplitude {self.amplitude_:.4g}, length_scale {lengths}, nugget {self.nugget_:.4g}, "

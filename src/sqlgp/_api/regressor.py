@@ -67,7 +67,9 @@ class Regressor:
             setattr(self, name, value)
         return self
 
-    def predict(self, X: Any, *, covariates: Any = None, area: Any = None) -> Any:
+    def predict(
+        self, X: Any, *, covariates: Any = None, area: Any = None, period: Any = None
+    ) -> Any:
         raise NotImplementedError
 
     def score(
@@ -79,6 +81,7 @@ class Regressor:
         count: ArrayLike | None = None,
         covariates: Any = None,
         area: ArrayLike | None = None,
+        period: Any = None,
     ) -> float:
         """The coefficient of determination, R², of `predict` on X and y or on a `Summary`.
 
@@ -87,12 +90,12 @@ class Regressor:
         rows of a `Summary` are left out.
         """
         if isinstance(X, Summary):
-            if y is not None or count is not None or covariates is not None:
+            if any(column is not None for column in (y, count, covariates, period)):
                 raise ValueError(
-                    "A Summary holds its own y and count, and its covariates; pass it without them."
+                    "A Summary holds its own y and count, covariates and period; pass it without them."
                 )
             self._check_crs(X._provenance.crs)
-            y, count = X.values, np.where(hidden_rows(X), 0, X.count)
+            y, count, period = X.values, np.where(hidden_rows(X), 0, X.count), X._periods
             if X._covariates is not None:  # which may be missing where the count is 0
                 typical = X._covariates[np.argmax(X.count)]
                 table = np.where(np.isnan(X._covariates), typical, X._covariates)
@@ -100,7 +103,7 @@ class Regressor:
             X = _Columns(X.locations, X._provenance.names) if X.areas is None else X.areas
         elif y is None:
             raise ValueError("score needs X and y, or a Summary.")
-        predicted = self.predict(X, covariates=covariates, area=area)
+        predicted = self.predict(X, covariates=covariates, area=area, period=period)
         weight = np.ones(len(predicted))
         for name, given in (("sample_weight", sample_weight), ("count", count)):
             if given is not None:
@@ -136,10 +139,10 @@ class Regressor:
         from sklearn.utils.metadata_routing import MetadataRequest
 
         request = MetadataRequest(owner=cls.__name__)
-        for name in ("count", "variance", "cell_size", "covariates", "bounds"):
+        for name in ("count", "variance", "cell_size", "covariates", "bounds", "period"):
             request.fit.add_request(param=name, alias=True)
         request.score.add_request(param="count", alias=True)
-        for name in ("covariates", "area"):
+        for name in ("covariates", "area", "period"):
             request.score.add_request(param=name, alias=True)
             request.predict.add_request(param=name, alias=True)
         request.score.add_request(param="sample_weight", alias=None)

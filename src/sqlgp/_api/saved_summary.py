@@ -76,13 +76,24 @@ def decode_summary(entries: dict[str, Any], table: Floats, arrays: dict[str, Flo
                 "areas.centroids", len(area_set.labels), dim
             )
         where = Areas._of(area_set, index)
-    periods = Periods(Saved(arrays).floats("period", m), flag(entries, "dates")) if "period" in arrays else None
+    periods = (
+        Periods(Saved(arrays).floats("period", m), flag(entries, "dates"))
+        if "period" in arrays
+        else None
+    )
     if "covariates" in arrays:
         covariates = checks.matrix(arrays["covariates"], "covariates", vector_is_column=True)
         is_spread = isinstance(where, Areas) and where._area_set.covariates is not None
         coded = Coded(covariates, decode_legend(entries, covariates, is_spread))
     summary = Summary(
-        where, values, count, variance, entries["cell_size"], covariates=coded, bounds=ends, period=periods
+        where,
+        values,
+        count,
+        variance,
+        entries["cell_size"],
+        covariates=coded,
+        bounds=ends,
+        period=periods,
     )
     provenance = Provenance(
         names=decode_names(entries["names"], dim, "axis"),

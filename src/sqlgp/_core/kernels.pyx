@@ -146,7 +146,7 @@ cdef extern from "tiling.h" nogil:
         int (*fill)(const sq_correlations *, double *, ptrdiff_t, ptrdiff_t,
                     ptrdiff_t) noexcept nogil
         int (*fill_slopes)(const sq_correlations *, double *, ptrdiff_t, ptrdiff_t, ptrdiff_t,
-                           ptrdiff_t)
+                           ptrdiff_t) noexcept nogil
         int (*contract)(const sq_correlations *, double *, ptrdiff_t, const double *, ptrdiff_t,
                         ptrdiff_t, double *, double *) noexcept nogil
         int (*gram)(const sq_correlations *, const sq_targets *, double *) noexcept nogil

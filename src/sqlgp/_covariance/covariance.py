@@ -265,7 +265,11 @@ class Covariance:
         m, fill = self.m, self._core.fill_slopes if with_slopes else self._core.fill
         A = np.empty((1 + with_slopes * self.n_slopes, m, padded(m)))
         run_blocks(lambda begin, end: fill(A if with_slopes else A[0], begin, end), m, 64)
-        return np.array([mirrored(layer[:, :m]) for layer in A]) if with_slopes else mirrored(A[0, :, :m])[None]
+        return (
+            np.array([mirrored(layer[:, :m]) for layer in A])
+            if with_slopes
+            else mirrored(A[0, :, :m])[None]
+        )
 
     def effect_of(self, targets: Support) -> Floats | float:
         if self._outlying is None or targets.member_of is None:

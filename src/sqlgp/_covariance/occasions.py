@@ -45,12 +45,19 @@ class Occasions:
     """
 
     def __init__(
-        self, space: Covariance, panel: Panel, calendar: Calendar, shares: Variances, places: Support
+        self,
+        space: Covariance,
+        panel: Panel,
+        calendar: Calendar,
+        shares: Variances,
+        places: Support,
     ) -> None:
         self.space, self.panel, self.calendar, self.shares = space, panel, calendar, shares
         self.places, self.m, self.nugget = places, len(panel.place), shares.passing
         self.effects, self.axes = np.full(self.m, shares.passing), space.axes
-        self.most_variance = 1 + shares.lasting + shares.moving_field + shares.moving_place + shares.trend
+        self.most_variance = (
+            1 + shares.lasting + shares.moving_field + shares.moving_place + shares.trend
+        )
         self.n_slopes = space.n_slopes + 4  # without the trend's
 
     @property
@@ -105,7 +112,10 @@ class Occasions:
         `of_field` has each target's correlation with the place of each of those, and `of_place`
         its share in that place's effects.
         """
-        shares, R = self.shares, _by_distinct(decay, targets.time, rows.time, self.shares.time_scale)
+        shares, R = (
+            self.shares,
+            _by_distinct(decay, targets.time, rows.time, self.shares.time_scale),
+        )
         at = np.nonzero(of_place)
         own = shares.of_place(R[at]) + shares.passing * (targets.time[at[0]] == rows.time[at[1]])
         K = shares.of_field(R) * of_field
@@ -150,12 +160,17 @@ class Occasions:
         def gaps(x: Floats, y: Floats, scale: float) -> Floats:
             return np.abs(x[:, None] - y) / scale
 
-        R, same = _by_distinct(decay, a.time, b.time, shares.time_scale), a.place[:, None] == b.place
+        R, same = (
+            _by_distinct(decay, a.time, b.time, shares.time_scale),
+            a.place[:, None] == b.place,
+        )
         gain, field, place = shares.of_field(R), in_space(self.in_space) * R, same * R
         moving = shares.moving_field * field + shares.moving_place * place
         trend = self.trend_between(a, b)
         slopes = [share(in_space(layer) * gain) for layer in self._slopes_in_space]
-        slopes += map(share, (same * 1.0, field, place, moving * gaps(a.time, b.time, shares.time_scale)))
+        slopes += map(
+            share, (same * 1.0, field, place, moving * gaps(a.time, b.time, shares.time_scale))
+        )
         by_scale = share(trend * gaps(a.trend_time, b.trend_time, shares.trend_scale))
         return np.array([*slopes, share(trend), by_scale])
 

@@ -41,6 +41,18 @@ class Calendar(NamedTuple):
             trend_time = np.where((knots[0] < time) & (time < knots[-1]), nearest, time)
         return Panel(np.asarray(place, np.int32), np.ascontiguousarray(time), trend_time)
 
+    def bridge(self, time: Floats, scale: float) -> tuple[Indices, Floats, Floats]:
+        """For the trend at some times: (n, 2) the knots around each, the weights of its mean given
+        those, and the share of its variance that they leave.
+        """
+        knots, before = self.knots, np.searchsorted(self.knots, time, "right") - 1
+        at = np.column_stack([before, before + 1])
+        gaps = np.abs(time[:, None] - knots.take(at, mode="clip")) / scale
+        gaps[(at < 0) | (at >= len(knots)) | (gaps > 60)] = 60
+        whole, left = -np.expm1(-2 * gaps.sum(axis=1)), -np.expm1(-2 * gaps)
+        weights = np.exp(-gaps) * left[:, ::-1] / whole[:, None]
+        return at.clip(0, len(knots) - 1).astype(np.int32), weights, left.prod(axis=1) / whole
+
 
 def series_of(keys: Floats, time: Floats) -> Runs:
     """A run of occasions for each place, from the keys of their places."""

@@ -11,6 +11,7 @@ from sqlgp._covariance.model import RANGE, CovarianceModel, axes_of
 from sqlgp._covariance.occasions import Occasions, Variances
 from sqlgp._covariance.panel import Calendar, series_of
 from sqlgp._parameters import LogNormal, NearZero, OffZero, Parameter, Prior, Scales, Values
+from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.ranks import median
 from sqlgp._runtime.types import Floats
 from sqlgp._support import Support
@@ -33,11 +34,17 @@ class PeriodModel(CovarianceModel):
         self.n_sites, self.support, self.calendar = len(time), support, Calendar.of(time)
         self.panel = self.calendar.panel(self.series.number.astype(np.int32), time)
 
+    @cached_property
+    def in_space(self) -> CovarianceModel:
+        return CovarianceModel(self.kernel, self.places, self.n_scales > 1, self.is_rotated)
+
     def at(self, values: Values, outlying: Floats | None = None) -> Covariance:
         """To a solver's caller it is as a `Covariance`, whose places are the occasions."""
         given: Any = values
         names = "nugget", "moving_field", "moving_place", "passing", "trend"
-        shares = Variances(*(getattr(given, x) / values.amplitude for x in names), *given.time_scales)
+        shares = Variances(
+            *(getattr(given, x) / values.amplitude for x in names), *given.time_scales
+        )
         space = Covariance(self.layout, axes_of(values), 0.0, None)
         return cast(Covariance, Occasions(space, self.panel, self.calendar, shares, self.support))
 
@@ -50,7 +57,10 @@ class PeriodModel(CovarianceModel):
         rows[:size, 0], rows[:size, 2:first] = spatial[:, 0], spatial[:, 2:]
         linear = [n + 1, size, size + 1, size + 2], [first, first + 1, first + 2, 1]
         variances = given.nugget, given.moving_field, given.moving_place, given.passing
-        rows[linear], rows[0, linear[1]] = 1 / amplitude, -np.array(variances) / amplitude / amplitude
+        rows[linear], rows[0, linear[1]] = (
+            1 / amplitude,
+            -np.array(variances) / amplitude / amplitude,
+        )
         rows[size + 3, first + 4], rows[0, first + 4] = 1 / given.trend, -1 / amplitude
         rows[[size + 4, size + 5], [first + 3, first + 5]] = 1 / given.time_scales
         return rows
@@ -73,12 +83,21 @@ class PeriodModel(CovarianceModel):
 
     def later_parameters(self, scales: Scales, holds_lengths: bool) -> list[Parameter]:
         (spread, signal, _), unit = scales, np.full(2, self._span)
-        negligible, step = self.parameters(scales)[2].negligible, median(np.diff(self.calendar.times))
+        negligible, step = (
+            self.parameters(scales)[2].negligible,
+            median(np.diff(self.calendar.times)),
+        )
         return [
             *super().later_parameters(scales, holds_lengths),
             Parameter("moving_field", spread, 1 / RANGE, RANGE, [0.15 * signal]),
             Parameter("moving_place", spread, 0, RANGE, [0.1 * signal], "variance", negligible),
             Parameter("passing", spread, 0, RANGE, [0.05 * signal], "variance", negligible),
             Parameter("trend", spread, 1 / RANGE, RANGE, [0.3 * signal]),
-            Parameter("time_scales", unit, step / self._span / 20, 1e3, [unit * math.sqrt(step / self._span)]),
+            Parameter(
+                "time_scales",
+                unit,
+                step / self._span / 20,
+                1e3,
+                [unit * math.sqrt(step / self._span)],
+            ),
         ]

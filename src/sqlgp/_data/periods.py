@@ -53,7 +53,9 @@ def _entries(data: Any) -> NDArray[Any]:
         getattr(data, "dtype", None), pandas.PeriodDtype
     ):
         return np.asarray(pandas.PeriodIndex(data).start_time)
-    array = np.array(data, dtype=object) if isinstance(data, list | tuple) else frames.as_array(data)
+    array = (
+        np.array(data, dtype=object) if isinstance(data, list | tuple) else frames.as_array(data)
+    )
     if np.ma.is_masked(data):
         array = np.where(data.mask, None, array.astype(object))  # type: ignore[call-overload]
     return array
@@ -72,13 +74,19 @@ def read_periods(data: Any, n: int) -> Periods:
                 "dates, as with pandas.to_datetime."
             )
         if any(map(_is_date, items)):
-            for row in (at for at, x in enumerate(items) if not (_is_date(x) or checks.is_missing(x))):
+            for row in (
+                at for at, x in enumerate(items) if not (_is_date(x) or checks.is_missing(x))
+            ):
                 raise ValueError(f"period holds both dates and others, as in row {row}.")
-            array = np.array([_moment(x) for x in items], dtype="datetime64[us]").reshape(array.shape)
+            array = np.array([_moment(x) for x in items], dtype="datetime64[us]").reshape(
+                array.shape
+            )
         if are_dates := array.dtype.kind == "M":
             array = (array.astype("datetime64[us]") - _EPOCH) / _DAY
         elif array.dtype.kind == "m":
-            raise ValueError("period holds durations. Add them to a date, or divide them by a unit.")
+            raise ValueError(
+                "period holds durations. Add them to a date, or divide them by a unit."
+            )
     is_one = np.size(array) == 1
     time = checks.vector(np.reshape(array, 1) if is_one else array, "period", 1 if is_one else n)
     checks.require_finite(time, "period")

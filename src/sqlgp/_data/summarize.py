@@ -133,7 +133,10 @@ def summarize(
         kinds += [used[:, factor.column].astype(np.int64) for factor in coded.legend.factors]
     if kinds:
         first, apart = number_rows(np.column_stack([number, *kinds]))
-        locations, labels = locations[number[first]], None if labels is None else labels[number[first]]
+        locations, labels = (
+            locations[number[first]],
+            None if labels is None else labels[number[first]],
+        )
         number, periods = apart, periods and periods.take(first)
 
     values, total, variance = _pooled(number, observed, len(locations), weights)
@@ -149,7 +152,13 @@ def summarize(
         provenance = provenance._replace(legend=coded.legend, has_mean_covariates=True)
     variance = None if variance is None else variance[kept]
     summary = Summary(
-        locations[kept], values[kept], total[kept], variance, cell_size, covariates=coded, period=periods and periods.take(kept)
+        locations[kept],
+        values[kept],
+        total[kept],
+        variance,
+        cell_size,
+        covariates=coded,
+        period=periods and periods.take(kept),
     )
     return without_small_groups(with_provenance(summary, provenance), min_count)
 
@@ -172,7 +181,9 @@ def without_small_groups(summary: Summary, min_count: float) -> Summary:
     coded = coded_covariates(summary)
     periods = summary._periods and summary._periods.take(kept)
     means = None if coded is None else Coded(coded.table[kept], coded.legend)
-    return with_provenance(Summary(*columns, summary.cell_size, covariates=means, period=periods), provenance)
+    return with_provenance(
+        Summary(*columns, summary.cell_size, covariates=means, period=periods), provenance
+    )
 
 
 def _weights(count: ArrayLike, n: int) -> Floats:

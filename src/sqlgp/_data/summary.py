@@ -80,6 +80,7 @@ class Summary:
     _provenance = Provenance()
     _covariates = cast("Floats | None", None)  # with classes as the legend says
     _periods = cast("Periods | None", None)
+
     def __init__(
         self,
         locations: ArrayLike | Areas,

@@ -87,7 +87,11 @@ class _Search:
             start = point_at(space, look, self._starts[heights.index(max(heights))], self.sites)
             end = ascend(space, look, start._replace(secants=self._secants), goal, slack)
             kernel, starts = problem.covariance.kernel, self._starts
-            for x in [] if problem.has_periods else rival_starts(space, starts, heights, end.values, kernel):
+            for x in (
+                []
+                if problem.has_periods
+                else rival_starts(space, starts, heights, end.values, kernel)
+            ):
                 start = point_at(space, look, x, end.swept)
                 other = ascend(space, look, start, _ROUGH, slack, partial(joins, end))
                 if other.rise_from(end) > 0 and not joins(end, other):

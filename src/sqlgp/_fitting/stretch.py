@@ -8,13 +8,11 @@ import math
 
 import numpy as np
 
-from sqlgp._covariance import axes_of
 from sqlgp._fitting.ascent import point_at
 from sqlgp._fitting.starts import measure_scales, search_space
 from sqlgp._likelihoods import Sites
 from sqlgp._parameters import Values
 from sqlgp._problem import Problem
-from sqlgp._solvers import Neighborhoods
 
 _NEIGHBORS = 20
 

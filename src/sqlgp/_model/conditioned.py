@@ -4,10 +4,11 @@ import copy
 import math
 from typing import Self
 
+from sqlgp._covariance import PeriodModel
 from sqlgp._likelihoods import Normal, Sites
 from sqlgp._objective import Evidence
 from sqlgp._parameters import Values
-from sqlgp._predictor import Field, Latent
+from sqlgp._predictor import Field, Latent, PeriodLatent
 from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.caching import cached_property
 from sqlgp._solvers import LeftOut, Posterior, Solver
@@ -27,6 +28,13 @@ class Conditioned:
 
     @classmethod
     def on(cls, posterior: Posterior, evidence: Evidence, sites: Sites, values: Values) -> Self:
+        if isinstance(model := evidence.covariance, PeriodModel):
+            return cls(
+                evidence,
+                sites,
+                values,
+                PeriodLatent(posterior, evidence.mean, values, model, evidence.form),
+            )
         return cls(evidence, sites, values, Latent(posterior, evidence.mean, values.amplitude))
 
     @cached_property

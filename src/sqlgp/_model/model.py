@@ -9,7 +9,7 @@ from sqlgp._model.fit import Fit
 from sqlgp._model.table import Table
 from sqlgp._objective import propagate
 from sqlgp._parameters import Values
-from sqlgp._predictor import Latent, LocalNoise, Predictor
+from sqlgp._predictor import Latent, LocalNoise, PeriodLatent, PeriodPredictor, Predictor
 from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.saved import Arrays, Saved, part_of, under
@@ -29,6 +29,8 @@ class Model:
         self.noise = None if fit.noise is None else Model(fit.noise, None, part_of(saved, "noise"))
         if conditioned is not None:
             self.table = Table(fit, conditioned.latent, conditioned)
+        if saved is not None and fit.values.trend is not None:
+            raise ValueError("A model with periods has no saved predictor.")
         if saved is not None:
             covariance, c = fit.covariance.at(fit.values, fit.sites.outlying), fit.mean.n_columns
             posterior = SOLVERS[fit.form.solver].restored(
@@ -58,11 +60,15 @@ class Model:
         fit, table, noise = self.fit, self.table, None
         if self.noise is not None:
             noise = LocalNoise(self.noise, fit.values.dispersion, fit.rules.least_dispersion)
-        parts = fit.summary, fit.form, fit.values, fit.rules, table.latent, table, noise
-        return Predictor(*parts, saved)
+        parts = fit.summary, fit.form, fit.values, fit.rules
+        if isinstance(table.latent, PeriodLatent):
+            return PeriodPredictor(*parts, table.latent, table, noise)
+        return Predictor(*parts, table.latent, table, noise, saved)
 
     def arrays(self) -> Arrays:
-        """The whole predictor, for `saved`."""
+        """The whole predictor, for `saved`. With periods, there would be one for each."""
+        if self.fit.values.trend is not None:
+            return {}
         with np.errstate(under="ignore"):
             return self.predictor.arrays() | under(
                 "noise", self.noise.arrays() if self.noise else {}

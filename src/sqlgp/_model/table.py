@@ -5,15 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from sqlgp._data.classes import NO_CLASS
+from sqlgp._data.pooling import number_rows
 from sqlgp._data.summary import hidden_rows
 from sqlgp._likelihoods import Normal
 from sqlgp._model.conditioned import Conditioned
 from sqlgp._model.fit import Fit
-from sqlgp._predictor import Calibrated, Field, Latent, Laws, on_data_scale
+from sqlgp._predictor import Calibrated, Field, Latent, Laws, PeriodLatent, on_data_scale
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.saved import Arrays, Saved
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Integers
+from sqlgp._support import Support
 
 
 class Table:
@@ -21,7 +23,7 @@ class Table:
 
     def __init__(self, fit: Fit, latent: Latent, conditioned: Conditioned | None = None) -> None:
         self._fit, self.latent, self.empty = fit, latent, fit.form.seen(fit.empty)
-        self.grouping = fit.grouping
+        self.grouping, self.times = fit.grouping, fit.grouping.times(fit.summary)
         self._calibrated = Calibrated(fit.rules.calibration, fit.form.family, fit.values, latent)
         if conditioned is not None:
             self.conditioned = conditioned
@@ -45,8 +47,26 @@ class Table:
         return self.conditioned.fitted
 
     @cached_property
+    def _distinct(self) -> tuple[Support, Integers]:
+        sites = self.latent.places.joined(self.empty)
+        if self.times is None:
+            return sites, np.arange(len(sites))
+        first, number = number_rows(sites.keys())
+        return sites.take(np.sort(first)), np.argsort(np.argsort(first))[number]
+
+    @property
+    def every(self) -> Support:
+        return self._distinct[0]
+
+    @property
+    def place_of(self) -> Integers:
+        return self._distinct[1]
+
+    @cached_property
     def _at_empty(self) -> list[Field]:
-        latent, empty = self.latent, self.empty
+        latent, empty, m = self.latent, self.empty, self.grouping.m
+        if isinstance(latent, PeriodLatent) and self.times is not None:
+            return [latent.at_occasions(self.every, self.place_of[m:], self.times[m:])]
         return run_blocks(lambda a, b: latent.field(empty.take(slice(a, b))), len(empty), 512)
 
     @cached_property

@@ -58,7 +58,12 @@ class Evidence:
         mean: Mean,
         priors: Mapping[str, Prior],
     ) -> None:
-        self.form, self.groups, self.covariance, self.m = form, groups, covariance, covariance.n_sites
+        self.form, self.groups, self.covariance, self.m = (
+            form,
+            groups,
+            covariance,
+            covariance.n_sites,
+        )
         self.support, self.likelihood = covariance.support, likelihood
         self.mean, self.priors = mean, priors
 
@@ -84,7 +89,9 @@ class Evidence:
         return np.where(np.isnan(own), groups.covariates, own), tangent.offsets[area]
 
     def solver(self, values: Values) -> Solver:
-        return make_solver(self.form.solver, self.covariance, axes_of(values), self.form.n_neighbors)
+        return make_solver(
+            self.form.solver, self.covariance, axes_of(values), self.form.n_neighbors
+        )
 
     def system(self, values: Values, sites: Sites) -> System:
         amplitude, (columns, v, _, departed, _) = values.amplitude, self.design.collapse(sites)

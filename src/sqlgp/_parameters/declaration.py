@@ -39,6 +39,7 @@ class Values(NamedTuple):
         """The prior variance of f at a point, about the mean."""
         own = self.in_one_period
         return own.amplitude + own.nugget
+
     def by_name(self) -> dict[str, Any]:
         return {name: value for name, value in self._asdict().items() if value is not None}
 

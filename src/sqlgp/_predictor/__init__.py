@@ -3,8 +3,10 @@
 from sqlgp._predictor.averages import AreaQueries, Averages
 from sqlgp._predictor.calibrated import Calibrated, Calibration, matching_mean, on_data_scale
 from sqlgp._predictor.draws import check_joint_size
+from sqlgp._predictor.in_time import PeriodLatent, by_period
 from sqlgp._predictor.latent import Field, Latent
 from sqlgp._predictor.noise import LocalNoise
+from sqlgp._predictor.periods import PeriodPredictor
 from sqlgp._predictor.predictor import Predictor, Queries, Rules
 from sqlgp._predictor.reach import Reach
 from sqlgp._predictor.regions import Regions, Rows
@@ -21,12 +23,15 @@ __all__ = [
     "Latent",
     "Laws",
     "LocalNoise",
+    "PeriodLatent",
+    "PeriodPredictor",
     "Predictor",
     "Queries",
     "Reach",
     "Regions",
     "Rows",
     "Rules",
+    "by_period",
     "check_joint_size",
     "matching_mean",
     "on_data_scale",

@@ -9,6 +9,7 @@ from sqlgp._data.pooling import Runs, sums_by
 from sqlgp._likelihoods import Normal
 from sqlgp._predictor.cover import Entries, cover
 from sqlgp._predictor.draws import Source, at_scores, check_joint_size, draws_from, square_root
+from sqlgp._predictor.periods import PeriodPredictor
 from sqlgp._predictor.pieces import Cutter, Members
 from sqlgp._predictor.predictor import Predictor, Queries
 from sqlgp._predictor.regions import Regions, Rows
@@ -27,6 +28,7 @@ class AreaQueries(NamedTuple):
 
     area: Integers
     covariates: Floats | None
+    time: Floats | None = None
 
 
 class _Mean(NamedTuple):
@@ -62,11 +64,11 @@ class Averages:
 
     @cached_property
     def _cutter(self) -> Cutter:
-        return Cutter(self._places, self._rows.places, self._predictor.form.anisotropic)
+        return Cutter(self._places, self._predictor.table.every, self._predictor.form.anisotropic)
 
     @cached_property
     def _cover(self) -> tuple[Entries, Runs]:
-        entries = cover(self._rows.places, self._geometry, self._areas)
+        entries = cover(self._predictor.table.every, self._geometry, self._areas)
         return entries, Runs(np.searchsorted(self._areas, entries.area))
 
     @property
@@ -75,52 +77,71 @@ class Averages:
         return bool((self._cover[0].whole < 0).any())
 
     @cached_property
-    def _groups(self) -> tuple[Runs, Integers, Floats, Floats | None]:
-        """A run of groups for each place of the table, with their counts and covariates."""
-        summary, (of_row, place_of, *_) = self._predictor.summary, self._predictor.table.grouping
-        order, row = np.argsort(place_of, kind="stable"), np.empty(len(place_of), dtype=np.int64)
+    def _groups(self) -> tuple[Runs, Integers, Floats, list[Floats]]:
+        """A run of groups for each place of the table, with their counts, and their `_kinds`."""
+        summary, table = self._predictor.summary, self._predictor.table
+        of_row, site = table.grouping[:2]
+        order, row = np.argsort(table.place_of[site], kind="stable"), np.empty(len(site), np.int64)
         row[of_row] = np.arange(len(of_row))
         covariates = None if summary._covariates is None else summary._covariates[row[order]]
-        return Runs(place_of[order]), order, sums_by(of_row, summary.count)[order], covariates
+        kinds = _kinds(covariates, None if table.times is None else table.times[site[order]])
+        return (
+            Runs(table.place_of[site[order]]),
+            order,
+            sums_by(of_row, summary.count)[order],
+            kinds,
+        )
 
-    def _matches(self, whole: Integers, covariates: Floats | None) -> tuple[Integers, Regions]:
-        """The members that are places with groups of the same covariates, and those groups."""
-        at = np.flatnonzero(whole >= 0)
-        if not len(at):
+    def _matches(self, whole: Integers, asked: Queries) -> tuple[Integers, Regions]:
+        """The members that are places with groups of the same kind, and those groups."""
+        if not (at := np.flatnonzero(whole >= 0)).size:
             return at, Regions.of_groups(at)
-        of_places, group, count, theirs = self._groups
+        of_places, group, count, kinds = self._groups
         rows, runs = of_places.items_of(whole[at])
         member = at[runs.number]
-        if covariates is not None and theirs is not None:
-            is_same = np.ones(len(rows), dtype=bool)
-            for ours, column in zip(covariates.T, theirs.T, strict=True):
-                is_same &= np.isclose(ours[member], column[rows], rtol=1e-12, atol=0)
+        for ours, theirs in zip(_kinds(asked.covariates, asked.time), kinds, strict=True):
+            is_same = np.isclose(
+                ours[member], theirs[rows], rtol=1e-12 * (ours is not asked.time), atol=0
+            )
             rows, member = rows[is_same], member[is_same]
         at, number = np.unique(member, return_inverse=True)
         return at, Regions.of(number, group[rows], count[rows]) if len(at) else Regions.of_groups(
             at
         )
 
-    def _at_points(self, X: Floats, covariates: Floats | None, area: Integers | None) -> Floats:
+    def _at_points(self, asked: Queries) -> Floats:
         def work(begin: int, end: int) -> Floats:
-            parts = (None if x is None else x[begin:end] for x in (covariates, area))
-            return self._predictor.predict(Queries(X[begin:end], *parts), False)[0]  # type: ignore[arg-type]
+            return self._predictor.predict(asked.take(slice(begin, end)), False)[0]
 
-        return np.concatenate(run_blocks(work, len(X), _BLOCK))
+        return np.concatenate(run_blocks(work, len(asked.X), _BLOCK))
 
-    def _over_places(self, whole: Integers, covariates: Floats | None) -> Floats:
-        """The means of whole places, for covariates that none of their groups has."""
+    def _in_periods(self, whole: Integers, asked: Queries) -> Floats:
+        """As `PeriodPredictor.at_places`, and NaN for any other members."""
+        found, predictor = np.full((2, len(whole)), np.nan), self._predictor
+        # Members' covariates, or those that a tangent stands for, are not those of a whole place.
+        is_plain = self._geometry.area_set.covariates is None and predictor.gaussian.tangent is None
+        if isinstance(predictor, PeriodPredictor) and is_plain:
+            _, covariates, _, time = asked.take(
+                at := np.flatnonzero((whole >= 0) & (whole < len(self._places)))
+            )
+            assert time is not None
+            found[:, at] = predictor.at_places(whole[at], time, covariates)
+        return found
 
-        def work(begin: int, end: int) -> Floats:
-            places = self._rows.places.take(whole[begin:end])
-            X, weights, runs, _ = places.interior()
-            area = places.index[runs.number] if isinstance(places, AreaPlaces) else None
-            own = None if covariates is None else covariates[begin:end][runs.number]
-            return runs.sums(weights * self._at_points(X, own, area))
+    def _over_places(self, whole: Integers, asked: Queries) -> Floats:
+        """The means of whole places, as a kind that none of their groups is."""
+        values = self._in_periods(whole, asked)[0]
+        rest = np.flatnonzero(np.isnan(values))
 
-        return np.concatenate(
-            run_blocks(work, len(whole), _BLOCK // self._places.interior_size + 1)
-        )
+        def work(begin: int, end: int) -> None:
+            some = rest[begin:end]
+            X, weights, runs, _ = self._predictor.table.every.take(whole[some]).interior()
+            values[some] = runs.sums(
+                weights * self._at_points(asked.take(some[runs.number])._replace(X=X))
+            )
+
+        run_blocks(work, len(rest), _BLOCK // self._places.interior_size + 1)
+        return values
 
     def _find(self, queries: AreaQueries) -> _Found:
         entries, of_areas = self._cover
@@ -130,10 +151,12 @@ class Averages:
         if queries.covariates is not None:
             given = queries.covariates[runs.number]
             covariates = given if covariates is None else np.where(np.isnan(own), given, own)
-        if isinstance(every := self._rows.places, AreaPlaces) and not self._are_fitted:
+        if isinstance(every := self._predictor.table.every, AreaPlaces) and not self._are_fitted:
             area = np.where(whole < 0, every.geometry.find(X), every.index[whole])
         points = self._places.locate(X, area if isinstance(every, AreaPlaces) else None)
-        values, (matched, groups) = np.empty(len(X)), self._matches(whole, covariates)
+        time = None if queries.time is None else queries.time[runs.number]
+        asked = Queries(X, covariates, points.area, time)
+        values, (matched, groups) = np.empty(len(X)), self._matches(whole, asked)
         is_open = np.ones(len(X), dtype=bool)
         is_open[matched] = False
         is_region = runs.sums(1 * (is_open & (weights > 0))) == 0
@@ -143,12 +166,9 @@ class Averages:
         if len(matched):
             values[matched] = self._rows.mean(groups)
         if (at := np.flatnonzero(is_open & (whole < 0))).size:
-            parts = (None if x is None else x[at] for x in (covariates, points.area))
-            values[at] = self._at_points(X[at], *parts)  # type: ignore[arg-type]
+            values[at] = self._at_points(asked.take(at))
         if (at := np.flatnonzero(is_open & (whole >= 0))).size:
-            values[at] = self._over_places(
-                whole[at], None if covariates is None else covariates[at]
-            )
+            values[at] = self._over_places(whole[at], asked.take(at))
         member = groups.runs.spread(matched)
         target, shares = runs.number[member], weights[member] * groups.weights
         regions, kept = Regions.of_groups(target[:0]), is_region[target]
@@ -156,7 +176,7 @@ class Averages:
             number = (np.cumsum(is_region) - 1)[target[kept]]
             regions = Regions.of(number, groups.group[kept], shares[kept])
         is_uniform = self._geometry.area_set.is_uniform[queries.area]
-        members = Members(points, weights, runs, queries.area, is_uniform, whole)
+        members = Members(points, weights, runs, queries.area, is_uniform, whole, queries.time)
         return _Found(
             _Mean(members, covariates, values, runs.sums(weights * values)), is_region, regions
         )
@@ -171,7 +191,7 @@ class Averages:
         return tilt, effects.averaged(found.covariates, weights, members.runs)
 
     def _are_vast(self, members: Members) -> Flags:
-        is_vast = members.runs.sizes > _VAST
+        is_vast = (members.runs.sizes > _VAST) & (members.time is None)
         for at in np.flatnonzero(is_vast):
             points = members.take(np.array([at]))[0].points
             is_vast[at] = len(np.unique(self._cutter.labels(points))) > _VAST
@@ -192,7 +212,9 @@ class Averages:
         """With the prior variance of the field within each area."""
         predictor, is_vast = self._predictor, self._are_vast(found.members)
         variance, inner = np.full((2, len(is_vast)), predictor.values.amplitude)
-        if (at := np.flatnonzero(~is_vast)).size:
+        variance[:] = self._of_single_places(found)
+        inner[~np.isnan(variance)] = predictor.inner.mean()
+        if (at := np.flatnonzero(~is_vast & np.isnan(variance))).size:
             tilt, covariates = self._tilted(some := found.take(at))
             pieces = self._cutter.cut(some.members, tilt)
             variance[at], inner[at] = predictor.gaussian.variance_of_sums(*pieces, covariates)
@@ -200,6 +222,13 @@ class Averages:
         if (at := np.flatnonzero(is_vast)).size:
             variance[at] = self._vast(found.take(at)).diagonal()
         return Normal(self._centred(found, variance), variance), inner
+
+    def _of_single_places(self, found: _Mean) -> Floats:
+        """The latent variance of the targets that are each one place in some period, or else NaN."""
+        (points, _, runs, *_, whole, time), first = found.members, found.members.runs.starts
+        covariates = None if found.covariates is None else found.covariates[first]
+        asked = Queries(points.locations[first], covariates, None, time)
+        return self._in_periods(np.where(runs.sizes == 1, whole[first], -1), asked)[1]
 
     def _vast(self, found: _Mean) -> Floats:
         return vast_covariance(self._predictor, self._cutter, found.members, *self._tilted(found))
@@ -212,6 +241,8 @@ class Averages:
             pieces = self._cutter.cut(found.members, tilt)
             matrix, inner = self._predictor.gaussian.covariance_of_sums(*pieces, covariates)
             factor = np.sqrt(self._factor(found.members, inner))
+            own = self._of_single_places(found) / np.maximum(matrix.diagonal(), 1e-300)
+            factor = np.where(np.isnan(own), factor, np.sqrt(own))
             matrix *= np.outer(factor, factor)
         return self._centred(found, matrix.diagonal()), matrix
 
@@ -268,3 +299,8 @@ class Averages:
         draws = at_scores(self._family, Normal(mean, std**2), scores)
         draws[is_region] = self._rows.at_scores(regions, scores[is_region])
         return draws
+
+
+def _kinds(covariates: Floats | None, time: Floats | None) -> list[Floats]:
+    """The columns in which the groups at one place differ."""
+    return [*([] if time is None else [time]), *([] if covariates is None else covariates.T)]

@@ -16,7 +16,7 @@ from sqlgp._predictor.effects import Effects
 from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.types import Floats, Indices, Integers
-from sqlgp._solvers import Posterior
+from sqlgp._solvers import Joint, Posterior
 from sqlgp._support import Support
 
 _BATCH_POINTS = 128  # whose correlations with one another cost no more than a call does
@@ -43,11 +43,13 @@ class Shares(NamedTuple):
     effect: Integers  # a number for it
     place: Indices  # the fitted place whose effect it is, or -1
     share: Floats
+    time: Floats | None = None  # in a model with periods
 
-    @classmethod
-    def of_places(cls, place: Integers, m: int, share: Floats, runs: Runs) -> "Shares":
-        """For sums of distinct places, of which those under m are fitted."""
-        return cls(runs.number, place, np.where(place < m, place, -1).astype(np.int32), share)
+    def take(self, sums: Integers) -> "Shares":
+        """For those sums, if the entries are sorted by theirs."""
+        rows, runs = Runs(self.of_sum).items_of(sums)
+        time = None if self.time is None else self.time[rows]
+        return Shares(runs.number, self.effect[rows], self.place[rows], self.share[rows], time)
 
 
 class Latent:
@@ -81,6 +83,13 @@ class Latent:
     @cached_property
     def inner(self) -> Floats:
         return self._amplitude * self._covariance.inner
+
+    def joint_with(self, others: Support, time: Floats | None, place: Integers) -> Joint:
+        """Of the sites and then others: these places or, with times, occasions at these numbers.
+
+        The numbers go on from the fitted places through the others.
+        """
+        return self.posterior.joint(others, self._covariance.nugget)
 
     def mean(self, points: Support, covariates: Floats | None = None) -> Floats:
         mean = self.posterior.score(points, False)[0][0]
@@ -133,7 +142,10 @@ class Latent:
         """With the prior variance of the field within each sum."""
         variance, kriged, prior = self.field_of_sums(sums, shares)
         variance += np.sum(self.loadings(kriged, covariates) ** 2, axis=0)
-        return self._amplitude * variance, self._amplitude * np.maximum(1 - prior, 0)
+        return self._amplitude * variance, self._inner_of(prior)
+
+    def _inner_of(self, correlations: Floats) -> Floats:
+        return self._amplitude * np.maximum(1 - correlations, 0)
 
     def field_of_sums(self, sums: Sums, shares: Shares) -> tuple[Floats, Floats, Floats]:
         """The last two parts of a `Field`, and the prior variance without the effects."""
@@ -156,7 +168,7 @@ class Latent:
     ) -> tuple[Floats, Floats]:
         """The same, jointly."""
         prior = self._covariance.among_sums(sums)
-        inner = self._amplitude * np.maximum(1 - prior.diagonal(), 0)
+        inner = self._inner_of(prior.diagonal())
         loads, order = (
             shares.share * np.sqrt(self._effect_variances(shares)),
             np.argsort(shares.effect),
@@ -175,7 +187,9 @@ class Latent:
     def _less_what_is_known(self, prior: Floats, sums: Sums, covariates: Floats | None) -> Floats:
         with blas_threads():
             means, matrix = self.posterior.explain_jointly(sums)
-        np.subtract(prior, matrix, out=matrix)
+        return self._with_loadings(np.subtract(prior, matrix, out=matrix), means, covariates)
+
+    def _with_loadings(self, matrix: Floats, means: Floats, covariates: Floats | None) -> Floats:
         np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0))
         loadings = self.loadings(means[1:], covariates)
         for begin in range(0, len(matrix), _BATCH_POINTS):

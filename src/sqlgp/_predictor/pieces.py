@@ -31,12 +31,14 @@ class Members(NamedTuple):
     area: Integers  # (n,) equal for targets that are the same area
     is_uniform: Flags  # (n,)
     whole: Integers  # the place of the table that each member is, or -1 for a point
+    time: Floats | None = None  # (n,)
 
     def take(self, targets: Integers) -> tuple["Members", Integers]:
         """With their members' rows."""
         rows, runs = self.runs.items_of(targets)
         own = self.area[targets], self.is_uniform[targets], self.whole[rows]
-        return Members(self.points.pick(rows), self.weights[rows], runs, *own), rows
+        time = None if self.time is None else self.time[targets]
+        return Members(self.points.pick(rows), self.weights[rows], runs, *own, time), rows
 
 
 class Cutter:
@@ -57,6 +59,8 @@ class Cutter:
         label = np.full(len(points), -1)
         if self._places.is_extended:
             label = self._places.effect_labels(points)
+        elif points.member_of is not None:
+            label = points.member_of.astype(np.int64)
         if (loose := label < 0).any():
             label[loose] = -1 - self._nearest(points.positions[loose] / self._unit)[0]
         return label
@@ -89,8 +93,9 @@ class Cutter:
         tilted = Runs(target[order]).shares(weights * tilt[kept][order] + 1e-300)
         share = piece_weights = of_piece.sums(tilted)
         if not places.is_extended:  # each member has a nugget of its own, and a uniform area none
-            squares = runs.sums(of_piece.sums(tilted**2)) * ~members.is_uniform
-            share = piece_weights * runs.spread(np.sqrt(squares))
+            squares, total = (runs.sums(x * (place < 0)) for x in (of_piece.sums(tilted**2), share))
+            gain = np.sqrt(squares) * ~members.is_uniform / np.maximum(total, 1e-300)
+            share = piece_weights * np.where(place < 0, runs.spread(gain), 1)
         effect = np.where(label[first] < 0, -1 - members.area[runs.number], label[first])
         most = np.clip(_MOST_POINTS // runs.spread(runs.sizes), 1, MOST_NODES).astype(np.int64)
         nodes = self._reduce(positions[order], of_piece.shares(weights), of_piece, most, place)
@@ -107,6 +112,7 @@ class Cutter:
             effect[first],
             place[first],
             np.bincount(number, share).astype(np.float64),
+            None if members.time is None else members.time[runs.number[first]],
         )
 
     def _reduce(

@@ -30,6 +30,10 @@ class Queries(NamedTuple):
     X: Floats
     covariates: Floats | None = None
     area: Integers | None = None  # the area of each, if that is given
+    time: Floats | None = None
+
+    def take(self, rows: Integers | slice) -> "Queries":
+        return Queries._make(None if part is None else part[rows] for part in self)
 
 
 class Rules(NamedTuple):
@@ -114,6 +118,15 @@ class Predictor:
         return bool(np.isfinite(latent.with_trend(latent.field(point, self._is_whole), None)).all())
 
     @property
+    def inner(self) -> Floats:
+        """The prior variance of the field within each place."""
+        return self._latent.inner
+
+    def in_period(self, time: float) -> "Predictor":
+        """What answers for points in one period."""
+        return self
+
+    @property
     def gaussian(self) -> Latent:
         return self._latent
 
@@ -150,7 +163,7 @@ class Predictor:
         f cannot vary more within a cell than the cell's observations do.
         """
         assert self._noise is not None
-        inner, seen = self._latent.inner, np.minimum(self._noise.dof, 1)
+        inner, seen = self.inner, np.minimum(self._noise.dof, 1)
         observed = self._noise.of_places * (self.family.median_variance or 1)
         excess = np.maximum(inner - observed, 0) / np.maximum(inner, 1e-300)
         return np.append(1 - seen * excess, 1)
@@ -236,4 +249,4 @@ class Predictor:
     @cached_property
     def _inner(self) -> Floats:
         """The prior variance of f within each place and, last, within a typical one."""
-        return np.append(self._latent.inner, self._latent.inner.mean())
+        return np.append(self.inner, self.inner.mean())

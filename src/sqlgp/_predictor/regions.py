@@ -18,7 +18,7 @@ from sqlgp._predictor.latent import Shares
 from sqlgp._predictor.predictor import Predictor
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.threads import run_blocks
-from sqlgp._runtime.types import Floats, Integers
+from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._solvers import Joint
 from sqlgp._support import Points, Support
 
@@ -64,24 +64,28 @@ class Rows:
     def __init__(self, predictor: Predictor) -> None:
         self._predictor, self._table, self._latent = predictor, predictor.table, predictor.gaussian
         self._family, self._grouping = predictor.form.family, predictor.table.grouping
-        self._amplitude, self._m = predictor.values.amplitude, len(predictor.places)
+        self._amplitude, self._m = predictor.values.amplitude, self._grouping.m
 
-    @cached_property
-    def places(self) -> Support:
-        """Those that are fitted, and then those with count 0."""
-        return self._predictor.places.joined(self._table.empty)
-
-    def _joint_with(self, others: Support) -> Joint:
-        posterior = self._latent.posterior
-        return posterior.joint(others, posterior.covariance.nugget)
+    def _joint_with(self, rest: slice) -> Joint:
+        table, n = self._table, len(self._predictor.places)
+        place, time = table.place_of[rest], None if table.times is None else table.times[rest]
+        return self._latent.joint_with(
+            table.every.take(slice(n, None if len(place) else n)), time, place
+        )
 
     @cached_property
     def _of_fitted(self) -> Joint:
-        return self._joint_with(self._table.empty.take(slice(0)))
+        return self._joint_with(slice(0))
 
     @cached_property
     def _of_all(self) -> Joint:
-        return self._joint_with(self._table.empty)
+        return self._joint_with(slice(self._m, None))
+
+    def _located(self, site: Integers) -> tuple[Support, Integers, Indices]:
+        """The places of some sites, their numbers, and those again if they are fitted or else -1."""
+        place = self._table.place_of[site]
+        member_of = np.where(place < len(self._predictor.places), place, -1).astype(np.int32)
+        return self._table.every.take(place), place, member_of
 
     def _joint(self, place: Integers) -> Joint:
         return self._of_fitted if place.max() < self._m else self._of_all
@@ -116,8 +120,11 @@ class Rows:
         return self._latent.loadings(kriged, None if covariates is None else covariates[group])
 
     def _sums_of(self, place: Integers, weights: Floats, runs: Runs) -> tuple[Sums, Shares]:
-        shares = Shares.of_places(place, self._m, weights, runs)
-        return Sums.of_places(self.places.take(place), shares.place, weights, runs), shares
+        (places, number, member_of), times = self._located(place), self._table.times
+        shares = Shares(
+            runs.number, number, member_of, weights, None if times is None else times[place]
+        )
+        return Sums.of_places(places, member_of, weights, runs), shares
 
     # Moments.
 
@@ -146,7 +153,9 @@ class Rows:
         order = np.lexsort((self._grouping.place_of[regions.group], regions.runs.number))
         group, weights, region = regions.group[order], regions.weights[order], regions.runs.number
         place, laws = self._grouping.place_of[group], self._table.laws
-        at = Runs(np.cumsum(np.diff(region * len(self.places) + place, prepend=-1) > 0) - 1)
+        at = Runs(
+            np.cumsum(np.diff(region * len(self._grouping.leaders) + place, prepend=-1) > 0) - 1
+        )
         place, runs = place[at.starts], Runs(region[at.starts])
         linear = weights * self._linear_parts(group)
         rest = np.sqrt(np.maximum((weights * self._table.of_groups[1, group]) ** 2 - linear**2, 0))
@@ -172,7 +181,9 @@ class Rows:
         """The variance of sums of distinct places, given the trend."""
         variance = (weights**2 * self._table.laws.field.variance[place])[runs.starts]
         is_exact = self._predictor.form.solver == "exact"
-        is_large = runs.sizes > (1 if is_exact else max(len(self.places) // _MOST_SOLVES, 1))
+        is_large = runs.sizes > (
+            1 if is_exact else max(len(self._grouping.leaders) // _MOST_SOLVES, 1)
+        )
         if (small := np.flatnonzero(~is_large & (runs.sizes > 1))).size:
             rows, some = runs.items_of(small)
             sums = self._sums_of(place[rows], weights[rows], some)
@@ -202,9 +213,8 @@ class Rows:
         """As a predictor's."""
         group, weights, runs = regions
         if count is not None:
-            place = self._grouping.place_of[group]
-            member_of = np.where(place < self._m, place, -1).astype(np.int32)
-            points = Points(self.places.metric, self.places.locations[place], member_of)
+            places, _, member_of = self._located(self._grouping.place_of[group])
+            points = Points(places.metric, places.locations, member_of)
             dispersion = runs.sums(weights * self._predictor.scatter_at(points)[0])
             return self._predictor.quantiles(self.law(regions), z, (count, dispersion, 0 * count))
         ends = self._at(
@@ -251,9 +261,13 @@ class Rows:
             return
         joint, step = self._joint(place), _BLOCK_ENTRIES // 512
         gain = 1 / np.maximum(np.sqrt(f.variance[group] / self._amplitude), 1e-150)
-        for batch in np.array_split(np.arange(n), -(-n // _columns(max(joint.n, len(group))))):
+        for batch in np.array_split(
+            np.arange(n), -(-n // _columns(max(joint.n_normals, len(group))))
+        ):
             width = len(batch)
-            draws = joint.draws(normal((joint.n, width)), normal((self._m, width))).take(place, 0)
+            draws = joint.draws(normal((joint.n_normals, width)), normal((self._m, width))).take(
+                place, 0
+            )
             trend = normal((self._latent.n_directions, width))
             for some in (slice(begin, begin + step) for begin in range(0, len(group), step)):
                 draws[some] += self._loadings(group[some]).T @ trend

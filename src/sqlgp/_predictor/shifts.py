@@ -51,9 +51,7 @@ class Shifts:
         self._level, self._inner = latent.level[0], float(latent.inner.mean())
         self._slope = self._family.flattening(self._inner)
         self._q = latent.n_directions if len(latent.centre) else None
-        self._allowed = latent.posterior.error * Records.units(
-            self._q, math.sqrt(values.total)
-        )
+        self._allowed = latent.posterior.error * Records.units(self._q, math.sqrt(values.total))
         self._orders = _ORDERS if latent.posterior.error < 0.01 else _ROUGH_ORDERS
         # For the fitted places, then for no slot, which stays unknown, and then for each slot.
         self._known, self._sketch = Once[Records](), Once[Sketch | None]()

@@ -26,7 +26,19 @@ class Table(Protocol):
 
     @property
     def empty(self) -> Support:
-        """The places with count 0."""
+        """The places, or the occasions, with count 0."""
+
+    @property
+    def every(self) -> Support:
+        """The distinct places: those that are fitted, and then the others."""
+
+    @property
+    def place_of(self) -> Integers:
+        """Among those, that of each place or occasion of the grouping."""
+
+    @property
+    def times(self) -> Floats | None:
+        """Of each of those occasions."""
 
     @property
     def places(self) -> tuple[Floats, Floats | None]:

@@ -9,6 +9,7 @@ from sqlgp._grouping import Groups
 from sqlgp._problem.slope_prior import doubts
 from sqlgp._settings import Settings
 from sqlgp._support import AreaPlaces, overlapping
+
 _FEWEST = 30  # points
 
 

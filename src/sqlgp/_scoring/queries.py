@@ -1,6 +1,8 @@
 """From what a user asks about to a table of query points."""
 
+import copy
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,16 +14,17 @@ from sqlgp._data.areas import Areas, covariates_of
 from sqlgp._data.classes import Legend
 from sqlgp._data.covariates import Coded, covariates_like, recoded, require_finite_covariates
 from sqlgp._data.geometry import Crs, check_crs, common_crs, read_points
+from sqlgp._data.periods import read_periods
 from sqlgp._data.summary import Summary
-from sqlgp._predictor import AreaGeometry, AreaQueries, Averages, Predictor, Queries
+from sqlgp._predictor import AreaGeometry, AreaQueries, Averages, Predictor, Queries, by_period
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._scoring.blocks import Block
 
 
-def ask(predictor: Predictor, X: Any, covariates: Any, area: Any) -> "Asked":
+def ask(predictor: Predictor, X: Any, covariates: Any, area: Any, period: Any) -> "Asked":
     """What one call asks about."""
     if not isinstance(X, Areas):
-        return Asked(predictor, X, covariates, area)
+        return Asked(predictor, X, covariates, area, period)
     if area is not None:
         raise ValueError("area= says which area each point is in; pass none with Areas as X.")
     area_set, summary = X._area_set, predictor.summary
@@ -51,24 +54,36 @@ def ask(predictor: Predictor, X: Any, covariates: Any, area: Any) -> "Asked":
                 f"The members of the area in row {row} of X differ in class, but method='sql' "
                 "answers for an area at one point. Predict at the members, or use 'refined'."
             )
-        return Asked(predictor, geometry.locations[X._index], coded, None)
-    return AskedAreas(predictor, geometry, X._index, coded)
+        return Asked(predictor, geometry.locations[X._index], coded, None, period)
+    return AskedAreas(predictor, geometry, X._index, coded, period)
 
 
 class Asked:
     """Points, as matrices of any real dtype that blocks will convert."""
 
-    __slots__ = ("_area", "_covariates", "_legend", "_predictor", "answerer", "doubt", "table")
+    __slots__ = (
+        "_area",
+        "_covariates",
+        "_legend",
+        "_time",
+        "answerer",
+        "doubt",
+        "predictor",
+        "table",
+    )
+    _by_row: tuple[str, ...] = "table", "_covariates", "_area", "_time"
     size = 1.0  # how many points each stands for
 
-    def __init__(self, predictor: Predictor, X: Any, covariates: Any, area: Any) -> None:
+    def __init__(
+        self, predictor: Predictor, X: Any, covariates: Any, area: Any, period: Any
+    ) -> None:
         if type(X) is not np.ndarray or X.ndim != 2:
             X, crs = read_points(X, "X")
             _check_crs(crs, predictor)
-        self._predictor, self.table = predictor, _query_table(X, predictor)
+        self.predictor, self.table = predictor, _query_table(X, predictor)
         self.answerer: Any = predictor
         self._covariates, self._legend = _covariates(covariates, len(self.table), predictor.summary)
-        self._area = None
+        self._area, self._time = None, _times(period, len(self.table), predictor)
         self.doubt: str | None = None  # a warning for the rows that have been asked about
         if area is not None:
             if predictor.summary.areas is None:
@@ -86,7 +101,7 @@ class Asked:
     def points(self, rows: Block, first_row: int = 0) -> Floats:
         points = checks.as_float64(np.ascontiguousarray(self.table[rows], dtype=np.float64))
         checks.require_finite(points, "X", first_row=first_row)
-        self._predictor.check_points(points, "X", first_row)
+        self.predictor.check_points(points, "X", first_row)
         return points
 
     def queries(self, rows: Block) -> Any:
@@ -94,11 +109,32 @@ class Asked:
         covariates, area = self._covariates, self._area
         if covariates is not None:
             self._look_at(covariates := checks.as_float64(covariates[rows]))
-        return Queries(self.points(rows), covariates, None if area is None else area[rows])
+        area, time = (None if x is None else x[rows] for x in (area, self._time))
+        return Queries(self.points(rows), covariates, area, time)
+
+    def by_period(self) -> Iterator[tuple[Block, "Asked"]]:
+        """Its rows in each period, and what they ask of that period's predictor."""
+        assert self._time is not None
+        for time, rows in by_period(self._time):
+            part = copy.copy(self)
+            for name in self._by_row:
+                if (column := getattr(self, name)) is not None:
+                    setattr(part, name, column[rows])
+            part._enter(time)
+            yield rows, part
+            self.doubt = self.doubt or part.doubt
+
+    def _enter(self, time: float) -> None:
+        self.answerer = self.predictor = self.predictor.in_period(time)
+        self._time = None
+
+    @property
+    def has_periods(self) -> bool:
+        return self._time is not None
 
     def _look_at(self, covariates: Floats) -> None:
-        assert self._predictor.reach is not None
-        if doubt := self._predictor.reach.doubt(covariates):
+        assert self.predictor.reach is not None
+        if doubt := self.predictor.reach.doubt(covariates):
             self.doubt = doubt
 
     def check(self, block: int = 1 << 16) -> None:
@@ -113,14 +149,17 @@ class Asked:
 class AskedAreas(Asked):
     """Areas, whose centroids are the table."""
 
+    _by_row = *Asked._by_row, "_areas"
+
     def __init__(
         self,
         predictor: Predictor,
         geometry: AreaGeometry,
         area: Integers,
         coded: Coded | None,
+        period: Any,
     ) -> None:
-        super().__init__(predictor, geometry.locations[area], coded, None)
+        super().__init__(predictor, geometry.locations[area], coded, None, period)
         self.answerer, self._areas = Averages(predictor, geometry, area), area
         self.size = float(geometry.area_set.sizes[area].sum()) / max(len(area), 1)
         if (covariates := geometry.area_set.covariates) is not None:
@@ -131,7 +170,24 @@ class AskedAreas(Asked):
         return bool(self.answerer.has_points)
 
     def queries(self, rows: Block) -> AreaQueries:
-        return AreaQueries(self._areas[rows], super().queries(rows).covariates)
+        return AreaQueries(self._areas[rows], *super().queries(rows)[1::2])
+
+    def _enter(self, time: float) -> None:
+        """The averages find the period's predictor themselves, if they need it."""
+
+
+def _times(period: Any, n: int, predictor: Predictor) -> Floats | None:
+    """None unless the model has several periods."""
+    if (fitted := predictor.summary._periods) is None:
+        if period is not None:
+            raise ValueError("The model was fitted without periods, so it takes none.")
+        return None
+    if period is None:
+        raise ValueError("The model was fitted with periods; pass period= too, one or one a row.")
+    given = read_periods(period, n)
+    if n and given.are_dates != fitted.are_dates:
+        raise ValueError(f"period holds {given.kind}, but the model was fitted on {fitted.kind}.")
+    return None if predictor.values.trend is None else given.time
 
 
 def _check_crs(crs: Crs | None, predictor: Predictor) -> None:

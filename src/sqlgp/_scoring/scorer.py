@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -27,6 +27,17 @@ _ALL = slice(None)
 _PLAIN_COST = 100.0  # nanoseconds
 
 
+class _Job(NamedTuple):
+    n_results: int
+    with_variance: bool
+    answer: Callable[[Any, Any, Floats | None], _Columns]  # of an answerer, queries and counts
+    count: Floats | None = None  # type: ignore[assignment]  # hides tuple.count
+
+    def on(self, asked: Asked, rows: Block) -> _Columns:
+        count = None if self.count is None else self.count[rows]
+        return self.answer(asked.answerer, asked.queries(rows), count)
+
+
 class Scorer:
     """One call's view of a model: how many threads to use, and whether to show progress."""
 
@@ -35,8 +46,8 @@ class Scorer:
     def __init__(self, predictor: Predictor, n_threads: int | None, verbose: bool) -> None:
         self.predictor, self.n_threads, self.verbose = predictor, n_threads, verbose
 
-    def ask(self, X: Any, covariates: Any, area: Any) -> Asked:
-        return ask(self.predictor, X, covariates, area)
+    def ask(self, X: Any, covariates: Any, area: Any, period: Any) -> Asked:
+        return ask(self.predictor, X, covariates, area, period)
 
     def ask_or_table(self, X: Any, **rest: Any) -> Asked | None:
         """None stands for the rows of the table."""
@@ -46,95 +57,93 @@ class Scorer:
             raise ValueError(f"Without X, the rows of the table have their own {name}; pass none.")
         return None
 
-    def _map(
-        self,
-        asked: Asked,
-        n_results: int,
-        with_variance: bool,
-        answer: Callable[[Any, Block], _Columns],
-        with_count: bool = False,
-    ) -> _Columns:
-        """Join `answer(queries, rows)` over blocks of rows."""
-        results = self._answers(asked, n_results, with_variance, answer, with_count)
-        if asked.doubt:
-            warn(asked.doubt, SqlgpWarning)
-        return results
-
-    def _answers(
-        self,
-        asked: Asked,
-        n_results: int,
-        with_variance: bool,
-        answer: Callable[[Any, Block], _Columns],
-        with_count: bool,
-    ) -> _Columns:
-        n, cost = len(asked), self.predictor.costs.get((with_variance, with_count), 0.0)
-        if not n:
-            return [np.empty(0) for _ in range(n_results)]
-        if not cost:
-            with limit_threads(self.n_threads), np.errstate(under="ignore"):
-                # A first call for one row is a server's, whose later ones should not wait.
-                wanted = with_variance, with_count, n == asked.size == 1
-                cost = self.predictor.prepare(*wanted) if asked.scores_points else _PLAIN_COST
-        cost *= asked.size
+    def _map(self, asked: Asked, job: _Job) -> _Columns:
+        """Join its answers over blocks of rows."""
+        if not len(asked):
+            return [np.empty(0) for _ in range(job.n_results)]
         try:
-            if n <= max(SHORTEST_BLOCK / cost, 1) and not self.verbose:
-                try:
-                    if n == asked.size == 1:  # one point has no work to share
-                        return answer(asked.queries(_ALL), _ALL)
-                    with limit_threads(self.n_threads):
-                        return answer(asked.queries(_ALL), _ALL)
-                except FloatingPointError:
-                    pass  # the caller traps underflow; switching that off would slow short calls
-            return self._in_blocks(asked, n_results, cost, answer)
+            results = (self._by_period if asked.has_periods else self._answers)(asked, job)
         except ValueError as error:
             failure = error
+        else:
+            if asked.doubt:
+                warn(asked.doubt, SqlgpWarning)
+            return results
         asked.check()
         raise failure
 
-    def _in_blocks(
-        self, asked: Asked, n_results: int, cost: float, answer: Callable[[Any, Block], _Columns]
-    ) -> _Columns:
-        n, regions = len(asked), self.predictor.regions
-        results = [np.empty(n) for _ in range(n_results)]
+    def _by_period(self, asked: Asked, job: _Job) -> _Columns:
+        """One period at a time, so that what is made for each is made once."""
+        results = [np.empty(len(asked)) for _ in range(job.n_results)]
+        with limit_threads(self.n_threads), np.errstate(under="ignore"):
+            for rows, part in asked.by_period():
+                count = None if job.count is None else job.count[rows]
+                found = self._answers(part, job._replace(count=count))
+                if len(part) == len(asked):
+                    results = list(found)
+                for result, column in zip(results, found, strict=True):
+                    if result is not column:
+                        result[rows] = column
+        return results
+
+    def _answers(self, asked: Asked, job: _Job) -> _Columns:
+        n, wanted = len(asked), (job.with_variance, job.count is not None)
+        if not (cost := asked.predictor.costs.get(wanted, 0.0)):
+            with limit_threads(self.n_threads), np.errstate(under="ignore"):
+                # A first call for one row is a server's, whose later ones should not wait.
+                prepare, is_first = asked.predictor.prepare, n == asked.size == 1
+                cost = prepare(*wanted, is_first) if asked.scores_points else _PLAIN_COST
+        cost *= asked.size
+        if n <= max(SHORTEST_BLOCK / cost, 1) and not self.verbose:
+            try:
+                if n == asked.size == 1:  # one point has no work to share
+                    return job.on(asked, _ALL)
+                with limit_threads(self.n_threads):
+                    return job.on(asked, _ALL)
+            except FloatingPointError:
+                pass  # the caller traps underflow; switching that off would slow short calls
+        return self._in_blocks(asked, job, cost)
+
+    def _in_blocks(self, asked: Asked, job: _Job, cost: float) -> _Columns:
+        n, predictor = len(asked), asked.predictor
+        results = [np.empty(n) for _ in range(job.n_results)]
 
         def score(rows: Block) -> None:
             with np.errstate(under="ignore"):
-                parts = answer(asked.queries(rows), rows)
+                parts = job.on(asked, rows)
             for result, part in zip(results, parts, strict=True):
                 result[rows] = part
 
         with limit_threads(self.n_threads), progress(self.verbose, "predict", "rows", n) as advance:
             # A variance keeps a number for each uncertain direction of the trend.
-            dim = max(asked.table.shape[1], self.predictor.gaussian.n_directions // 16)
-            dim = math.ceil(dim * asked.size)
-            block = block_size(n, dim, cost, len(self.predictor.places))
-            if regions is None or n <= block or asked.size > 1:
+            dim = max(asked.table.shape[1], predictor.gaussian.n_directions // 16)
+            block = block_size(n, math.ceil(dim * asked.size), cost, len(predictor.places))
+            if (
+                n <= block
+                or isinstance(asked, AskedAreas)
+                or (regions := predictor.regions) is None
+            ):
                 run_blocks(lambda begin, end: score(slice(begin, end)), n, block, advance)
             else:
                 run_by_region(score, lambda rows: regions(asked.points(rows)), n, advance)
         return results
 
     def predict(self, asked: Asked, with_std: bool) -> _Columns:
-        predictor = self.predictor
-        with_variance = with_std or predictor.needs_variance(True)
+        with_variance = with_std or self.predictor.needs_variance(True)
         return self._map(
-            asked,
-            1 + with_std,
-            with_variance,
-            lambda some, rows: asked.answerer.predict(some, with_std),
+            asked, _Job(1 + with_std, with_variance, lambda by, some, _: by.predict(some, with_std))
         )
 
     def latent(self, asked: Asked, with_std: bool) -> _Columns:
-        predictor = self.predictor
-
-        def answer(queries: Any, rows: Block) -> _Columns:
+        def answer(answerer: Any, queries: Any, _: object) -> _Columns:
             if not with_std:
-                return (asked.answerer.latent_mean(queries),)
-            mu, variance = asked.answerer.latent(queries)
+                return (answerer.latent_mean(queries),)
+            mu, variance = answerer.latent(queries)
             return mu, np.sqrt(variance)
 
-        return self._map(asked, 1 + with_std, with_std or predictor.needs_variance(False), answer)
+        return self._map(
+            asked, _Job(1 + with_std, with_std or self.predictor.needs_variance(False), answer)
+        )
 
     @contextmanager
     def _about_table(self) -> Iterator[Rows]:
@@ -177,11 +186,7 @@ class Scorer:
         if asked is None:
             with self._about_table() as rows:
                 return rows.interval(self._each_row(), z, count)
-
-        def answer(queries: Any, rows: Block) -> _Columns:
-            return asked.answerer.interval(queries, z, None if count is None else count[rows])
-
-        return self._map(asked, 2, True, answer, count is not None)
+        return self._map(asked, _Job(2, True, lambda by, some, n: by.interval(some, z, n), count))
 
     def _each_row(self) -> Regions:
         return Regions.of_groups(self.predictor.table.grouping.of_row)

@@ -12,7 +12,7 @@ from sqlgp._solvers.base import (
     with_least_jitter,
 )
 from sqlgp._solvers.exact import Exact
-from sqlgp._solvers.in_time import ExactInTime, PeriodPosterior, Targets, VecchiaInTime
+from sqlgp._solvers.in_time import ExactInTime, PeriodPosterior, PeriodView, Targets, VecchiaInTime
 from sqlgp._solvers.joint import Joint
 from sqlgp._solvers.local import Neighborhoods
 from sqlgp._solvers.mosaic import Mosaic
@@ -28,6 +28,7 @@ __all__ = [
     "Mosaic",
     "Neighborhoods",
     "PeriodPosterior",
+    "PeriodView",
     "Posterior",
     "Sketch",
     "Solver",

@@ -170,7 +170,7 @@ class Solver(ABC):
         """Unless it `is_tiled`, an approximate posterior takes each point on its own."""
 
     def with_solution(self, system: System, solution: Floats, smoothed: Floats) -> Posterior:
-        """For targets alone: the system's variances, with the means of another (c, m) solution.
+        """For targets alone: the posterior, with another (c, m) solution ahead of its own.
 
         `smoothed` is K_uu times that.
         """

@@ -27,11 +27,14 @@ from sqlgp._support import Axes, padded
 
 _WELL_CONDITIONED = 1e-5  # least diagonal term at which the fast inverse loses under a digit
 _THREADED_FROM = 400  # places; below, BLAS's threads cost more than they save
+
+
 class Exact(Solver):
     """Works in place in a single m x m array, which it keeps between calls."""
 
     is_exact = True
     block_entries = 1 << 18
+
     def __init__(self, model: CovarianceModel, axes: Axes, n_neighbors: int) -> None:
         load_blas()  # before the caller limits its threads
         self.m = m = model.n_sites
@@ -118,15 +121,17 @@ class Exact(Solver):
         packed = aligned_zeros(ExactPosterior.packed_size(self.m))
         load_blas().pack(A, kernels.PANEL, packed)
         return partial(ExactPosterior, solved, packed)
+
     def condition(self, system: System, is_tiled: bool = True) -> Posterior:
         with self._workspace() as A:
             return self._keep(self._solve(A, system), A)()
 
     def with_solution(self, system: System, solution: Floats, smoothed: Floats) -> Posterior:
         with self._workspace() as A:
-            solved = self._solve(A, system._replace(columns=system.columns[:1]))
-            alpha = np.zeros((len(solution), padded(self.m)))
-            alpha[:, : self.m] = solution
+            solved = self._solve(A, system)
+            alpha = np.vstack(
+                [np.pad(solution, ((0, 0), (0, padded(self.m) - self.m))), solved.alpha]
+            )
             return self._keep(solved._replace(alpha=alpha), A)()
 
     @staticmethod

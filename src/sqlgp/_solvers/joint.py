@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sqlgp._core.sparse import SparseFactor
-from sqlgp._covariance import Covariance
+from sqlgp._covariance import Covariance, mirrored
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Integers
@@ -31,6 +31,7 @@ class Joint(ABC):
 
     def __init__(self, noise: Floats, n: int) -> None:
         self._noise, self._m, self.n = noise[:, None], len(noise), n
+        self.n_normals = n  # that a draw of the prior takes
         # K = A - V, and each place takes the side on which a subtraction loses the least.
         self._is_precise = noise < 1
 
@@ -46,7 +47,7 @@ class Joint(ABC):
         """A^-1 B."""
 
     def draws(self, of_field: Floats, of_noise: Floats) -> Floats:
-        """From n and from m rows of standard normal numbers, with a column for each draw."""
+        """From `n_normals` and from m rows of standard normal numbers, with a column for each draw."""
         f, e = self._times_root(of_field), np.sqrt(self._noise) * of_noise
         X = np.zeros(f.shape)
         X[: self._m] = self._solve(f[: self._m] + e, _FOR_DRAWS)
@@ -75,7 +76,7 @@ class Joint(ABC):
         return (matrix + matrix.T) / 2 + on_noise.T @ on_noise
 
 
-def _lower_times(L: Floats, X: Floats, is_transposed: bool = False) -> Floats:
+def lower_times(L: Floats, X: Floats, is_transposed: bool = False) -> Floats:
     out = np.empty(X.shape)
     for a in range(0, len(L), _PANEL):
         b = a + _PANEL
@@ -90,11 +91,7 @@ class DenseJoint(Joint):
         super().__init__(noise, n := covariance.m)
         self._inverse, K = inverse, np.empty((n, padded(n)))
         run_blocks(lambda begin, end: covariance.fill(K, begin, end), n, 64)
-        self._K = K = K[:, :n]
-        for a in range(0, n, _PANEL):
-            some = slice(a, a + _PANEL)
-            K[some, :a], K[some, some] = K[:a, some].T, np.triu(K[some, some])
-            K[some, some] += np.triu(K[some, some], 1).T
+        self._K = K = mirrored(K[:, :n])
         K[np.diag_indices(n)] += covariance.effects
 
     @cached_property
@@ -112,13 +109,13 @@ class DenseJoint(Joint):
         return self._K[rows] @ X
 
     def _times_root(self, Z: Floats) -> Floats:
-        return _lower_times(self._root, Z)
+        return lower_times(self._root, Z)
 
     def _solve(self, B: Floats, tolerance: float) -> Floats:
-        return _lower_times(self._inverse, _lower_times(self._inverse, B), True)
+        return lower_times(self._inverse, lower_times(self._inverse, B), True)
 
 
-class _Ordered:
+class Ordered:
     """Vecchia's factor of places in any order."""
 
     def __init__(self, covariance: Covariance, noise: Floats, k: int) -> None:
@@ -142,8 +139,8 @@ class SparseJoint(Joint):
         if 2 * k >= self._m:  # k was cut to suit few fitted places, but there may be many others
             k = max(k, _NEIGHBORS)
         own = covariance.on(covariance.places.take(slice(self._m)), covariance.effects[: self._m])
-        self._prior = _Ordered(covariance, np.maximum(LATENT_NOISE - covariance.effects, 0), k)
-        self._noisy = _Ordered(own, noise + np.maximum(LATENT_NOISE - own.effects, 0), k)
+        self._prior = Ordered(covariance, np.maximum(LATENT_NOISE - covariance.effects, 0), k)
+        self._noisy = Ordered(own, noise + np.maximum(LATENT_NOISE - own.effects, 0), k)
 
     def _times(self, X: Floats, rows: Integers | slice = slice(None)) -> Floats:
         return by_blocks(lambda X: self._prior.times(SparseFactor.times_covariance, X), X)[rows]
@@ -169,13 +166,17 @@ class SparseJoint(Joint):
             return X
 
         X = by_blocks(solve, B)
-        if not all(outcomes):
-            warn(
-                "The joint posterior did not converge, so it may be too wide. Raise n_neighbors, "
-                "or use a rougher kernel.",
-                ConvergenceWarning,
-            )
+        warn_unless_converged(outcomes)
         return X
+
+
+def warn_unless_converged(outcomes: list[bool]) -> None:
+    if not all(outcomes):
+        warn(
+            "The joint posterior did not converge, so it may be too wide. Raise n_neighbors, or "
+            "use a rougher kernel.",
+            ConvergenceWarning,
+        )
 
 
 def with_others(covariance: Covariance, others: Support, effect: float) -> Covariance:

@@ -42,6 +42,15 @@ class VecchiaPosterior:
         self.jitter, self.converged = jitter, converged
         self._noisy, self._latent, self.sharing = noisy, latent, sharing
 
+    def with_solution(self, solution: Floats, smoothed: Floats) -> "VecchiaPosterior":
+        """As a solver's."""
+        own = self._latent or self._noisy
+        latent = Observed(
+            self.covariance, own.noise, np.vstack([smoothed + own.noise * solution, own.columns])
+        )
+        rest = self.trend, self.jitter, self.converged, self.sharing
+        return VecchiaPosterior(self._noisy, latent, np.vstack([solution, self.solution]), *rest)
+
     def arrays(self) -> Arrays:
         arrays = {"solution": self.solution, "jitter": self.jitter}
         for name, observed in ("noisy", self._noisy), ("latent", self._latent):

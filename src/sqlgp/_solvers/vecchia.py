@@ -181,11 +181,7 @@ class Vecchia(Solver):
         )
 
     def with_solution(self, system: System, solution: Floats, smoothed: Floats) -> VecchiaPosterior:
-        covariance = system.covariance.memorised()
-        kept = np.maximum(LATENT_NOISE - covariance.effects, 0)
-        noisy, latent = Observed(covariance, system.noise, smoothed), Observed(covariance, kept, smoothed)
-        sharing = Sharing(covariance, self._search, 2 * self._k, True)
-        return VecchiaPosterior(noisy, latent, solution, system.trend(np.eye(1)), 0.0, True, sharing)
+        return self.condition(system).with_solution(solution, smoothed)
 
     @staticmethod
     def restored(

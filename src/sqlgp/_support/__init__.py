@@ -7,7 +7,7 @@ import numpy as np
 
 from sqlgp._core import kernels
 from sqlgp._data.grid import Grid
-from sqlgp._data.summary import Summary, cell_sizes
+from sqlgp._data.summary import Summary, cell_sizes, varying_times
 from sqlgp._runtime.types import Floats
 from sqlgp._support.area_geometry import AreaGeometry
 from sqlgp._support.area_places import AreaPlaces, Reduction
@@ -27,6 +27,7 @@ from sqlgp._support.nodes import MOST_NODES, Nodes, node_count, reduce
 from sqlgp._support.overlaps import overlapping
 from sqlgp._support.patches import Patches
 from sqlgp._support.points import Interior, Points, Support, by_feature, padded
+from sqlgp._support.stations import Stations
 
 __all__ = [
     "METRICS",
@@ -76,7 +77,7 @@ def support_of(
         )
     size = cell_sizes(summary)
     if size is None:
-        return Points(metric, summary.locations)
+        return (Points if varying_times(summary) is None else Stations)(metric, summary.locations)
     grid = Grid.through(summary.locations, size)
     locations = metric.onto_grid(summary.locations, grid)
     if locations is not summary.locations:

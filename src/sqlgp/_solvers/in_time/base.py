@@ -29,7 +29,9 @@ class Targets(NamedTuple):
         """Their covariance without the trend, and each one's correlation in space with itself."""
         shared, order = np.zeros((self.sums.n,) * 2), np.argsort(self.effect, kind="stable")
         for some in np.split(order, np.flatnonzero(np.diff(self.effect[order])) + 1):
-            shared[np.ix_(self.of_sum[some], self.of_sum[some])] += np.outer(*[self.share[some]] * 2)
+            shared[np.ix_(self.of_sum[some], self.of_sum[some])] += np.outer(
+                *[self.share[some]] * 2
+            )
         in_space, panel = covariance.space.among_sums(self.sums), self.panel(covariance)
         return covariance.cross(panel, in_space, shared, panel), in_space.diagonal()
 
@@ -39,7 +41,10 @@ class Targets(NamedTuple):
         at = np.searchsorted(places, self.place).clip(0, len(places) - 1)
         shared, has = np.zeros((self.sums.n, len(places))), places[at] == self.place
         np.add.at(shared, (self.of_sum[has], at[has]), self.share[has])
-        parts = (x.take(number, axis=1) for x in (covariance.space.cross_of_sums(self.sums, places), shared))
+        parts = (
+            x.take(number, axis=1)
+            for x in (covariance.space.cross_of_sums(self.sums, places), shared)
+        )
         return covariance.cross(self.panel(covariance), next(parts), next(parts), occasions)
 
 
@@ -48,8 +53,15 @@ class PeriodPosterior(ABC):
 
     converged, error = True, 1e-4
 
-    def __init__(self, covariance: Occasions, trend: Trend, solution: Floats, jitter: float) -> None:
-        self.covariance, self.trend, self.solution, self.jitter = covariance, trend, solution, jitter
+    def __init__(
+        self, covariance: Occasions, trend: Trend, solution: Floats, jitter: float
+    ) -> None:
+        self.covariance, self.trend, self.solution, self.jitter = (
+            covariance,
+            trend,
+            solution,
+            jitter,
+        )
 
     def in_period(self, time: float) -> tuple[Floats, Floats, Floats]:
         """The means in one period, as (c, places) weights on C, (c, places) effects and (c, 1) trend."""
@@ -57,7 +69,9 @@ class PeriodPosterior(ABC):
         shares, panel, runs = covariance.shares, covariance.panel, covariance.series
         R = decay(when, panel.time, shares.time_scale)
         of_place = shares.of_place(R) + shares.passing * (panel.time == time)
-        trend = covariance.trend_between(panel, covariance.calendar.panel(np.zeros(1, np.int32), when))
+        trend = covariance.trend_between(
+            panel, covariance.calendar.panel(np.zeros(1, np.int32), when)
+        )
         sums = (runs.sums(self.solution * x) for x in (shares.of_field(R), of_place))
         return next(sums), next(sums), self.solution @ trend
 

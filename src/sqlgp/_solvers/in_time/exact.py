@@ -48,7 +48,9 @@ class _Posterior(PeriodPosterior):
 
         def work(begin: int, end: int) -> Floats:
             K = covariance.between(targets.take(slice(begin, end)), covariance.panel, is_apart).T
-            return np.vstack([self.solution @ K, np.sum(lower_times(self._inverse, K) ** 2, axis=0)])
+            return np.vstack(
+                [self.solution @ K, np.sum(lower_times(self._inverse, K) ** 2, axis=0)]
+            )
 
         found = np.hstack(run_blocks(work, len(targets.time), 256))
         prior = covariance.local_variance(targets.place, is_apart) + shares.trend
@@ -62,7 +64,9 @@ class _Posterior(PeriodPosterior):
 
     def jointly(self, targets: Targets) -> tuple[Floats, Floats, Floats]:
         covariance, panel = self.covariance, targets.panel(self.covariance)
-        K = targets.cross(covariance, covariance.panel) + covariance.trend_between(panel, covariance.panel)
+        K = targets.cross(covariance, covariance.panel) + covariance.trend_between(
+            panel, covariance.panel
+        )
         (matrix, own), whitened = targets.prior(covariance), lower_times(self._inverse, K.T)
         matrix += covariance.trend_between(panel, panel) - whitened.T @ whitened
         return self.solution @ K.T, matrix, own

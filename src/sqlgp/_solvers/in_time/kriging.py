@@ -47,12 +47,21 @@ def kriged(
         weights, explained = np.empty(near[some].shape), np.empty(end - begin)
         results = {"weights": weights, "explained": explained, "is_apart": is_apart}
         with_least_jitter(
-            lambda jitter: whole.regress(
-                rows[some], near[some], diagonal + jitter if jitter else diagonal, nothing, MIN_PIVOT, **results
+            lambda jitter: (
+                whole.regress(
+                    rows[some],
+                    near[some],
+                    diagonal + jitter if jitter else diagonal,
+                    nothing,
+                    MIN_PIVOT,
+                    **results,
+                )
+                or None
             )
-            or None
         )
-        of_trend = noisy.trend.variance(whole.panel.take(rows[some]), noisy.knot[near[some]], weights)
+        of_trend = noisy.trend.variance(
+            whole.panel.take(rows[some]), noisy.knot[near[some]], weights
+        )
         variance[some] = np.maximum(prior[some] - explained, 0) + of_trend
         if table.shape[1]:
             means[some] = sparse.weighted_rows(near[some], weights, table)
@@ -107,7 +116,9 @@ class VecchiaPosterior(PeriodPosterior):
 
     def trend_variance(self, time: float) -> float:
         when = self.covariance.calendar.panel(np.zeros(1, np.int32), np.array([time]))
-        return float(self._noisy.trend.variance(when, np.empty((1, 0), np.int32), np.empty((1, 0)))[0])
+        return float(
+            self._noisy.trend.variance(when, np.empty((1, 0), np.int32), np.empty((1, 0)))[0]
+        )
 
     def _occasions_around(self, targets: Targets) -> Integers:
         """Those of the pieces' places. The more pieces there are, the fewer each has."""
@@ -134,17 +145,24 @@ class VecchiaPosterior(PeriodPosterior):
         A.flat[:: len(A) + 1] += noisy.noise[rows] + 1e-12
         K = targets.cross(covariance, some)
         (matrix, own), W = targets.prior(covariance), np.linalg.solve(A, K.T).T
-        at, weights = trend.between_knots(panel)
+        at, weights, _ = trend.between_knots(panel)
         on_knots = np.zeros((len(W), len(trend.spread)))
         np.add.at(on_knots, (np.arange(len(W))[:, None], at), weights)
         left = on_knots - W @ (bins[:, None] == np.arange(len(trend.spread)))
         matrix += trend.unexplained(panel, on_knots) + left @ trend.spread @ left.T - W @ K.T
-        return self._columns[:, rows] @ W.T + self._trend_means @ left.T, (matrix + matrix.T) / 2, own
+        return (
+            self._columns[:, rows] @ W.T + self._trend_means @ left.T,
+            (matrix + matrix.T) / 2,
+            own,
+        )
 
     @cached_property
     def _trend_means(self) -> Floats:
         """(c, knots)."""
-        knots, totals = self.covariance.calendar.knots, [np.bincount(self._noisy.knot, x) for x in self.solution]
+        knots, totals = (
+            self.covariance.calendar.knots,
+            [np.bincount(self._noisy.knot, x) for x in self.solution],
+        )
         return np.array(totals) @ self.covariance.shares.of_trend(knots, knots)
 
     def joint_with(self, others: Panel, places: Support) -> Joint:
@@ -176,7 +194,9 @@ class _Joint(Joint):
         outcomes = []
 
         def solve(b: Floats) -> Floats:
-            x, has_converged = conjugate_gradients(self._multiply, self._noisy.times_precision, b, tolerance)
+            x, has_converged = conjugate_gradients(
+                self._multiply, self._noisy.times_precision, b, tolerance
+            )
             outcomes.append(has_converged)
             return x
 

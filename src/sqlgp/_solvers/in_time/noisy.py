@@ -10,9 +10,9 @@ from sqlgp._covariance import Occasions
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices
-from sqlgp._solvers.base import MIN_PIVOT, with_least_jitter
+from sqlgp._solvers.base import with_least_jitter
 from sqlgp._solvers.in_time.shared import SharedTrend, knots_of
-from sqlgp._solvers.observed import Observed, block_size
+from sqlgp._solvers.observed import Observed
 from sqlgp._solvers.ordered import Terms
 
 _BLOCK = 1 << 12  # terms
@@ -31,7 +31,9 @@ class _Regressions(NamedTuple):
     def rows(self, begin: int, end: int) -> tuple[Indices, Floats]:
         """Each term's occasions, its own last, and the weights on them that whiten it."""
         some, (places, near, weight) = slice(begin, end), self.terms
-        at = np.column_stack([np.where(near[some] < 0, places[some, None], near[some]), places[some]])
+        at = np.column_stack(
+            [np.where(near[some] < 0, places[some, None], near[some]), places[some]]
+        )
         gains = np.sqrt(weight / self.variance[some, None])
         return at, np.column_stack([-gains * self.weights[some], gains])
 

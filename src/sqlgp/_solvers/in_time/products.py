@@ -29,7 +29,11 @@ class Products:
     """Arrays have a row for each occasion."""
 
     def __init__(self, covariance: Occasions, space: Ordered) -> None:
-        self._shares, self._space, (place, time, trend_time) = covariance.shares, space, covariance.panel
+        self._shares, self._space, (place, time, trend_time) = (
+            covariance.shares,
+            space,
+            covariance.panel,
+        )
         (times, period), self._m = np.unique(time, return_inverse=True), covariance.space.m
         knots, self._knot = np.unique(trend_time, return_inverse=True)
         check_grid(self._m, len(times))
@@ -47,7 +51,9 @@ class Products:
         spread = np.bincount(self._cell, x, size).reshape(self._shape)
         lasting, moving = spread.sum(axis=0), series.times_decay(spread, self._decays, False)
         grid = shares.moving_place * moving + shares.passing * spread + shares.lasting * lasting
-        grid += self._in_space(SparseFactor.times_covariance, lasting + shares.moving_field * moving)
+        grid += self._in_space(
+            SparseFactor.times_covariance, lasting + shares.moving_field * moving
+        )
         totals = np.bincount(self._knot, x * shares.trend).astype(np.float64)
         return grid.take(self._cell) + series.times_decay(totals, self._of_trend, False)[self._knot]
 

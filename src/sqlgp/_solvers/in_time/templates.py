@@ -19,6 +19,7 @@ class Templates:
         self._panel, self._series, self._positions, self._axes = panel, series, positions, axes
         self.search = Neighbors(positions, *axes)
         self._known: dict[tuple[int, bool], Indices] = {}
+
     def _around(self, k: int, is_earlier: bool) -> Indices:
         """Each place, and then up to k others, the nearest first."""
         every = np.arange(len(self._positions), dtype=np.int32)

@@ -6,35 +6,28 @@ posterior mean is by conjugate gradients, which that preconditions.
 
 import math
 from functools import cache
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
-from sqlgp._core import series, sparse
-from sqlgp._core.sparse import SparseFactor
-from sqlgp._covariance import CovarianceModel, Occasions, Panel, PeriodModel
-from sqlgp._parameters import Values
+from sqlgp._covariance import CovarianceModel, Occasions, PeriodModel
 from sqlgp._runtime.caching import cached_property
-from sqlgp._runtime.saved import Saved
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices
 from sqlgp._runtime.warnings import ConvergenceWarning, warn
 from sqlgp._solvers.base import (
-    MIN_PIVOT,
     Evaluation,
     LeftOut,
     Posterior,
     Solver,
     System,
     Trend,
-    with_least_jitter,
 )
 from sqlgp._solvers.conjugate import conjugate_gradients
 from sqlgp._solvers.in_time.kriging import VecchiaPosterior, kriged
 from sqlgp._solvers.in_time.noisy import Noisy, Whitened
 from sqlgp._solvers.in_time.products import Products, check_grid, in_space
 from sqlgp._solvers.in_time.templates import Templates
-from sqlgp._solvers.observed import Observed
 from sqlgp._solvers.ordered import Terms
 from sqlgp._solvers.vecchia import Vecchia
 from sqlgp._support import Axes
@@ -83,14 +76,25 @@ class VecchiaInTime(Solver):
     ) -> Evaluation:
         covariance = cast(Occasions, system.covariance)
         covariance = covariance if self._most_terms is None else covariance.rough
-        noisy, table = Noisy(covariance, system.noise, self._terms), np.ascontiguousarray(system.columns.T)
+        noisy, table = (
+            Noisy(covariance, system.noise, self._terms),
+            np.ascontiguousarray(system.columns.T),
+        )
         whitened = noisy.whitened(table)
-        trend, slopes, information = system.trend(whitened.cross_products), np.empty(0), np.empty((0, 0))
+        trend, slopes, information = (
+            system.trend(whitened.cross_products),
+            np.empty(0),
+            np.empty((0, 0)),
+        )
         if directions is not None:
-            slopes, information = noisy.derivatives(whitened, table @ trend.rows.T, trend.rows, directions)
+            slopes, information = noisy.derivatives(
+                whitened, table @ trend.rows.T, trend.rows, directions
+            )
         if self._most_terms is not None:
             found = noisy, whitened, trend, system
-            return Evaluation(noisy.log_det, trend, slopes, information, lambda: self._locally(*found))
+            return Evaluation(
+                noisy.log_det, trend, slopes, information, lambda: self._locally(*found)
+            )
         posterior = cache(lambda: self._condition(system, noisy))
         return Evaluation(
             noisy.log_det, trend, slopes, information, lambda: posterior().left_out(), posterior
@@ -105,15 +109,24 @@ class VecchiaInTime(Solver):
         return LeftOut(trend, means, columns - means, variance, None)
 
     def condition(self, system: System, is_tiled: bool = True) -> Posterior:
-        return self._condition(system, Noisy(cast(Occasions, system.covariance), system.noise, self._terms))
+        return self._condition(
+            system, Noisy(cast(Occasions, system.covariance), system.noise, self._terms)
+        )
 
     def _condition(self, system: System, noisy: Noisy) -> Posterior:
         space = in_space(noisy.covariance, self._k)
-        products, columns, noise = Products(noisy.covariance, space), system.columns, noisy.noise[:, None]
+        products, columns, noise = (
+            Products(noisy.covariance, space),
+            system.columns,
+            noisy.noise[:, None],
+        )
 
         def solve(at: int, _: int) -> tuple[Floats, bool]:
             return conjugate_gradients(
-                lambda X: products.times(X) + noise * X, noisy.times_precision, columns[at, :, None].copy(), _TOLERANCE
+                lambda X: products.times(X) + noise * X,
+                noisy.times_precision,
+                columns[at, :, None].copy(),
+                _TOLERANCE,
             )
 
         solved = run_blocks(solve, len(columns), 1)
