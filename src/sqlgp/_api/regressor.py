@@ -92,7 +92,7 @@ class Regressor:
         if isinstance(X, Summary):
             if any(column is not None for column in (y, count, covariates, period)):
                 raise ValueError(
-                    "A Summary holds its own y and count, covariates and period; pass it without them."
+                    "A Summary holds its own y and count, covariates and period; pass it alone."
                 )
             self._check_crs(X._provenance.crs)
             y, count, period = X.values, np.where(hidden_rows(X), 0, X.count), X._periods

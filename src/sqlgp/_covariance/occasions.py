@@ -143,9 +143,9 @@ class Occasions:
         shares, n, m = self.shares, end - begin, self.m
         a, b = self.panel.take(slice(begin, end)), self.panel.take(slice(begin, m))
         own, rest = alpha[begin:end], alpha[begin:m]
-        half = np.triu(np.ones((n, n))) - np.eye(n) / 2  # of the block on the diagonal
+        half = (np.sign(np.arange(n) - np.arange(n)[:, None]) + 1) / 2  # of the diagonal block
         W = np.outer(own, rest) - inverse[begin:end, begin:m]
-        W[:, :n] = np.triu(W[:, :n])
+        W[:, :n][half == 0] = 0
 
         def share(slope: Floats) -> Floats:
             slope[:, :n] *= half

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sqlgp._data.pooling import Runs
-from sqlgp._runtime.types import Floats, Indices
+from sqlgp._runtime.types import Floats, Indices, Integers
 
 _MOST_KNOTS = 1000  # of the trend, whose work is cubic in them
 
@@ -15,11 +15,11 @@ class Panel(NamedTuple):
     time: Floats
     trend_time: Floats  # the same, unless the periods are so many that the trend pools them
 
-    def take(self, rows: Indices | slice) -> "Panel":
+    def take(self, rows: Indices | Integers | slice) -> "Panel":
         return Panel._make(part[rows] for part in self)
 
     def joined(self, others: "Panel") -> "Panel":
-        return Panel._make(map(np.concatenate, zip(self, others, strict=True)))
+        return Panel._make(np.append(a, b) for a, b in zip(self, others, strict=True))
 
 
 class Calendar(NamedTuple):

@@ -20,7 +20,8 @@ from sqlgp._support import Support
 class PeriodModel(CovarianceModel):
     """With C the correlation in space, I "the same place" and R = exp(-|t - t'| / a time scale):
 
-    C (amplitude + moving_field R) + I (nugget + moving_place R) + passing [same occasion] + trend R.
+    C (amplitude + moving_field R) + I (nugget + moving_place R) + passing [same occasion]
+    + trend R, where the last has a time scale of its own.
     """
 
     effect = "passing"

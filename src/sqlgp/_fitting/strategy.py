@@ -25,6 +25,7 @@ from sqlgp._solvers import Posterior, Solver
 
 # From so many places, a pilot with so many neighbours costs far less than the exact solver.
 _PILOTS = (250, 20), (900, 60)
+_LONG, _RIDGES = 20_000, 20  # occasions; times the gain that a fit may leave
 _CHEAP = 350  # places, under which a step takes a few milliseconds
 _EXACT = Goal(1e-6, 3e-4)  # for the published method
 _CLOSE = Goal(2e-5, 1e-3)  # where steps are cheap
@@ -123,9 +124,10 @@ def optimize(problem: Problem, advance: Advance) -> Optimum:
             problem, solver, search.sites, search.values, 1e-6, _MOST_SWEEPS
         )
         return Optimum(sites, search.values, converged, solver)
-    pilots = [k for m, k in _PILOTS[: 1 + solver.is_exact] if problem.m >= m]
-    for k in pilots:
-        search.approach(problem.pilot(search.values, k), _PILOT if k == pilots[-1] else _ROUGH, k)
+    pilots = _pilots(problem, solver)
+    for k, is_sampled in pilots:
+        goal = _PILOT if (k, is_sampled) == pilots[-1] else _ROUGH
+        search.approach(problem.pilot(search.values, k, is_sampled), _eased(problem, goal), k)
     if not (pilots or solver.is_exact) and problem.covariance.layout.n_slopes > 1:
         search.climb(solver, _ROUGH)
     solver = solver.for_axes(axes_of(search.values))
@@ -137,11 +139,24 @@ def optimize(problem: Problem, advance: Advance) -> Optimum:
         search.move_to(optimum.values)
     goal = (_CLOSE if problem.m < _CHEAP else _NEAR) if problem.method.has_priors else _EXACT
     is_final = goal is _NEAR or not problem.likelihood.is_iterative  # or one more sweep is cheap
-    end = search.climb(solver, goal, is_final=is_final)
+    end = search.climb(solver, goal := _eased(problem, goal), is_final=is_final)
     converged = min(end.distance(goal), end.distance(_ROUGH)) <= 1
     posterior = search.posterior_at(end)
     sites = search.sites if posterior is None else end.objective.sites
     return Optimum(sites, end.values, converged, solver, posterior)
+
+
+def _pilots(problem: Problem, solver: Solver) -> list[tuple[int, bool]]:
+    """The neighbours of each, and whether it may take only some of the terms."""
+    pilots = [(k, True) for m, k in _PILOTS[: 1 + solver.is_exact] if problem.m >= m]
+    if problem.has_periods and problem.m >= _LONG and problem.likelihood.is_iterative:
+        pilots.append((problem.form.n_neighbors, False))  # which spares the true cavities
+    return pilots
+
+
+def _eased(problem: Problem, goal: Goal) -> Goal:
+    """With periods, lasting and slowly moving terms make ridges along which nothing is gained."""
+    return goal._replace(gain=_RIDGES * goal.gain) if problem.has_periods else goal
 
 
 def _blocks(problem: Problem, space: SearchSpace, start: Optimum) -> Integers | None:

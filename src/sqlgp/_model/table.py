@@ -67,7 +67,7 @@ class Table:
         latent, empty, m = self.latent, self.empty, self.grouping.m
         if isinstance(latent, PeriodLatent) and self.times is not None:
             return [latent.at_occasions(self.every, self.place_of[m:], self.times[m:])]
-        return run_blocks(lambda a, b: latent.field(empty.take(slice(a, b))), len(empty), 512)
+        return [latent.fields(empty)] if len(empty) else []
 
     @cached_property
     def _covariates(self) -> Floats | None:

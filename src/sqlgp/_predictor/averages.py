@@ -224,7 +224,7 @@ class Averages:
         return Normal(self._centred(found, variance), variance), inner
 
     def _of_single_places(self, found: _Mean) -> Floats:
-        """The latent variance of the targets that are each one place in some period, or else NaN."""
+        """The latent variance of each target that is one place in some period, or else NaN."""
         (points, _, runs, *_, whole, time), first = found.members, found.members.runs.starts
         covariates = None if found.covariates is None else found.covariates[first]
         asked = Queries(points.locations[first], covariates, None, time)

@@ -65,7 +65,8 @@ class _Kept:
 
     def get(self, whole: "PeriodLatent", time: float) -> Period:
         with self._locks.setdefault(os.getpid(), threading.Lock()):
-            period = self._periods[time] = self._periods.pop(time, None) or Period(whole, time)
+            period = self._periods.get(time) or self._periods.setdefault(time, Period(whole, time))
+            self._periods.move_to_end(time)
             while len(self._periods) > self._most:
                 self._periods.popitem(last=False)
         return period
@@ -112,13 +113,9 @@ class PeriodLatent(Latent):
                 put(rows, self.as_field(*self.in_time.at_places(panel)))
         others = np.flatnonzero(~is_fitted)
         for when, some in by_period(time[others]):
-            latent, places = self.period(when).latent, every.take(place[others[some]])
-            parts = run_blocks(
-                lambda a, b, x=latent, y=places: x.field(y.take(slice(a, b))),
-                len(places),
-                512,  # type: ignore[misc]
+            mean, variance, kriged = self.period(when).latent.fields(
+                every.take(place[others[some]])
             )
-            mean, variance, kriged = Field.joined(parts)
             own = self.unit * (variance + kriged[-1] ** 2), self.unit**0.5 * kriged[:-1]
             put(others[some], Field(mean, *own))
         return found

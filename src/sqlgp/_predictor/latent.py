@@ -15,6 +15,7 @@ from sqlgp._mean import Mean
 from sqlgp._predictor.effects import Effects
 from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.caching import cached_property
+from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._solvers import Joint, Posterior
 from sqlgp._support import Support
@@ -110,6 +111,12 @@ class Latent:
         rows.rescale(means[0], self._root, self._level)
         variance = np.maximum(self._covariance.variance(targets) - explained, 0)
         return Field(means[0], variance, means[1:])
+
+    def fields(self, places: Support) -> Field:
+        """`field` at one or more places, in blocks."""
+        return Field.joined(
+            run_blocks(lambda a, b: self.field(places.take(slice(a, b))), len(places), 512)
+        )
 
     def with_trend(
         self, field: Field, covariates: Floats | None, index: Integers | None = None

@@ -130,7 +130,8 @@ class PeriodPredictor(Predictor):
         """Each point has the law that its period gives it, and together the true correlations."""
         points, n = self._locate(queries.X, queries.area), len(queries.X)
         assert points.member_of is not None
-        label = self.places.effect_labels(points) if self.places.is_extended else points.member_of
+        label = points.member_of.astype(np.int64)
+        label = self.places.effect_labels(points) if self.places.is_extended else label
         label = np.where(label < 0, -1 - number_rows(queries.X)[1], label)
         shares = Shares(np.arange(n), label, points.member_of, np.ones(n), queries.time)
         matrix = self._whole.covariance_of_sums(Sums.of_points(points), shares, queries.covariates)[

@@ -82,7 +82,7 @@ class Rows:
         return self._joint_with(slice(self._m, None))
 
     def _located(self, site: Integers) -> tuple[Support, Integers, Indices]:
-        """The places of some sites, their numbers, and those again if they are fitted or else -1."""
+        """The places of some sites, their numbers, and those again if they are fitted, or -1."""
         place = self._table.place_of[site]
         member_of = np.where(place < len(self._predictor.places), place, -1).astype(np.int32)
         return self._table.every.take(place), place, member_of

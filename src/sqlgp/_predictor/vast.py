@@ -10,7 +10,6 @@ from sqlgp._data.pooling import Runs, number_rows
 from sqlgp._predictor.latent import Field
 from sqlgp._predictor.pieces import Cutter, Members
 from sqlgp._predictor.predictor import Predictor
-from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats
 from sqlgp._support import Points
 
@@ -73,7 +72,7 @@ def vast_covariance(
         np.add.at(W, (place, target), share)
         matrix += latent.posterior.joint(others, effect).covariance(W)
         matrix += np.diag(np.bincount(target, apart, n))
-        parts = run_blocks(lambda a, b: latent.field(others.take(slice(a, b))), len(others), 512)
+        parts = [latent.fields(others)] if len(others) else []
         kriged += Field.joined([predictor.table.fitted, *parts]).kriged @ W
     loadings = latent.loadings(kriged, covariates)
     return predictor.values.amplitude * (matrix + loadings.T @ loadings)

@@ -37,10 +37,11 @@ def _doubts_about_time(summary: Summary, groups: Groups, settings: Settings) -> 
         stations = len(number_rows(X[:, others])[0])
         if len(X) >= 3 * stations and counts[others[0]] * counts[others[1]] > 2 * stations:
             names = summary._provenance.names
+            along = repr(names[axis]) if names else f"axis {axis}"
             return [
-                f"The locations repeat {stations:,} places along {names[axis] if names else f'axis {axis}'}, "
-                "which shares their length scale. If that is time, leave it out of the locations and "
-                "pass it as period=. Otherwise set anisotropic=True."
+                f"The locations repeat {stations:,} places along {along}, which shares their "
+                "length scale. If that is time, leave it out of the locations and pass it as "
+                "period=. Otherwise set anisotropic=True."
             ]
     return []
 

@@ -211,5 +211,5 @@ class Problem(Evidence):
         """For a pilot's cavities. With periods, it has its own."""
         return None if self.has_periods else Neighborhoods(self.covariance, axes_of(values), k)
 
-    def pilot(self, values: Values, n_neighbors: int) -> Solver:
-        return _solvers.make_pilot(self.covariance, axes_of(values), n_neighbors)
+    def pilot(self, values: Values, n_neighbors: int, is_sampled: bool = True) -> Solver:
+        return _solvers.make_pilot(self.covariance, axes_of(values), n_neighbors, is_sampled)

@@ -109,8 +109,8 @@ class Asked:
         covariates, area = self._covariates, self._area
         if covariates is not None:
             self._look_at(covariates := checks.as_float64(covariates[rows]))
-        area, time = (None if x is None else x[rows] for x in (area, self._time))
-        return Queries(self.points(rows), covariates, area, time)
+        time = None if self._time is None else self._time[rows]
+        return Queries(self.points(rows), covariates, None if area is None else area[rows], time)
 
     def by_period(self) -> Iterator[tuple[Block, "Asked"]]:
         """Its rows in each period, and what they ask of that period's predictor."""

@@ -55,10 +55,12 @@ def resolve(name: str, m: int, n_neighbors: int) -> str:
     return name
 
 
-def make_pilot(model: CovarianceModel, axes: Axes, n_neighbors: int) -> Solver:
+def make_pilot(
+    model: CovarianceModel, axes: Axes, n_neighbors: int, is_sampled: bool = True
+) -> Solver:
     """A solver with a cheap, rough Q, on which to make the long part of a search."""
     kind = VecchiaInTime if isinstance(model, PeriodModel) else Vecchia
-    return kind(model, axes, n_neighbors, most_terms=_PILOT_TERMS)
+    return kind(model, axes, n_neighbors, most_terms=_PILOT_TERMS if is_sampled else model.n_sites)
 
 
 def make_solver(name: str, model: CovarianceModel, axes: Axes, n_neighbors: int) -> Solver:

@@ -47,7 +47,7 @@ class Joint(ABC):
         """A^-1 B."""
 
     def draws(self, of_field: Floats, of_noise: Floats) -> Floats:
-        """From `n_normals` and from m rows of standard normal numbers, with a column for each draw."""
+        """From `n_normals` and m rows of standard normal numbers, with a column for each draw."""
         f, e = self._times_root(of_field), np.sqrt(self._noise) * of_noise
         X = np.zeros(f.shape)
         X[: self._m] = self._solve(f[: self._m] + e, _FOR_DRAWS)

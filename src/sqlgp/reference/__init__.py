@@ -30,6 +30,7 @@ from sqlgp.reference._paper import (
     gram_gradient,
     posterior,
 )
+from sqlgp.reference._periods import period_covariance
 from sqlgp.reference._refined import (
     crowded_sites,
     level_posterior,
@@ -76,6 +77,7 @@ __all__ = [
     "local_dispersion_table",
     "log_prior",
     "outlying_variance",
+    "period_covariance",
     "point_variance",
     "points_of_cell",
     "pool_blocks",

@@ -49,7 +49,7 @@ class Targets(NamedTuple):
 
 
 class PeriodPosterior(ABC):
-    """As a `Posterior` for the occasions themselves. Targets have a period, and their own methods."""
+    """As a `Posterior` for the occasions themselves. Targets have a period, and other methods."""
 
     converged, error = True, 1e-4
 
@@ -64,7 +64,7 @@ class PeriodPosterior(ABC):
         )
 
     def in_period(self, time: float) -> tuple[Floats, Floats, Floats]:
-        """The means in one period, as (c, places) weights on C, (c, places) effects and (c, 1) trend."""
+        """The means in one period: (c, places) weights on C and effects, and (c, 1) trend."""
         covariance, when = self.covariance, np.array([time])
         shares, panel, runs = covariance.shares, covariance.panel, covariance.series
         R = decay(when, panel.time, shares.time_scale)

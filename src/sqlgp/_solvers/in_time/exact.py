@@ -20,15 +20,17 @@ from sqlgp._support import Support
 
 
 class ExactInTime(Exact):
-    block_entries = 1 << 15  # since numpy makes several arrays of each block
+    block_entries = 1 << 16  # since numpy makes several arrays of each block
 
     def _keep(self, solved: Solved, A: Floats) -> Callable[[], Posterior]:
-        return cast(Any, partial(_Posterior, solved, np.triu(A[:, : self.m]).T))
+        return cast(Any, partial(_Posterior, solved, A[:, : self.m].copy().T))
 
 
 class _Posterior(PeriodPosterior):
     def __init__(self, solved: Solved, inverse: Floats) -> None:
-        """`inverse` is L^-1, where L L' = A."""
+        """`inverse` is L^-1, where L L' = A, with anything above its diagonal."""
+        for column in range(1, len(inverse)):
+            inverse[:column, column] = 0
         covariance = cast(Occasions, solved.covariance)
         super().__init__(covariance, solved.trend, solved.alpha[:, : covariance.m], solved.jitter)
         self._solved, self._inverse = solved, inverse

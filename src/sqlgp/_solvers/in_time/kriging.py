@@ -62,7 +62,11 @@ def kriged(
         of_trend = noisy.trend.variance(
             whole.panel.take(rows[some]), noisy.knot[near[some]], weights
         )
-        variance[some] = np.maximum(prior[some] - explained, 0) + of_trend
+        variance[some] = np.maximum(prior[some] - explained, 0)
+        if whole is noisy.covariance:  # a cavity learns the trend from the others too
+            known = 1 - of_trend / (variance[some] + diagonal[rows[some]])
+            of_trend = np.minimum(of_trend / np.maximum(known, 1e-9), of_trend + whole.shares.trend)
+        variance[some] += of_trend
         if table.shape[1]:
             means[some] = sparse.weighted_rows(near[some], weights, table)
 

@@ -8,6 +8,7 @@ import numpy as np
 from sqlgp._core import series
 from sqlgp._core.sparse import SparseFactor
 from sqlgp._covariance import Occasions
+from sqlgp._data.pooling import sums_by
 from sqlgp._runtime import limits
 from sqlgp._runtime.types import Floats
 from sqlgp._solvers.conjugate import by_blocks
@@ -48,13 +49,13 @@ class Products:
 
     def _times_one(self, x: Floats) -> Floats:
         shares, size = self._shares, self._shape[0] * self._m
-        spread = np.bincount(self._cell, x, size).reshape(self._shape)
+        spread = sums_by(self._cell, x, size).reshape(self._shape)
         lasting, moving = spread.sum(axis=0), series.times_decay(spread, self._decays, False)
         grid = shares.moving_place * moving + shares.passing * spread + shares.lasting * lasting
         grid += self._in_space(
             SparseFactor.times_covariance, lasting + shares.moving_field * moving
         )
-        totals = np.bincount(self._knot, x * shares.trend).astype(np.float64)
+        totals = sums_by(self._knot, x * shares.trend)
         return grid.take(self._cell) + series.times_decay(totals, self._of_trend, False)[self._knot]
 
     def times(self, X: Floats) -> Floats:

@@ -32,7 +32,7 @@ from sqlgp._solvers.ordered import Terms
 from sqlgp._solvers.vecchia import Vecchia
 from sqlgp._support import Axes
 
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-5
 
 
 class VecchiaInTime(Solver):
