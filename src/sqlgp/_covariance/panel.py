@@ -19,7 +19,7 @@ class Panel(NamedTuple):
         return Panel._make(part[rows] for part in self)
 
     def joined(self, others: "Panel") -> "Panel":
-        return Panel._make(np.append(a, b) for a, b in zip(self, others, strict=True))
+        return Panel._make(np.append(self[at], others[at]) for at in range(3))
 
 
 class Calendar(NamedTuple):

@@ -155,8 +155,15 @@ def _pilots(problem: Problem, solver: Solver) -> list[tuple[int, bool]]:
 
 
 def _eased(problem: Problem, goal: Goal) -> Goal:
-    """With periods, lasting and slowly moving terms make ridges along which nothing is gained."""
-    return goal._replace(gain=_RIDGES * goal.gain) if problem.has_periods else goal
+    """With periods, lasting and slowly moving terms make ridges along which nothing is gained.
+
+    In a long table the goal is still a hundredth of what Vecchia's likelihood itself is off by.
+    """
+    if not problem.has_periods:
+        return goal
+    return goal._replace(
+        gain=max(_RIDGES * goal.gain, (problem.m >= _LONG) * problem.m / _LONG / 2)
+    )
 
 
 def _blocks(problem: Problem, space: SearchSpace, start: Optimum) -> Integers | None:

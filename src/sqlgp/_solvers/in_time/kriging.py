@@ -10,7 +10,7 @@ from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._solvers.base import MIN_PIVOT, LeftOut, Trend, with_least_jitter
-from sqlgp._solvers.conjugate import by_blocks, conjugate_gradients
+from sqlgp._solvers.conjugate import by_blocks
 from sqlgp._solvers.in_time.base import PeriodPosterior, Targets
 from sqlgp._solvers.in_time.noisy import Noisy
 from sqlgp._solvers.in_time.products import Products, in_space
@@ -105,7 +105,7 @@ class VecchiaPosterior(PeriodPosterior):
         own = variance + covariance.nugget
         misses, means = self.solution * (own + noise), self._columns - self.solution * (own + noise)
         if (loud := noise >= _LOUD).any():  # the noise is then too large to subtract
-            smoothed = Products(covariance, self._space).times(self.solution.T).T
+            smoothed = by_blocks(Products(covariance, self._space).times, self.solution.T).T
             means[:, loud] = (smoothed - self.solution * own)[:, loud]
         return LeftOut(self.trend, means, misses, variance, own + noise)
 
@@ -114,8 +114,12 @@ class VecchiaPosterior(PeriodPosterior):
         near = self._templates.near(targets, self._around.shape[1] + 1, "all")
         rows = np.arange(m, whole.m, dtype=np.int32)
         variance = kriged(self._noisy, whole, rows, near, None, is_apart)[1]
-        padded = np.pad(self.solution, ((0, 0), (0, len(rows))))
-        means = Products(whole, self._space).times(padded.T)[m:].T
+        if np.ptp(targets.time):
+            padded = np.pad(self.solution, ((0, 0), (0, len(rows))))
+            means = by_blocks(Products(whole, self._space).times, padded.T)[m:].T
+        else:
+            weights, effects, trend = self.in_period(targets.time[0])
+            means = (self.in_space(weights) + effects + trend).take(targets.place, axis=1)
         return means, variance + whole.nugget * (not is_apart)
 
     def trend_variance(self, time: float) -> float:
@@ -181,30 +185,17 @@ class _Joint(Joint):
         self._noisy, self._products = noisy, Products(whole, space)
         self.n_normals = self._products.n_normals
 
-    def _each(self, function: object, X: Floats) -> Floats:
-        return np.hstack(run_blocks(lambda a, b: function(X[:, a:b].copy()), X.shape[1], 1))  # type: ignore[operator]
-
     def _times(self, X: Floats, rows: Integers | slice = slice(None)) -> Floats:
-        return self._each(self._products.times, X)[rows]
+        return by_blocks(self._products.times, X)[rows]
 
     def _times_root(self, Z: Floats) -> Floats:
-        return self._each(self._products.times_root, Z)
-
-    def _multiply(self, x: Floats) -> Floats:
-        whole = np.pad(x, ((0, self.n - self._m), (0, 0)))
-        return self._products.times(whole)[: self._m] + self._noise * x
+        return by_blocks(self._products.times_root, Z)
 
     def _solve(self, B: Floats, tolerance: float) -> Floats:
-        outcomes = []
+        def multiply(X: Floats) -> Floats:
+            return self._products.times(np.pad(X, ((0, self.n - self._m), (0, 0))))[: self._m]
 
-        def solve(b: Floats) -> Floats:
-            x, has_converged = conjugate_gradients(
-                self._multiply, self._noisy.times_precision, b, tolerance
-            )
-            outcomes.append(has_converged)
-            return x
-
-        X = self._each(solve, B)
+        X, outcomes = self._noisy.solve(multiply, B, tolerance)
         warn_unless_converged(outcomes)
         return X
 

@@ -7,10 +7,12 @@ import numpy as np
 from sqlgp._core import series, sparse
 from sqlgp._core.sparse import SparseFactor
 from sqlgp._covariance import Occasions
+from sqlgp._data.pooling import sums_by
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.threads import run_blocks
-from sqlgp._runtime.types import Floats, Indices
+from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._solvers.base import with_least_jitter
+from sqlgp._solvers.conjugate import Operator, by_blocks, conjugate_gradients
 from sqlgp._solvers.in_time.shared import SharedTrend, knots_of
 from sqlgp._solvers.observed import Observed
 from sqlgp._solvers.ordered import Terms
@@ -39,7 +41,9 @@ class _Regressions(NamedTuple):
 
 
 class Noisy:
-    """Attributes
+    """The regressions, and the trend that they imply.
+
+    Attributes
     ----------
     noise : with any jitter.
     knot : that of each occasion.
@@ -122,7 +126,24 @@ class Noisy:
         ((terms, weights, variance),) = self._found
         return SparseFactor(terms.places, terms.near, weights, variance)
 
-    def times_precision(self, x: Floats) -> Floats:
-        """For one column, (m, 1), by Woodbury's identity."""
-        pulls = np.bincount(self.knot, self._factor.times_precision(x)[:, 0])
-        return self._factor.times_precision(x - (self.trend.spread @ pulls)[self.knot, None])
+    def times_precision(self, X: Floats) -> Floats:
+        """As a `SparseFactor`, with the trend by Woodbury's identity."""
+        found, bins = self._factor.times_precision(X), self._bins(X.shape[1])
+        pulls = sums_by(bins, found.ravel()).reshape(-1, X.shape[1])
+        return self._factor.times_precision(X - (self.trend.spread @ pulls).take(self.knot, axis=0))
+
+    def _bins(self, width: int) -> Integers:
+        return (self.knot[:, None] * width + np.arange(width)).ravel()
+
+    def solve(self, multiply: Operator, B: Floats, tolerance: float) -> tuple[Floats, list[bool]]:
+        """A^-1 B, where `multiply` gives K X, and whether each block of columns converged."""
+        outcomes, noise = [], self.noise[:, None]
+
+        def solve(B: Floats) -> Floats:
+            X, has_converged = conjugate_gradients(
+                lambda X: multiply(X) + noise * X, self.times_precision, B, tolerance
+            )
+            outcomes.append(has_converged)
+            return X
+
+        return by_blocks(solve, B), outcomes

@@ -3,12 +3,15 @@
 They are exact in time, where the covariance is Markov. In space it is Vecchia's.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from sqlgp._core import series
 from sqlgp._core.sparse import SparseFactor
 from sqlgp._covariance import Occasions
-from sqlgp._data.pooling import sums_by
+from sqlgp._data.pooling import Runs
 from sqlgp._runtime import limits
 from sqlgp._runtime.types import Floats
 from sqlgp._solvers.conjugate import by_blocks
@@ -27,52 +30,49 @@ def in_space(covariance: Occasions, k: int) -> Ordered:
 
 
 class Products:
-    """Arrays have a row for each occasion."""
+    """Arrays have a row for each occasion. Of equal occasions, all but the first must be 0."""
 
     def __init__(self, covariance: Occasions, space: Ordered) -> None:
-        self._shares, self._space, (place, time, trend_time) = (
-            covariance.shares,
-            space,
-            covariance.panel,
-        )
-        (times, period), self._m = np.unique(time, return_inverse=True), covariance.space.m
-        knots, self._knot = np.unique(trend_time, return_inverse=True)
+        (place, time, trend_time), self._m = covariance.panel, covariance.space.m
+        times, first, period = np.unique(time, return_index=True, return_inverse=True)
         check_grid(self._m, len(times))
-        self._cell, self._shape = period * self._m + place, (len(times), self._m)
+        knots, knot = np.unique(trend_time[first], return_inverse=True)
+        self._shares, self._space, self._by_knot = covariance.shares, space, Runs(knot)
+        self._cell, self._n_periods = period * self._m + place, len(times)
         self._decays = np.exp(-np.diff(times) / self._shares.time_scale)
         self._of_trend = np.exp(-np.diff(knots) / self._shares.trend_scale)
         self.n_normals = 2 * (len(times) + 1) * self._m + len(knots) + len(place)
 
-    def _in_space(self, product: object, grid: Floats) -> Floats:
-        """On each period of (periods, places)."""
-        return by_blocks(lambda X: self._space.times(product, X), grid.T).T  # type: ignore[arg-type]
+    def _in_space(self, product: Callable[[SparseFactor, Floats], Floats], grid: Floats) -> Floats:
+        """On each period and column of (periods, places, columns)."""
+        by_place = grid.transpose(1, 0, 2)
+        found = by_blocks(partial(self._space.times, product), by_place.reshape(self._m, -1))
+        return found.reshape(by_place.shape).transpose(1, 0, 2)
 
-    def _times_one(self, x: Floats) -> Floats:
-        shares, size = self._shares, self._shape[0] * self._m
-        spread = sums_by(self._cell, x, size).reshape(self._shape)
+    def _with_trend(self, grid: Floats, trend: Floats) -> Floats:
+        grid += trend[self._by_knot.number, None]
+        return grid.reshape(-1, grid.shape[2]).take(self._cell, axis=0)
+
+    def times(self, X: Floats) -> Floats:
+        """K X, the effects included."""
+        shares, spread = self._shares, np.zeros((self._n_periods, self._m, X.shape[1]))
+        spread.reshape(-1, X.shape[1])[self._cell[::-1]] = X[::-1]
         lasting, moving = spread.sum(axis=0), series.times_decay(spread, self._decays, False)
+        totals = np.add.reduceat(spread.sum(axis=1), self._by_knot.starts) * shares.trend
         grid = shares.moving_place * moving + shares.passing * spread + shares.lasting * lasting
         grid += self._in_space(
             SparseFactor.times_covariance, lasting + shares.moving_field * moving
         )
-        totals = sums_by(self._knot, x * shares.trend)
-        return grid.take(self._cell) + series.times_decay(totals, self._of_trend, False)[self._knot]
+        return self._with_trend(grid, series.times_decay(totals, self._of_trend, False))
 
-    def times(self, X: Floats) -> Floats:
-        """K X, the effects included."""
-        return np.column_stack([self._times_one(x) if x.any() else x for x in X.T])
-
-    def _root_one(self, z: Floats) -> Floats:
-        shares, size = self._shares, (self._shape[0] + 1) * self._m
-        field, own = z[: 2 * size].reshape(2, -1, self._m)
+    def times_root(self, Z: Floats) -> Floats:
+        """Draws of the prior, from `n_normals` rows of standard normal numbers."""
+        shares, size = self._shares, 2 * (self._n_periods + 1) * self._m
+        field, own = Z[:size].reshape(2, -1, self._m, Z.shape[1])
         field = self._in_space(SparseFactor.times_root, field)
         moving = shares.moving_field**0.5 * field[1:] + shares.moving_place**0.5 * own[1:]
         grid = series.times_decay(np.ascontiguousarray(moving), self._decays, True)
         grid += field[0] + shares.lasting**0.5 * own[0]
-        passing, trend = np.split(z[2 * size :], [len(self._cell)])
+        passing, trend = np.split(Z[size:], [len(self._cell)])
         trend = series.times_decay(trend * shares.trend**0.5, self._of_trend, True)
-        return grid.take(self._cell) + shares.passing**0.5 * passing + trend[self._knot]
-
-    def times_root(self, Z: Floats) -> Floats:
-        """Draws of the prior, from `n_normals` rows of standard normal numbers."""
-        return np.column_stack([self._root_one(np.ascontiguousarray(z)) for z in Z.T])
+        return self._with_trend(grid, trend) + shares.passing**0.5 * passing

@@ -12,7 +12,6 @@ import numpy as np
 
 from sqlgp._covariance import CovarianceModel, Occasions, PeriodModel
 from sqlgp._runtime.caching import cached_property
-from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices
 from sqlgp._runtime.warnings import ConvergenceWarning, warn
 from sqlgp._solvers.base import (
@@ -23,7 +22,6 @@ from sqlgp._solvers.base import (
     System,
     Trend,
 )
-from sqlgp._solvers.conjugate import conjugate_gradients
 from sqlgp._solvers.in_time.kriging import VecchiaPosterior, kriged
 from sqlgp._solvers.in_time.noisy import Noisy, Whitened
 from sqlgp._solvers.in_time.products import Products, check_grid, in_space
@@ -115,26 +113,13 @@ class VecchiaInTime(Solver):
 
     def _condition(self, system: System, noisy: Noisy) -> Posterior:
         space = in_space(noisy.covariance, self._k)
-        products, columns, noise = (
-            Products(noisy.covariance, space),
-            system.columns,
-            noisy.noise[:, None],
-        )
-
-        def solve(at: int, _: int) -> tuple[Floats, bool]:
-            return conjugate_gradients(
-                lambda X: products.times(X) + noise * X,
-                noisy.times_precision,
-                columns[at, :, None].copy(),
-                _TOLERANCE,
-            )
-
-        solved = run_blocks(solve, len(columns), 1)
-        alpha = np.hstack([x for x, _ in solved]).T
+        products, columns = Products(noisy.covariance, space), system.columns
+        solved, outcomes = noisy.solve(products.times, columns.T, _TOLERANCE)
+        alpha = solved.T
         trend = system.trend(columns @ alpha.T)
         found = trend, trend.rows @ columns, trend.rows @ alpha
         posterior = VecchiaPosterior(noisy, space, self._templates, self._around, *found)
-        posterior.converged = all(ok for _, ok in solved)
+        posterior.converged = all(outcomes)
         if not posterior.converged:
             warn(
                 "The Vecchia solver's posterior mean did not converge. Raise n_neighbors, or use a "
