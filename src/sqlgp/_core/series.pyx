@@ -23,7 +23,7 @@ cdef inline Py_ssize_t nearest(const double *time, Py_ssize_t first, Py_ssize_t 
 def neighbors(starts, time, around, template, place, when, out):
     """Write, for each place and time, the first occasions of a template that exist, and then -1.
 
-    Place p has the occasions [starts[p], starts[p + 1]), in order of time, and the places around[p].
+    Place p has the occasions [starts[p], starts[p + 1]) in order, and the places around[p].
     A row of the template is (j, step): so many occasions after that of around[p, j] which is
     nearest in time.
     """
@@ -65,7 +65,7 @@ def neighbors(starts, time, around, template, place, when, out):
 
 
 def times_decay(X, decays, bint is_root):
-    """R X or its lower root times X, for (T, n) X, where decays[t] is R[t, t + 1] and R is Markov."""
+    """R or its lower root times (T, ...) X, where R is Markov and decays[t] is R[t, t + 1]."""
     cdef Py_ssize_t t, i, T = X.shape[0], n = X.size // T
     cdef const double *x = reals(X, T * n)
     cdef const double *decay = reals(decays, T - 1)

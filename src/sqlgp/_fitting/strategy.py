@@ -157,7 +157,7 @@ def _pilots(problem: Problem, solver: Solver) -> list[tuple[int, bool]]:
 def _eased(problem: Problem, goal: Goal) -> Goal:
     """With periods, lasting and slowly moving terms make ridges along which nothing is gained.
 
-    In a long table the goal is still a hundredth of what Vecchia's likelihood itself is off by.
+    In a long table the goal is still far less than what Vecchia's likelihood itself is off by.
     """
     if not problem.has_periods:
         return goal

@@ -15,10 +15,13 @@ _FEW = 4  # vectors, up to which each is quicker on its own than in a block
 Operator: TypeAlias = Callable[[Floats], Floats]
 
 
-def by_blocks(operator: Operator, X: Floats) -> Floats:
-    """The operator on the columns of (m, c) X, in the shapes that a `SparseFactor` takes."""
+def by_blocks(operator: Operator, X: Floats, rows: int | None = None) -> Floats:
+    """The operator on the columns of (m, c) X, in the shapes that a `SparseFactor` takes.
+
+    It gives so many `rows`, or else m.
+    """
     m, c = X.shape
-    width, out = 1 if c <= _FEW else BLOCK, np.empty((m, c))
+    width, out = 1 if c <= _FEW else BLOCK, np.empty((rows or m, c))
 
     def work(begin: int, end: int) -> None:
         block = np.zeros((m, width))

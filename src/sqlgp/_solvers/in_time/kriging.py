@@ -189,7 +189,7 @@ class _Joint(Joint):
         return by_blocks(self._products.times, X)[rows]
 
     def _times_root(self, Z: Floats) -> Floats:
-        return by_blocks(self._products.times_root, Z)
+        return by_blocks(self._products.times_root, Z, self.n)
 
     def _solve(self, B: Floats, tolerance: float) -> Floats:
         def multiply(X: Floats) -> Floats:
