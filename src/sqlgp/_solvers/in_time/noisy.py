@@ -1,5 +1,6 @@
 """Vecchia's approximation of the noisy values on all occasions, and Q under it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,11 +76,14 @@ class Noisy:
             found.append(_Regressions(each, *regressions))
         return found
 
-    def _add_up(self, work: Any, block: int = _BLOCK) -> Any:
-        return sum(
-            sum(run_blocks(lambda a, b, x=x: work(*x.rows(a, b)), len(x.variance), block))  # type: ignore[misc]
-            for x in self._found
-        )
+    def _add_up(self, work: Callable[[Indices, Floats], Floats], block: int = _BLOCK) -> Floats:
+        """Over the `rows` of all the terms."""
+
+        def over(found: _Regressions) -> list[Floats]:
+            return run_blocks(lambda a, b: work(*found.rows(a, b)), len(found.variance), block)
+
+        first, *others = (part for found in self._found for part in over(found))
+        return sum(others, first)
 
     def whitened(self, table: Floats) -> Whitened:
         """For (m, c) columns."""
@@ -113,9 +117,9 @@ class Noisy:
             return np.concatenate(run_blocks(work, len(found.variance), _BLOCK))
 
         observed = self._observed(self.noise)
-        total = sum(x.terms.sums(observed, directions, joined(x)) for x in self._found)
-        sums, local = np.reshape(total[: 2 * n + 2], (-1, 2)), np.zeros((n + 3, n + 3))  # type: ignore[index]
-        local[1:-2, 1:-2], local[-2:, -2:] = total[2 * n + 2 :].reshape(n, n), its_information  # type: ignore[index]
+        total: Any = sum(x.terms.sums(observed, directions, joined(x)) for x in self._found)
+        sums, local = np.reshape(total[: 2 * n + 2], (-1, 2)), np.zeros((n + 3, n + 3))
+        local[1:-2, 1:-2], local[-2:, -2:] = total[2 * n + 2 :].reshape(n, n), its_information
         local[0, 0], local[0, 1:-2], local[1:-2, 0] = self.covariance.m / 2, *[sums[1:, 0] / 2] * 2
         basis = np.eye(n + 3)
         basis[0, -2] = 1  # a factor on all of A is one on the trend too
