@@ -341,3 +341,116 @@ def test_on_a_log_scale_negative_predictions_are_drawn(ax):
     assert colours(ax, [[0.6, 13], [3.4, 13]])[:, :3].tolist() == [[0, 0, 255], [0, 255, 127]]
     with pytest.raises(ValueError, match="positive limits"):
         plot.mean(gp, ax, resolution=8, norm="log", vmin=0)
+
+
+YEARS = np.repeat([2001, 2002, 2004], len(CENTRES))
+YEARLY = np.tile(TABLE.values, 3) * (YEARS - 2000) ** 0.3 + np.sin(np.arange(36)) / 5
+BOXES = shapely.box(*np.subtract(CENTRES, [0.5, 1]).T, *np.add(CENTRES, [0.5, 1]).T)
+
+
+@pytest.fixture(scope="module", params=["points", "cells", "areas"])
+def yearly(request):
+    """A model whose first place has no row in the first year, and all its places as an X."""
+    X, size = np.tile(CENTRES, (3, 1))[1:], [1, 2] if request.param == "cells" else None
+    every = CENTRES
+    if request.param == "areas":
+        every = Areas.from_polygons(BOXES)
+        X = every[np.arange(1, 36) % 12]
+    table = Summary(X, YEARLY[1:], np.arange(1, 36), cell_size=size, period=YEARS[1:])
+    return SummaryGP(**HELD).fit(table), every
+
+
+def test_summaries_draw_one_period_or_pool_them_all(yearly):
+    gp, weights = yearly[0], np.arange(36).reshape(3, 12)
+    pooled = np.average(YEARLY.reshape(3, 12), axis=0, weights=weights)
+    for data in gp, gp.summary_:
+        for period, values in (None, pooled), (2002, YEARLY[12:24]), (2001, YEARLY[1:12]):
+            ax = plot.summaries(data, Figure().subplots(), period=period)
+            assert np.ma.masked_invalid(ax.collections[0].get_array()).count() == len(values)
+            assert_painted(ax, ax.collections[0], CENTRES[-len(values) :], values)
+
+
+def test_maps_share_one_scale_and_show_each_period(yearly):
+    (gp, every), periods = yearly, [2001, 2003, 2006]
+    row = plot.maps(gp, periods, Figure().subplots(3), resolution=8)
+    artists = [(ax.images or ax.collections)[0] for ax in row]
+    values = np.concatenate([artist.get_array().ravel() for artist in artists])
+    assert {artist.get_clim() for artist in artists} == {(values.min(), values.max())}
+    assert [len(ax.child_axes) for ax in row] == [0, 0, 1]
+    for ax, artist, period in zip(row, artists, periods, strict=True):
+        assert ax.get_title() == str(period)
+        if isinstance(every, Areas):
+            assert_painted(ax, artist, CENTRES, gp.predict(every, period=period))
+        else:
+            alone = plot.mean(gp, Figure().subplots(), period=period, resolution=8)
+            assert_allclose(artist.get_array(), alone.images[0].get_array())
+
+
+def test_a_series_has_the_prediction_its_band_and_the_values_of_its_place(yearly, ax):
+    (gp, every), periods = yearly, [2001, 2002, 2004, 2007]
+    X, place = (every[[5] * 4], 5) if isinstance(every, Areas) else (every[[5] * 4], every[5])
+    plot.series(gp, place, ax, periods=periods[::-1], level=0.8)
+    (line, last), (band, dots) = ax.lines, ax.collections
+    assert_allclose(line.get_xydata().T, [periods, gp.predict(X, period=periods)])
+    ends = gp.predict_interval(X, 0.8, period=periods)
+    assert_allclose(np.unique(band.get_paths()[0].vertices[:, 1]), np.unique(ends))
+    assert_allclose(dots.get_offsets().T, [periods[:3], YEARLY[5::12]])
+    assert last.get_xdata()[0] == 2004
+
+
+def test_a_point_has_the_dots_of_the_place_that_holds_it(yearly, ax):
+    plot.series(gp := yearly[0], (0.6, 11.2), ax, level=None)
+    is_held = gp.summary_.areas is not None or gp.summary_.cell_size is not None
+    found = [y for dots in ax.collections for y in dots.get_offsets()[:, 1]]
+    assert_allclose(found, YEARLY[12::12] if is_held else [])
+
+
+def test_uncertainty_and_residuals_with_periods(yearly):
+    drawn = [
+        plot.uncertainty(yearly[0], Figure().subplots(), period=period, resolution=6)
+        for period in (2002, 2030)
+    ]
+    fitted, forecast = (ax.images[0].get_array() for ax in drawn)
+    assert np.all(forecast > fitted)
+    assert len(plot.residuals(yearly[0], Figure().subplots()).collections[0].get_offsets()) == 35
+
+
+def test_dates_and_classes_in_a_series(ax):
+    months = pd.period_range("2020-01", periods=3, freq="M")
+    ages = {"age": np.repeat(["old", "young"], 36)}
+    X, y, period = np.tile(CENTRES, (6, 1)), np.r_[YEARLY + 2, YEARLY], months[np.r_[:72] // 12 % 3]
+    gp = SummaryGP(**HELD).fit(X, y, count=5, covariates=ages, period=period)
+    plot.series(gp, X[0], ax, covariates={"age": "young"})
+    assert_allclose(ax.collections[1].get_offsets()[:, 1], YEARLY[::12])
+    assert (ax.lines[0].get_xdata() == months.start_time).all()
+    assert (
+        plot.maps(gp, months[1], Figure().subplots(), resolution=4)[0].get_title() == "2020-02-01"
+    )
+    with pytest.raises(ValueError, match="Pass covariates="):
+        plot.series(gp, X[0], ax)
+
+
+def test_a_series_has_its_own_covariates_by_default(ax):
+    season = np.cos(YEARS)[:, None]
+    gp = SummaryGP(**HELD).fit(np.tile(CENTRES, (3, 1)), YEARLY, covariates=season, period=YEARS)
+    expected = gp.predict(CENTRES[[0] * 3], covariates=season[::12], period=YEARS[::12])
+    assert_allclose(plot.series(gp, CENTRES[0], ax).lines[0].get_ydata(), expected)
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda gp, ax: plot.mean(gp, ax), "pass period="),
+        (lambda gp, ax: plot.mean(gp, ax, period=[2001, 2002]), "a single one"),
+        (lambda gp, ax: plot.summaries(gp, ax, period=2003), "no values in period 2003"),
+        (lambda gp, ax: plot.summaries(TABLE, ax, period=2003), "has no periods"),
+        (lambda gp, ax: plot.maps(gp, []), "one period or more"),
+        (lambda gp, ax: plot.maps(gp, [2001, 2002], ax), "each of the 2 periods"),
+        (lambda gp, ax: plot.maps(gp, np.datetime64("2001"), ax), "holds dates"),
+        (lambda gp, ax: plot.series(gp, "Atlantis", ax), "Atlantis"),
+        (lambda gp, ax: plot.series(gp, [1, 2, 3], ax), "place"),
+    ],
+)
+def test_bad_periods_and_places_are_named(yearly, ax, draw, message):
+    with pytest.raises(ValueError, match=message):
+        draw(yearly[0], ax)

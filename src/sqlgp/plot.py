@@ -1,4 +1,4 @@
-"""Pictures of summaries and fitted models. Each function takes and returns a matplotlib Axes."""
+"""Pictures of summaries and fitted models. Each function takes and returns matplotlib Axes."""
 
 from typing import Any
 
@@ -8,24 +8,31 @@ from numpy.typing import ArrayLike
 from sqlgp._api.estimator import SummaryGP
 from sqlgp._data import checks
 from sqlgp._data.areas import Areas
-from sqlgp._data.classes import NO_CLASS
-from sqlgp._data.covariates import Coded
-from sqlgp._data.geometry import Crs
 from sqlgp._data.summary import Provenance, Summary
+from sqlgp._diagnostics.drawn import (
+    Place,
+    alike,
+    by_place,
+    metric_of,
+    one_period,
+    periods_of,
+    some_periods,
+    titles,
+)
 from sqlgp._diagnostics.granularity import fitted_model
-from sqlgp._grouping import Groups, make_groups, number_places
+from sqlgp._grouping import Groups
 from sqlgp._runtime.threads import limit_threads
-from sqlgp._support import METRICS, AreaGeometry, AreaPlaces, Metric, Reduction, support_of
+from sqlgp._support import AreaGeometry, AreaPlaces, Reduction
 
 try:
     from matplotlib.axes import Axes
     from matplotlib.collections import Collection, PolyCollection
 
-    from sqlgp._diagnostics.view import View, axes_for, dot_areas
+    from sqlgp._diagnostics.view import View, axes_for, dot_areas, name_time_axis, row_of_axes
 except ImportError as error:
     raise ImportError("sqlgp.plot needs matplotlib; install it first.") from error
 
-__all__ = ["choropleth", "mean", "residuals", "summaries", "uncertainty"]
+__all__ = ["choropleth", "maps", "mean", "residuals", "series", "summaries", "uncertainty"]
 
 _CORNERS = np.array([[-0.5, -0.5], [0.5, -0.5], [0.5, 0.5], [-0.5, 0.5]])
 
@@ -34,6 +41,7 @@ def summaries(
     data: Summary | SummaryGP,
     ax: Axes | None = None,
     *,
+    period: Any = None,
     transpose: bool = False,
     colorbar: bool = True,
     **style: Any,
@@ -51,6 +59,8 @@ def summaries(
         A table, or a fitted model for the table that it was fitted on.
     ax : Axes, optional
         Where to draw. By default, a new figure.
+    period : number or date, optional
+        Draw only the rows of this period. By default, all periods are pooled.
     transpose : bool, default False
         In two dimensions, put the first column on the vertical axis.
     colorbar : bool, default True
@@ -70,7 +80,7 @@ def summaries(
     >>> sqlgp.plot.summaries(table, cmap="cividis").get_xlabel()
     'axis 0'
     """
-    view, groups = _view(data, ax, transpose)
+    view, groups = _view(data, ax, transpose, period)
     ax, places, runs = view.ax, view.points[: len(groups.places.locations)], groups.by_place
     count = groups.data.count * groups.seen
     values = runs.means(groups.data.values, count + 1e-300)
@@ -131,9 +141,7 @@ def choropleth(
     if not isinstance(areas, Areas) or areas._area_set.members.shape[1] != 2 or not len(areas):
         raise ValueError("areas must be one or more sqlgp.Areas on two axes.")
     area_set, colours = areas._area_set, checks.vector(values, "values", len(areas))
-    places = AreaPlaces(
-        Reduction(AreaGeometry(area_set, _metric_of(area_set.crs)), 1), areas._index
-    )
+    places = AreaPlaces(Reduction(AreaGeometry(area_set, metric_of(area_set.crs)), 1), areas._index)
     view = View([places], Provenance(area_set.names), ax, transpose)
     assert view.shapes is not None
     return view.finish_map(view.shapes.draw(view.ax, colours), label, colorbar, style)
@@ -146,6 +154,7 @@ def mean(
     level: float | None = 0.95,
     resolution: int = 256,
     covariates: ArrayLike | None = None,
+    period: Any = None,
     transpose: bool = False,
     colorbar: bool = True,
     **style: Any,
@@ -165,6 +174,8 @@ def mean(
     covariates : array-like of shape (p,), optional
         Those that every point has. By default, the table's count-weighted means, and a class
         whose effect is 0.
+    period : number or date, optional
+        Any one, fitted or not. A model with periods needs it.
     ax, transpose, colorbar, **style
         As in `summaries`.
 
@@ -180,17 +191,15 @@ def mean(
     >>> ax.get_ylabel()
     'prediction'
     """
-    fitted_model(gp)
+    period = one_period(fitted_model(gp).fit.summary, period)
     view, groups = _view(gp, ax, transpose)
     X = view.mesh(resolution)
-    alike = _alike(groups, covariates)
+    given = {"covariates": alike(groups, covariates), "period": period}
     if view.dim == 2:
-        return view.finish_map(
-            view.image(X, gp.predict(X, covariates=alike)), "prediction", colorbar, style
-        )
-    (line,) = view.ax.plot(X[:, 0], gp.predict(X, covariates=alike), **style)
+        return view.finish_map(view.image(X, gp.predict(X, **given)), "prediction", colorbar, style)
+    (line,) = view.ax.plot(X[:, 0], gp.predict(X, **given), **style)
     if level is not None:
-        low, high = gp.predict_interval(X, level, covariates=alike)
+        low, high = gp.predict_interval(X, level, **given)
         view.ax.fill_between(X[:, 0], low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     return view.finish_curve("prediction")
 
@@ -201,6 +210,7 @@ def uncertainty(
     *,
     resolution: int = 256,
     covariates: ArrayLike | None = None,
+    period: Any = None,
     transpose: bool = False,
     colorbar: bool = True,
     **style: Any,
@@ -209,7 +219,7 @@ def uncertainty(
 
     Parameters
     ----------
-    gp, ax, resolution, covariates, transpose, colorbar, **style
+    gp, ax, resolution, covariates, period, transpose, colorbar, **style
         As in `mean`.
 
     Returns
@@ -223,16 +233,149 @@ def uncertainty(
     >>> sqlgp.plot.uncertainty(gp).get_ylabel()
     'standard deviation'
     """
-    fitted_model(gp)
+    period = one_period(fitted_model(gp).fit.summary, period)
     view, groups = _view(gp, ax, transpose)
     X = view.mesh(resolution)
-    alike = _alike(groups, covariates)
-    _, std = gp.predict(X, return_std=True, covariates=alike)
+    given = {"covariates": alike(groups, covariates), "period": period}
+    _, std = gp.predict(X, return_std=True, **given)
     if view.dim == 2:
         style = {"cmap": "magma", **style}
         return view.finish_map(view.image(X, std), "standard deviation", colorbar, style)
     view.ax.plot(X[:, 0], std, **style)
     return view.finish_curve("standard deviation")
+
+
+def maps(
+    gp: SummaryGP,
+    periods: Any,
+    axes: Any = None,
+    *,
+    resolution: int = 256,
+    covariates: ArrayLike | None = None,
+    transpose: bool = False,
+    colorbar: bool = True,
+    **style: Any,
+) -> list[Axes]:
+    """Draw the prediction in each of some periods, as a row of maps on one colour scale.
+
+    Areas are drawn as in `choropleth`, and cells and points as in `mean`.
+
+    Parameters
+    ----------
+    gp : SummaryGP
+        A model that was fitted with periods, on two axes.
+    periods : array-like
+        Numbers or dates, fitted or not. Each is the title of its map.
+    axes : sequence of Axes, optional
+        One for each period. By default, a row in a new figure. The last gets the colour bar.
+    resolution, covariates, transpose, colorbar, **style
+        As in `mean`.
+
+    Returns
+    -------
+    list of Axes
+
+    Examples
+    --------
+    >>> import sqlgp
+    >>> X, years = [[0, 0], [1, 0], [0, 1]] * 2, [2020] * 3 + [2021] * 3
+    >>> gp = sqlgp.SummaryGP().fit(X, [1.0, 2.0, 3.0, 1.5, 2.2, 3.6], count=10, period=years)
+    >>> [ax.get_title() for ax in sqlgp.plot.maps(gp, [2021, 2022], resolution=20)]
+    ['2021', '2022']
+    """
+    periods = some_periods(fitted_model(gp).fit.summary, periods)
+    summary, groups = by_place(gp)
+    if (dim := summary.locations.shape[1]) != 2:
+        raise ValueError(f"A map needs locations on two axes, not {dim}. Draw a series instead.")
+    row, places = row_of_axes(axes, len(periods.time)), [groups.places, groups.empty]
+    views = [View(places, summary._provenance, ax, transpose) for ax in row]
+    X: Any
+    if summary.areas is None:
+        X = views[0].mesh(resolution)
+    else:
+        index = np.concatenate([each.keys().ravel() for each in places]).astype(np.int64)
+        X = Areas._of(summary.areas._area_set, index)
+    common = alike(groups, covariates)
+    values = [gp.predict(X, covariates=common, period=periods.take([i])) for i in range(len(row))]
+    for view, own, title in zip(views, values, titles(periods), strict=True):
+        artist = view.shapes.draw(view.ax, own) if view.shapes else view.image(X, own)
+        view.shown = np.concatenate(values)
+        view.finish_map(artist, "prediction", colorbar and view is views[-1], style)
+        view.ax.set_title(title)
+        if axes is None:
+            view.ax.label_outer()
+    if axes is None:
+        views[0].fit_figure(len(row))
+    return row
+
+
+def series(
+    gp: SummaryGP,
+    place: Any,
+    ax: Axes | None = None,
+    *,
+    periods: Any = None,
+    level: float | None = 0.95,
+    covariates: ArrayLike | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw the prediction at one place over time, with its band, and the table's values as dots.
+
+    The band is for the underlying value, so the dots of small counts scatter beyond it. A dotted
+    line marks the last fitted period, if later ones are drawn.
+
+    Parameters
+    ----------
+    gp : SummaryGP
+        A model that was fitted with periods.
+    place : label or array-like of shape (d,)
+        An area's label, or a point. A point has the dots of the place that holds it, if any.
+    periods : array-like, optional
+        Numbers or dates, fitted or not. By default, the table's.
+    level : float or None, default 0.95
+        That of the band from `SummaryGP.predict_interval`, or None for none.
+    covariates : array-like, optional
+        One row, or one for each of `periods`. By default the place's own, if the table has them.
+        If they keep to one class, so do the dots. A period with a bounded row has no dot.
+    ax, **style
+        As in `summaries`. The style is the line's.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import sqlgp
+    >>> X, years = [[0, 0], [1, 0], [0, 1]] * 2, [2020] * 3 + [2021] * 3
+    >>> gp = sqlgp.SummaryGP().fit(X, [1.0, 2.0, 3.0, 1.5, 2.2, 3.6], count=10, period=years)
+    >>> sqlgp.plot.series(gp, [0, 1], periods=range(2020, 2024)).get_title()
+    '0, 1'
+    """
+    summary = fitted_model(gp).fit.summary
+    every, there = periods_of(summary), Place(gp, place)
+    times = None if periods is None else some_periods(summary, periods)
+    if covariates is None and summary._covariates is not None:
+        times, covariates = there.own_covariates(times)
+    times = times or every._replace(time=np.unique(every.time))
+    X, order = there.repeated(len(times.time)), np.argsort(times.time)
+    centre, when = gp.predict(X, covariates=covariates, period=times), times.shown()[order]
+    ax = axes_for(ax)
+    (line,) = ax.plot(when, centre[order], **{"marker": "_" if len(when) == 1 else None, **style})
+    if level is not None:
+        low, high = gp.predict_interval(X, level, covariates=covariates, period=times)
+        ax.fill_between(when, low[order], high[order], color=line.get_color(), alpha=0.2, lw=0)
+    seen, values, count = there.observed(covariates, times)
+    if (within := (seen.time >= times.time.min()) & (seen.time <= times.time.max())).any():
+        dots = seen.shown()[within], values[within], 0.4 * dot_areas(count[within])
+        ax.scatter(*dots, color=line.get_color(), linewidths=0, zorder=3)
+    last = every.take([np.where(summary.count > 0, every.time, -np.inf).argmax()])
+    if times.time.min() <= last.time[0] < times.time.max():
+        ax.axvline(last.shown()[0], color="0.4", linestyle=":", linewidth=0.8)
+    name_time_axis(ax, times)
+    ax.set_ylabel("prediction")
+    ax.set_title(there.name, parse_math=False)
+    return ax
 
 
 def residuals(gp: SummaryGP, ax: Axes | None = None, **style: Any) -> Axes:
@@ -274,29 +417,8 @@ def residuals(gp: SummaryGP, ax: Axes | None = None, **style: Any) -> Axes:
     return ax
 
 
-def _metric_of(crs: Crs | None) -> Metric:
-    return METRICS["lonlat" if crs and crs.is_geographic else "euclidean"]
-
-
-def _view(data: Summary | SummaryGP, ax: Axes | None, transpose: bool) -> tuple[View, Groups]:
-    if isinstance(data, Summary):
-        places = support_of(data, _metric_of(data._provenance.crs))
-        summary, groups = data, make_groups(data, places, False, number_places(False))
-    elif isinstance(data, SummaryGP):
-        summary, groups = (fit := fitted_model(data).fit).summary, fit.evidence.groups
-    else:
-        raise ValueError(
-            f"data must be a Summary or a fitted SummaryGP, not {type(data).__name__}."
-        )
+def _view(
+    data: Summary | SummaryGP, ax: Axes | None, transpose: bool, period: Any = None
+) -> tuple[View, Groups]:
+    summary, groups = by_place(data, period)
     return View([groups.places, groups.empty], summary._provenance, ax, transpose), groups
-
-
-def _alike(groups: Groups, covariates: Any) -> Any:
-    """The covariates that every point has."""
-    if covariates is not None or groups.covariates is None:
-        return covariates
-    count, legend = groups.data.count, groups.legend
-    row = np.average(groups.covariates[: len(count)], axis=0, weights=count)
-    if not legend.is_spread:
-        row[~legend.are_numbers(len(row))] = NO_CLASS
-    return Coded(row[None], legend)

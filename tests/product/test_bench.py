@@ -14,6 +14,7 @@ from bench.job import __main__ as job
 from bench.peers import __main__ as command
 from bench.peers import libraries, measure, plan, present
 from bench.peers.problems import Case
+from bench.periods import __main__ as periods
 from bench.report import MISSING, Target, duration, table
 from bench.serving import __main__ as serving
 
@@ -127,6 +128,24 @@ def test_the_whole_job_names_the_peers_that_are_absent(tmp_path, monkeypatch, da
     assert "| scotland_lip | poisson | 56 |" in text
     assert "R with mgcv is not installed" in text
     assert "| A fit of rates |" in (tmp_path / "job" / "large.md").read_text(encoding="utf-8")
+
+
+def test_the_tables_on_periods_are_written(tmp_path, monkeypatch, data_file):
+    data_file("periods/ohio_lung.csv")
+    monkeypatch.setattr("bench.periods.sections.isolated", lambda function, *args: function(*args))
+    monkeypatch.setattr("bench.periods.peers.has_in_r", lambda package: False)
+    monkeypatch.setattr("bench.periods.peers.has_gpboost", lambda: False)
+    periods.main(["--quick", "--results", str(tmp_path)])
+    expected = {
+        "deviance": "| Michigan, ages summed | hold_last | 72 |",
+        "peers": "| at least 30.0x | not measured |",
+        "large": "| Spain, simulated | 72 |",
+        "longer": "| 30 periods |",
+        "scoring": "| vecchia | 12 | mean and std |",
+        "coverage": "| Forecasts 5 ahead |",
+    }
+    for part, line in expected.items():
+        assert line in (tmp_path / "periods" / f"{part}.md").read_text(encoding="utf-8")
 
 
 def test_scaling_tables_are_written(tmp_path, monkeypatch):

@@ -67,6 +67,25 @@ def test_disease_map_gives_areas_without_events_a_positive_interval(run_example,
     assert np.all((areas.low > 0) & (areas.low < areas.rate) & (areas.rate < areas.high))
 
 
+def test_trends_finds_the_simulated_rise_and_forecasts_it(run_example):
+    _, variables = run_example("trends.py")
+    areas = pd.read_csv("trends.csv")
+    assert variables["polygons"][areas.ratio.argmax()].centroid.x > 10
+    assert areas.chance_rose.max() > 0.99
+    assert np.all((areas.low < areas.forecast) & (areas.forecast < areas.high))
+    assert plt.imread("trends.png").std() > 0.1
+
+
+def test_trends_shows_lung_cancer_rising_in_ohio(run_example, data_file):
+    table = pd.read_csv(data_file("periods/ohio_lung.csv"))
+    table[table.year % 5 == 3].to_csv("ohio.csv")
+    printed, _ = run_example("trends.py", "ohio.csv", data_file("periods/ohio_counties.geojson"))
+    areas = pd.read_csv("trends.csv")
+    assert "forecast for 1989" in printed
+    assert len(areas) == 88
+    assert 1.5 < areas.ratio.median() < 2.5
+
+
 def test_insurance_prices_cover_the_claims_and_follow_the_risk(run_example):
     run_example("insurance.py")
     policies = pd.read_csv("insurance.csv")

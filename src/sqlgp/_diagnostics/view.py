@@ -1,15 +1,19 @@
 """Laying a table's region out on a matplotlib Axes."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection, PathCollection
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.path import Path
+from matplotlib.ticker import MaxNLocator
 
 from sqlgp._data import checks
+from sqlgp._data.periods import Periods
 from sqlgp._data.pooling import Runs
 from sqlgp._data.summary import Provenance
 from sqlgp._diagnostics.colours import overflow, paint
@@ -29,6 +33,28 @@ def axes_for(ax: Axes | None) -> Axes:
     if not isinstance(ax, Axes):
         raise ValueError(f"ax must be one matplotlib Axes, or None, not {type(ax).__name__}.")
     return ax
+
+
+def row_of_axes(axes: Any, n: int) -> list[Axes]:
+    if axes is None:
+        from matplotlib import pyplot
+
+        axes = pyplot.subplots(1, n, layout="compressed")[1]
+    row = list(np.ravel(axes))
+    if len(row) != n or not all(isinstance(ax, Axes) for ax in row):
+        raise ValueError(f"axes must hold one matplotlib Axes for each of the {n} periods.")
+    return row
+
+
+def name_time_axis(ax: Axes, periods: Periods) -> None:
+    ax.set_xlabel("period")
+    if periods.are_dates:
+        ticks = AutoDateLocator()  # type: ignore[no-untyped-call]
+        ax.xaxis.set_major_locator(ticks)
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ticks))  # type: ignore[no-untyped-call]
+    elif not (periods.time % 1).any():
+        ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+        ax.ticklabel_format(axis="x", useOffset=False)
 
 
 def dot_areas(count: Floats) -> Floats:
@@ -125,7 +151,7 @@ class View:
         if self.on_sphere:
             self.limits[1] = self.limits[1].clip(-90, 90)
         self._places, self.ax = first, axes_for(ax)
-        self._shown: Floats | None = None  # the values of an image that is clipped
+        self.shown: Floats | None = None  # what sets the colour scale, if not the artist's values
 
     def mesh(self, resolution: int) -> Floats:
         """The centres of the pixels, one a row, with the last axis changing fastest."""
@@ -143,7 +169,7 @@ class View:
         image = self.ax.imshow(pixels, extent=extent, origin="lower", interpolation="nearest")
         if outline is not None:
             image.set_clip_path(outline, self.ax.transData)
-            self._shown = values[self._places.slots(self._places.locate(X)) >= 0]
+            self.shown = values[self._places.slots(self._places.locate(X)) >= 0]
         return image
 
     def _name_axes(self, across: str, up: str) -> None:
@@ -158,7 +184,7 @@ class View:
         self, artist: Collection | AxesImage, label: str, colorbar: bool, style: dict[str, Any]
     ) -> Axes:
         ax, (xlim, ylim) = self.ax, self.limits[self.order]
-        paint(artist, style, self._shown)
+        paint(artist, style, self.shown)
         ax.set(xlim=xlim, ylim=ylim)
         self._name_axes(*self.names)
         # A degree of longitude shrinks towards the poles.
@@ -169,6 +195,14 @@ class View:
         if colorbar:
             # An inset follows the height of the map, whatever its aspect.
             inset = ax.inset_axes((1.03, 0, 0.04, 1))
-            bar = ax.figure.colorbar(artist, cax=inset, extend=overflow(artist, self._shown))
+            bar = ax.figure.colorbar(artist, cax=inset, extend=overflow(artist, self.shown))
             bar.set_label(style.get("label", label), parse_math=False)
         return ax
+
+    def fit_figure(self, n: int) -> None:
+        """Give the figure the shape of a row of n such maps."""
+        across, up = np.ptp(self.limits[self.order], axis=1)
+        aspect, figure = self.ax.get_aspect(), cast(Figure, self.ax.figure)
+        tall = np.clip(up / across * aspect, 0.3, 2) if isinstance(aspect, float) else 1
+        width = min(3.2, 16 / n)
+        figure.set_size_inches(n * width + 1.6, width * tall + 0.9)
