@@ -115,7 +115,8 @@ class Place:
         self.name = ", ".join(f"{x:.7g}" for x in self._point[0])
         if (places := groups.places).is_extended:
             slot = places.slots(places.locate(self._point))[0]
-            self._rows = groups.place_of[groups.of_row] == slot
+            own = places.slots(places.locate(summary.locations)) if areas is None else areas._index
+            self._rows = (own == slot) & (slot >= 0)
         else:
             self._rows = (summary.locations == self._point).all(axis=1)
 
