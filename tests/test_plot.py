@@ -454,3 +454,16 @@ def test_a_series_has_its_own_covariates_by_default(ax):
 def test_bad_periods_and_places_are_named(yearly, ax, draw, message):
     with pytest.raises(ValueError, match=message):
         draw(yearly[0], ax)
+
+
+def test_members_covariates_and_bounded_rows_with_periods(ax):
+    members = np.repeat(CENTRES, 2, axis=0) + np.tile([[0, 0], [0.1, 0.3]], (12, 1))
+    areas = Areas.from_points(members, np.arange(24) // 2, covariates=np.sin(np.arange(24)))
+    values = np.where(np.arange(36) == 14, np.nan, YEARLY)
+    table = Summary(areas[np.arange(36) % 12], values, 5, bounds=(0, 9), period=YEARS)
+    gp = SummaryGP(**HELD).fit(table)
+    plot.series(gp, 2, ax, periods=[2001, 2002, 2004, 2005])
+    assert_allclose(ax.lines[0].get_ydata()[:3], gp.predict_groups()[2::12], rtol=1e-3)
+    assert ax.collections[1].get_offsets()[:, 0].tolist() == [2001, 2004]
+    drawn = plot.maps(gp, 2002, Figure().subplots())[0].collections[0].get_array()
+    assert_allclose(drawn[::2], gp.predict_groups()[12:24], rtol=1e-3)

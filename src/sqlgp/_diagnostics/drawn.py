@@ -99,9 +99,10 @@ class Place:
         summary, groups = by_place(gp)
         self._summary = summary
         areas, dim = summary.areas, summary.locations.shape[1]
-        is_point = hasattr(place, "geom_type") or isinstance(place, list | np.ndarray)
         if isinstance(place, tuple):
             is_point = areas is None or place not in areas._area_set.labels.tolist()
+        else:
+            is_point = hasattr(place, "geom_type") or np.ndim(place) > 0
         self._area: Areas | None = None
         if areas is not None and not is_point:
             self._area, self.name = areas[[place]], str(place)
