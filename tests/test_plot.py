@@ -465,5 +465,5 @@ def test_members_covariates_and_bounded_rows_with_periods(ax):
     plot.series(gp, 2, ax, periods=[2001, 2002, 2004, 2005])
     assert_allclose(ax.lines[0].get_ydata()[:3], gp.predict_groups()[2::12], rtol=1e-3)
     assert ax.collections[1].get_offsets()[:, 0].tolist() == [2001, 2004]
-    drawn = plot.maps(gp, 2002, Figure().subplots())[0].collections[0].get_array()
-    assert_allclose(drawn[::2], gp.predict_groups()[12:24], rtol=1e-3)
+    (drawn,) = plot.maps(gp, 2002, Figure().subplots())
+    assert_painted(drawn, drawn.collections[0], CENTRES, gp.predict_groups()[12:24])
