@@ -14,9 +14,10 @@ import sqlgp
 from sqlgp._api import migration  # noqa: F401  # so that no peak of memory counts its import
 from sqlgp._runtime import limits
 from tests.model_files import SAMPLES, pack, sample, unpack
-from tests.models.generate import FAMILIES
+from tests.models.generate import FAMILIES, periods
 
 FIRST_CASES = sorted(path.stem for path in (SAMPLES / "format1").glob("*.sqlgp"))
+SECOND_CASES = "poisson_members", "gaussian_polygons", "poisson_covariates", "gaussian_bounds"
 ODD_NUMBERS = [0, -1, 0.5, 3, 1e-320, 1e-200, 1e-30, 1e30, 1e200, 1e308, float("inf"), float("nan")]
 ODD_ENTRIES = [None, True, "", "vecchia", "lonlat", "poisson", [], [[1]], [1, 2], {}, 10**400]
 every_seed = pytest.mark.parametrize("seed", range(int(os.environ.get("FUZZ", 1))))
@@ -159,7 +160,7 @@ def forged(path, data, family=None):
 def assert_finite(gp, name=""):
     X, known = gp.summary_.locations[:4], gp.summary_.covariates
     known = None if known is None else known[:4]
-    assert np.isfinite(gp.predict_latent(X, True, covariates=known)).all(), name
+    assert np.isfinite(gp.predict_latent(X, True, covariates=known, **periods(gp, 4))).all(), name
 
 
 def sections(entries):
@@ -170,8 +171,9 @@ def sections(entries):
 
 
 @pytest.mark.filterwarnings("ignore::sqlgp.ConvergenceWarning")
-@pytest.mark.parametrize("name", FIRST_CASES)
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize(
+    ("name", "version"), [*itertools.product(FIRST_CASES, [1, 2, 3]), ("periods", 3)]
+)
 @every_seed
 def test_a_false_header_or_column_gives_an_error_or_a_working_model(path, seed, name, version):
     rng, refusals, odd = np.random.default_rng(seed), 0, ODD_NUMBERS + ODD_ENTRIES
@@ -204,6 +206,9 @@ def test_a_false_header_or_column_gives_an_error_or_a_working_model(path, seed, 
         ("gaussian_polygons", "areas.vertices", lambda x: x * [2e8, 1], "takes degrees"),
         ("gaussian_polygons", "predictor.places.listed", lambda x: x + 20, "out of range"),
         ("poisson_members", "predictor.places.order", lambda x: x + 1, "whole numbers under 200"),
+        ("periods", "period", np.negative, "periods of a place are not in order"),
+        ("periods", "period", lambda x: x + np.arange(60) / 60, "differ in their period"),
+        ("periods", "period", lambda x: x * 1e9, "no date is so many days off"),
         ("poisson_cells", "group_of_row", lambda x: x // 2, "leaves out a group"),
         ("poisson_covariates", "place_of_group", np.flip, "does not number the places"),
         ("poisson_tiles", "predictor.posterior.tiles.near", lambda x: x + 1, "out of range"),
@@ -253,9 +258,8 @@ def changes_of(rng):
 
 @pytest.mark.filterwarnings("ignore::sqlgp.SqlgpWarning")
 @pytest.mark.parametrize(
-    "name", ["poisson_members", "gaussian_polygons", "poisson_covariates", "gaussian_bounds"]
+    ("name", "version"), [*itertools.product(SECOND_CASES, [2, 3]), ("periods", 3)]
 )
-@pytest.mark.parametrize("version", [2, 3])
 @every_seed
 def test_a_false_array_of_a_fit_gives_an_error_or_a_working_model(path, seed, name, version):
     (header, columns, arrays), refusals = unpack(sample(name, version)), 0

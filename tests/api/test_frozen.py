@@ -25,6 +25,7 @@ for path in sys.argv[1:]:
     table = gp.summary_
     X = table.locations[:3] + [[0.1], [-2], [-20]]
     more = {} if table.covariates is None else {"covariates": table.covariates[:3]}
+    more |= {} if table.period is None else {"period": table.period[:3]}
     gp.predict(X, True, **more), gp.predict_groups(True), gp.leave_one_out()
     gp.predict_interval(X, count=30, **more), gp.sample(X, **more)
     if table.areas is not None:

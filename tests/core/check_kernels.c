@@ -78,7 +78,7 @@ static shape place(const sq_correlations *c, int j)
 }
 
 typedef struct {
-    double k, slope[MOST_DIM];
+    double k, slope[MOST_DIM + SQ_TIME_SLOPES];
 } entry;
 
 static entry correlation(const sq_correlations *c, shape a, shape b)
@@ -175,6 +175,13 @@ static void check_dense(const sq_kernels *run, const sq_correlations *c, const e
             EACH(p, c->slopes) wanted[p] += G * among[j * m + i].slope[p];
         }
     }
+    double *layers = NEW(double, (1 + c->slopes) * m * ld);
+    expect("status", run->fill_slopes(c, layers, ld, m * ld, 0, 13) | run->fill_slopes(c, layers, ld, m * ld, 13, m),
+           SQ_OK, 0);
+    EACH(j, m) for (int i = j; i < m; i++) {
+        expect("fill with slopes", layers[j * ld + i], among[j * m + i].k, TIGHT);
+        EACH(p, c->slopes) expect("filled slope", layers[((1 + p) * m + j) * ld + i], among[j * m + i].slope[p], TIGHT);
+    }
     double *products = randoms(c->slopes * c->padded, 0, 0);
     expect("status", run->contract(c, inverse, ld, alpha, 0, 13, sums, products), SQ_OK, 0);
     expect("status", run->contract(c, inverse, ld, alpha, 13, m, sums, products), SQ_OK, 0);
@@ -266,6 +273,68 @@ static void check_likelihood(const sq_kernels *run, const sq_correlations *c, co
     EACH(p, 2 + c->slopes) EACH(i, 2) expect("own column", job.sums[2 * p + i], wanted[p * BLOCK + i], TIGHT);
     job.min_pivot = 10;
     expect("status of a small pivot", run->regress(c, &job), SQ_NOT_POSITIVE, 0);
+}
+
+/* The covariance of the occasions, with its slopes. Without `shares`, that of the field alone. */
+static entry *among_occasions(const sq_correlations *c, const entry *among, const sq_occasions *o, int shares)
+{
+    entry *found = NEW(entry, o->n * o->n);
+
+    EACH(i, o->n) EACH(j, o->n) {
+        entry space = among[o->place[i] * c->m + o->place[j]], *e = found + i * o->n + j;
+        double gap = fabs(o->time[i] - o->time[j]) / o->time_scale, R = exp(-gap);
+        double same = shares && o->place[i] == o->place[j], *own = e->slope + c->slopes;
+        e->k = space.k * (1 + o->moving_field * R) + same * (o->lasting + o->moving_place * R);
+        EACH(p, c->slopes) e->slope[p] = space.slope[p] * (1 + o->moving_field * R);
+        own[0] = same, own[1] = space.k * R, own[2] = same * R;
+        own[3] = (o->moving_field * space.k + o->moving_place * same) * R * gap;
+    }
+    return found;
+}
+
+/* There are more occasions than places, and a problem has from one place to nearly K + 1. */
+static void check_occasions(const sq_kernels *run, const sq_correlations *c, const entry *among)
+{
+    sq_correlations all = {.m = c->m + 9, .slopes = c->slopes + SQ_TIME_SLOPES};
+    int32_t *place = NEW(int32_t, all.m), *responses = NEW(int32_t, QUERIES);
+    sq_occasions o = {all.m, place, randoms(all.m, 0, 5), 0.2, 0.7, 0.3, 1.5, 0};
+    double wanted[(2 + MOST_DIM + SQ_TIME_SLOPES) * BLOCK] = {0};
+    sq_local job = make_job(&all);
+
+    EACH(i, all.m) place[i] = i < 10 ? c->m - 1 : uniform() * (i < 25 ? 3 : c->m);
+    const entry *whole = among_occasions(c, among, &o, 1), *field = among_occasions(c, among, &o, 0);
+    EACH(q, QUERIES) {
+        int32_t members[K + 1] = {responses[q] = q};
+        memcpy(members + 1, job.neighbors + q * K, K * sizeof(int32_t));
+        add_density(&all, whole, &job, members, 1 + K - q % 3, 1, wanted);
+        add_density(&all, whole, &job, members + 1, K - q % 3, -1, wanted);
+    }
+    job.occasions = &o, job.responses = responses;
+    job.sums = NEW(double, (2 + all.slopes) * BLOCK), job.with_gradient = 1;
+    expect("status", run->regress(c, &job), SQ_OK, 0);
+    EACH(p, 2 + all.slopes) {
+        const double *found = job.sums + p * BLOCK;
+        expect("log determinant of occasions", found[0], wanted[p * BLOCK], TIGHT);
+        EACH(x, COLUMNS) EACH(y, COLUMNS)
+            expect("cross product of occasions", (found[1 + x * COLUMNS + y] + found[1 + y * COLUMNS + x]) / 2,
+                   wanted[p * BLOCK + 1 + x * COLUMNS + y], TIGHT);
+    }
+
+    job.sums = NULL, job.with_gradient = 0, job.weights = NEW(double, QUERIES * K);
+    for (o.is_apart = 0; o.is_apart < 2; o.is_apart++) {
+        expect("status", run->regress(c, &job), SQ_OK, 0);
+        EACH(q, QUERIES) {
+            const int32_t *near = job.neighbors + q * K;
+            int n = K - q % 3;
+            double B[K + 1][K + 1];
+            invert(&all, whole, job.diagonal, near, n, B);
+            EACH(i, K) {
+                double weight = 0;
+                EACH(j, i < n ? n : 0) weight += B[i][j] * (o.is_apart ? field : whole)[q * all.m + near[j]].k;
+                expect("weight of an occasion", job.weights[q * K + i], weight, TIGHT);
+            }
+        }
+    }
 }
 
 /* Against the direct sums, which have been checked. */
@@ -410,6 +479,7 @@ static void check_places(const sq_kernels *run, sq_correlations c)
             break;
         check_dense(run, &c, among);
         check_likelihood(run, &c, among);
+        check_occasions(run, &c, among);
         EACH(are_points, 2) check_queries(run, &c, among, are_points);
     }
     release();

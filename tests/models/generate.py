@@ -20,6 +20,7 @@ from sqlgp._api.container import FORMAT
 LOGIT = sqlgp.Family(logit, expit, lambda p: 1 / (p * (1 - p)))
 FAMILIES = {"custom_logit": LOGIT}  # what `load` must be given again
 COMPACT = "gaussian_crowded_sites", "gamma_cells", "tweedie_cells", "poisson_lonlat", "custom_logit"
+COMPACT += ("periods",)  # as any model with periods is
 
 
 def cases():
@@ -37,6 +38,7 @@ def cases():
     suppressed = np.where(np.arange(60) % 20 == 3, 0, n)
 
     kinds = np.array(list("abcd"))[n % 4]
+    years = np.datetime64("2015") + np.array([0, 1, 2, 4, 5])[n % 5]
 
     def cells(X, y, size=1, **options):
         return sqlgp.summarize(X, y, cell_size=size, **options)
@@ -94,18 +96,30 @@ def cases():
             GP(family="poisson"),
             sqlgp.Summary(X[:60] // 2, shares, n, covariates={"y": y[:60], "kind": kinds}),
         ),
+        "periods": (
+            GP(family="poisson"),
+            sqlgp.Summary(X[:60] // 2 * 2, shares, suppressed, None, 2, period=years),
+        ),
         "custom_logit": (GP(family=LOGIT), sqlgp.Summary(X[:60], shares.clip(0.05, 0.95), n)),
     }
+
+
+def periods(gp, n):
+    """Fitted ones, and then one that is later than any."""
+    if (fitted := getattr(gp.summary_, "period", None)) is None:
+        return {}
+    return {"period": np.append(fitted[: n - 1], fitted.max() + np.ptp(fitted))}
 
 
 def results(gp):
     """What a model says near its first groups, and about them."""
     X = gp.summary_.locations[:20:4] + 0.2
     known = None if gp.summary_.covariates is None else gp.summary_.covariates[:20:4]
+    more = {"covariates": known} | periods(gp, len(X))
     return {
         "parameters": np.hstack([np.exp(gp.theta_), gp.prior_mean_, gp.coef_, gp.coef_std_]),
-        "predict": np.array(gp.predict(X, return_std=True, covariates=known)),
-        "predict_latent": np.array(gp.predict_latent(X, return_std=True, covariates=known)),
+        "predict": np.array(gp.predict(X, return_std=True, **more)),
+        "predict_latent": np.array(gp.predict_latent(X, return_std=True, **more)),
         "predict_groups": np.array(gp.predict_groups(return_std=True))[:, :5],
         "leave_one_out": np.array(gp.leave_one_out())[:, :5],
         "log_marginal_likelihood": np.array(gp.log_marginal_likelihood()),
@@ -120,7 +134,7 @@ def intervals(gp):
         {}
         if getattr(gp.summary_, "covariates", None) is None
         else {"covariates": gp.summary_.covariates[:7]}
-    )
+    ) | periods(gp, len(X))
     return {
         "interval": np.array(gp.predict_interval(X, **more)),
         "interval_of_rows": np.array(gp.predict_interval(X, 0.9, 40, **more)),

@@ -159,6 +159,9 @@ def _decode_grouping(saved: Saved, summary: Summary) -> Grouping:
     in_order = steps[0] == 1 and steps.min() >= 0 and steps.max() == 1
     is_led = np.array_equal(place_of[of_row[leaders]], np.arange(len(leaders)))
     saved.require(in_order and is_led, "place_of_group", "does not number the places in order")
+    if (time := varying_times(summary)) is not None:
+        is_one = np.array_equal(time, time[leaders[place_of[of_row]]])
+        saved.require(is_one, "group_of_row", "joins rows that differ in their period")
     return Grouping(of_row, place_of, leaders, n)
 
 

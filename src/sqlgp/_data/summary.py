@@ -63,6 +63,7 @@ class Summary:
         They are read only where the value is missing, and say in what range it lies.
     period : array-like of shape (m,), optional
         Each row's year, month or the like: numbers, dates or pandas periods, spaced in any way.
+
     Examples
     --------
     >>> from sqlgp import Summary

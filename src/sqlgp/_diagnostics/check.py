@@ -23,7 +23,7 @@ class Check:
         The sum of value times count. A wild row has its reduced count, and if any row is bounded,
         the values are the smoothed ones.
     predicted_total : float
-        The same, with each place predicted from the others.
+        The same, with each place, in each of any periods, predicted from the others.
     coverage : float
         The share of the groups that lie in the 95% interval which the others give them.
     residuals : ndarray of shape (rows,)

@@ -14,6 +14,7 @@ from sqlgp._diagnostics.granularity import fitted_model
 from sqlgp._grouping import informative_counts
 from sqlgp._likelihoods import BaseFamily, ExactFamily
 from sqlgp._model import Fit
+from sqlgp._predictor import by_period
 from sqlgp._runtime.types import Flags, Floats, Integers
 from sqlgp._scoring.draws import generator
 from sqlgp._support import Nearest, Support
@@ -29,7 +30,8 @@ class CrossValidation:
     ----------
     deviance, lookup_deviance, constant_deviance : float
         The family's mean deviance of a held-out row: of the model, of the nearest fitted place's
-        value, and of the fitted rows' mean. Bounded rows are left out.
+        value, and of the fitted rows' mean. Bounded rows are left out. With periods, that place is
+        the nearest of the same period, or else of the nearest period that has any.
     observed_total, predicted_total, lookup_total : float
         The sum of value times count. A bounded row is observed as `SummaryGP.impute` has it.
     coverage : float
@@ -70,6 +72,8 @@ def cross_validate(
     gp: SummaryGP, folds: int = 5, block_size: ArrayLike | None = None, random_state: Any = 0
 ) -> CrossValidation:
     """Fit again without each fold of places, with the same arguments, and predict their rows.
+
+    A place is held out in all of its periods.
 
     Parameters
     ----------
@@ -140,8 +144,19 @@ def _plain_guesses(fit: Fit, values: Floats, count: Floats, out: Flags) -> Float
     kept, overall = np.flatnonzero(total), np.average(values[used], weights=count[used])
     means = np.bincount(place[used], (count * values)[used])[kept] / total[kept]
     positions = _in_lengths(fit, fit.places)
-    nearest = means[Nearest(positions[kept])(positions[place[out]])[0]]
+    times = fit.grouping.times(fit.summary)
+    times = np.zeros(len(positions)) if times is None else times
+    asked, nearest = place[out], np.empty(out.sum())
+    for when, rows in by_period(times[asked]):
+        some = np.flatnonzero(times[kept] == _nearest_period(times[kept], when))
+        nearest[rows] = means[some[Nearest(positions[kept[some]])(positions[asked[rows]])[0]]]
     return np.array([nearest + _TO_MEAN * (overall - nearest), np.full(len(nearest), overall)])
+
+
+def _nearest_period(times: Floats, when: float) -> float:
+    """The earlier of two that are equally near."""
+    gaps = np.abs(times - when)
+    return float(times[gaps == gaps.min()].min())
 
 
 def _in_lengths(fit: Fit, places: Support) -> Floats:

@@ -21,7 +21,8 @@ class Granularity:
     Attributes
     ----------
     n_groups : int
-        The groups that were fitted: rows of one place count once, and rows of count 0 not at all.
+        The groups that were fitted: rows of one place and period count once, and rows of count 0
+        not at all.
     relative_radius : float
         How far a raw row can lie from its group's location, in length scales: the paper's alpha.
     beta_bound : float

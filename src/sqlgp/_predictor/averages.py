@@ -135,10 +135,16 @@ class Averages:
 
         def work(begin: int, end: int) -> None:
             some = rest[begin:end]
-            X, weights, runs, _ = self._predictor.table.every.take(whole[some]).interior()
-            values[some] = runs.sums(
-                weights * self._at_points(asked.take(some[runs.number])._replace(X=X))
-            )
+            X, weights, runs, own = self._predictor.table.every.take(whole[some]).interior()
+            points = asked.take(some[runs.number])._replace(X=X)
+            if own is not None and self._geometry.area_set.covariates is not None:
+                assert points.covariates is not None
+                # A column whose mean is that of the fitted members is taken to be theirs.
+                means = runs.means(own.T, weights + 1e-300).T[runs.number]
+                size = runs.means(np.abs(own.T), weights + 1e-300).T[runs.number]
+                is_theirs = np.abs(points.covariates - means) <= 1e-9 * size
+                points = points._replace(covariates=np.where(is_theirs, own, points.covariates))
+            values[some] = runs.sums(weights * self._at_points(points))
 
         run_blocks(work, len(rest), _BLOCK // self._places.interior_size + 1)
         return values

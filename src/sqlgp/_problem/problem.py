@@ -71,9 +71,8 @@ class Problem(Evidence):
     def _make_groups(self) -> Groups:
         summary, form, is_pooled = self.summary, self.settings.form, self.method.pools_points
         places = support_of(summary, form.metric, form.anisotropic)
-        if (
-            len(summary) > 10_000 and summary._periods is None
-        ):  # a refusal should not wait for the groups to be ordered
+        # A refusal should not wait for the groups to be ordered.
+        if len(summary) > 10_000 and summary._periods is None:
             _solvers.resolve(
                 form.solver, count_places(summary, places, is_pooled), form.n_neighbors
             )
