@@ -18,7 +18,7 @@ def observed(rng, family, f, count):
     if family == "gamma":
         return rng.gamma(count, np.exp(f) / count)
     if family == "tweedie":
-        return rng.gamma(rng.poisson(count * np.exp(f / 2) / 5), 5 * np.exp(f / 2)) / count
+        return rng.gamma(rng.poisson(count * np.exp(f / 2)), np.exp(f / 2)) / count
     y = f + rng.normal(size=len(f)) / np.sqrt(count)
     return y if isinstance(family, str) else expit(y)
 

@@ -21,7 +21,7 @@ import sqlgp
 from sqlgp._api.container import FORMAT
 from sqlgp._runtime import limits
 from tests.model_files import pack, sample, unpack
-from tests.models.generate import FAMILIES, LOGIT, cases, intervals, results
+from tests.models.generate import FAMILIES, LOGIT, cases, intervals, periods, results
 
 SAMPLES = Path(__file__).parents[1] / "models" / "format1"
 CASES = cases()
@@ -50,6 +50,7 @@ def assert_same_model(copied, gp):
     ours, theirs = results(copied), results(gp)
     np.testing.assert_equal(ours | intervals(copied), theirs | intervals(gp))
     more = {} if gp.summary_.covariates is None else {"covariates": gp.summary_.covariates[:7]}
+    more |= periods(gp, len(X))
     assert_array_equal(*(model.predict_interval(X, count=9, **more) for model in (copied, gp)))
     assert_array_equal(*(model.sample(X, 2, random_state=0, **more) for model in (copied, gp)))
     assert vars(copied).keys() == vars(gp).keys()

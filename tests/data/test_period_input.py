@@ -67,7 +67,7 @@ def test_numbers_are_copied_and_cannot_be_written():
         ([1, None, 2], "missing.*row 1"),
         (pd.array([1, None, 2]), "missing.*row 1"),
         (pa.array([1, None, 2]), "missing.*row 1"),
-        (MONTHS.where(MONTHS != MONTHS[1]), "missing.*row 1"),
+        (MONTHS.where(MONTHS[1] != MONTHS), "missing.*row 1"),
         (pl.Series([DAYS[0].item(), None, None]), "missing.*row 1"),
         (np.ma.array(DAYS, mask=[0, 1, 0]), "missing.*row 1"),
         (np.ma.array([1, 2, 3], mask=[0, 1, 0]), "missing.*row 1"),

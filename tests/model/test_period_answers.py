@@ -1,5 +1,6 @@
 """What a model with periods answers, for every family and support, and what that ignores."""
 
+import dataclasses
 import gc
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -9,6 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from sqlgp import Areas, SummaryGP
+from sqlgp._model import Model
 from sqlgp._predictor.in_time import _bytes_of_a_period
 from sqlgp._runtime import limits
 from tests.models.generate import LOGIT
@@ -24,7 +26,7 @@ CASES = {
     "zeros": ("points", {"family": "tweedie", "times": TIMES[:2], "m": 25}, {}),
     "medians": ("cells", {"family": "laplace"}, {"nugget": 0}),
     "custom": ("points", {"family": LOGIT}, {}),
-    "one place": ("points", {"m": 1, "times": np.arange(30) / 3}, {}),
+    "one place": ("points", {"m": 1, "times": np.arange(30) / 3}, {"dispersion": 1}),
 }
 
 
@@ -43,7 +45,7 @@ def test_every_kind_of_table_is_smoothed_and_its_rows_can_be_asked_for(rng, case
     if support != "cells":
         assert_close(gp.predict(table.X, period=table.t), mean, 0.01)
     assert gp.score(gp.summary_) > 0.5
-    assert gp.sample(table.X[:0], 3, period=[]).shape == (0, 3)
+    assert gp.sample(table.places[table.place[:0]], 3, period=[]).shape == (0, 3)
 
 
 @both_solvers
@@ -53,13 +55,30 @@ def test_members_add_up_to_areas_in_any_period(rng, support, solver):
     if (known := table.of_members) is not None:
         table.columns["y"] *= np.exp(known).reshape(-1, 3).mean(axis=1)[table.place]
     gp = SummaryGP(family="poisson", solver=solver).fit(**table.columns)
-    others = (Areas.from_points(table.members, x, covariates=known) for x in divmod(np.arange(30), 6))
+    others = (
+        Areas.from_points(table.members, x, covariates=known) for x in divmod(np.arange(30), 6)
+    )
     unions, across = others
     for period in 2, 3.3, 12:
         points = gp.predict(table.members, covariates=known, period=period)
         for areas, shape, axis in (table.places, 3, 1), (unions, 6, 1), (across, 6, 0):
             expected = points.reshape(-1, shape).mean(axis=axis)
             assert_close(gp.predict(areas, period=period), expected, 1e-6)
+
+
+@pytest.mark.parametrize("support", ["points", "members"])
+def test_a_tilt_spares_the_table_and_keeps_areas_the_sums_of_their_members(rng, support):
+    table, known = Panel(rng, support, "gamma"), rng.normal(size=51)
+    gp = SummaryGP(family="gamma").fit(**table.columns, covariates=known)
+    fit, plain = gp._model.fit, gp.predict(table.places, covariates=[3], period=9)
+    rules = fit.rules._replace(calibration=fit.rules.calibration._replace(tilt=-1.0))
+    gp._adopt(Model(dataclasses.replace(fit, rules=rules)), gp._arguments)
+    assert_close(gp.predict(table.X, covariates=known, period=table.t), gp.predict_groups(), 0.01)
+    tilted = gp.predict(table.places, covariates=[3], period=9)
+    assert (tilted < 0.9 * plain).all()
+    if support == "members":
+        points = gp.predict(table.members, covariates=[3], period=9)
+        assert_close(tilted, points.reshape(-1, 3).mean(axis=1), 1e-6)
 
 
 @both_solvers
@@ -145,7 +164,9 @@ def test_held_values_stay_and_are_the_answer_far_away(rng, solver):
 def test_every_row_its_own_period_and_more_periods_than_knots(rng, monkeypatch, solver):
     monkeypatch.setattr("sqlgp._covariance.panel._MOST_KNOTS", 40)
     t, X = rng.uniform(0, 20, 120), rng.integers(4, size=(120, 1)) * 1.0
-    gp = SummaryGP(solver=solver).fit(X, np.sin(t / 2) + X[:, 0] + rng.normal(0, 0.1, 120), period=t)
+    gp = SummaryGP(solver=solver).fit(
+        X, np.sin(t / 2) + X[:, 0] + rng.normal(0, 0.1, 120), period=t
+    )
     assert len(gp._model.fit.covariance.calendar.knots) == 40
     assert_close(gp.predict(X[:5], period=t[:5]), gp.predict_groups()[:5], 1e-3)
     new = np.linspace(1, 19, 8)
@@ -159,7 +180,9 @@ def test_a_table_of_one_period_gives_the_model_without_periods(rng, support):
         SummaryGP(family="poisson").fit(**table.columns | {"period": t}) for t in (table.t, None)
     )
     assert (gp.time_scale_, gp.variances_) == (None, plain.variances_)
-    assert_array_equal(gp.predict(table.members, True, period=2020), plain.predict(table.members, True))
+    assert_array_equal(
+        gp.predict(table.members, True, period=2020), plain.predict(table.members, True)
+    )
     assert_array_equal(gp.predict_groups(True), plain.predict_groups(True))
 
 

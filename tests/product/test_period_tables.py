@@ -9,7 +9,7 @@ from scipy.special import xlogy
 
 from sqlgp import Areas, SummaryGP, reference
 
-M, FITTED, AHEAD, SEEDS = 40, 12, 5, 12
+M, FITTED, AHEAD, SEEDS = 40, 12, 5, 24
 VARIANCES = {
     "field": 0.1,
     "moving field": 0.03,
@@ -23,7 +23,10 @@ VARIANCES = {
 def covered(seed, solver):
     """The shares of rates, of forecasts one and five years ahead, and of changes in four years."""
     rng = np.random.default_rng(seed)
-    centres, (year, place) = rng.uniform(0, 10, (M, 2)), np.divmod(np.arange(M * (FITTED + AHEAD)), M)
+    centres, (year, place) = (
+        rng.uniform(0, 10, (M, 2)),
+        np.divmod(np.arange(M * (FITTED + AHEAD)), M),
+    )
     C = reference.gram(centres, centres, "laplacian", 3.0)[place][:, place]
     K = reference.period_covariance(C, place[:, None] == place, year, year, VARIANCES, 4, 6)
     rate = 1e-3 * np.exp(np.linalg.cholesky(K) @ rng.normal(size=len(K)))
@@ -65,7 +68,9 @@ def held_out(path, split):
     X, events, people = held[["x", "y"]], held["count"], held.population
     expected = people * gp.predict(X, period=held.year)
     deviance = 2 * np.mean(xlogy(events, events / expected) - events + expected)
-    low, high = (np.round(x * people) for x in gp.predict_interval(X, count=people, period=held.year))
+    low, high = (
+        np.round(x * people) for x in gp.predict_interval(X, count=people, period=held.year)
+    )
     return deviance, np.mean((low <= events) & (events <= high))
 
 

@@ -12,7 +12,15 @@ from sqlgp._runtime.types import Floats
 
 _DAY, _EPOCH = np.timedelta64(1, "D"), np.datetime64(0, "D")
 _MOST_DAYS = 1e7  # of a date from 1970, whose milliseconds a float can then tell apart
-_LONG_UNITS = {"Y": 365.25, "M": 30.4, "W": 7.0, "D": 1.0, "h": 1 / 24, "m": 1 / 1440, "s": 1 / 86400}
+_LONG_UNITS = {
+    "Y": 365.25,
+    "M": 30.4,
+    "W": 7.0,
+    "D": 1.0,
+    "h": 1 / 24,
+    "m": 1 / 1440,
+    "s": 1 / 86400,
+}
 _DURATIONS = "period holds durations. Add them to a date, or divide them by a unit."
 
 

@@ -14,7 +14,7 @@ from sqlgp._predictor.latent import Field, Shares
 from sqlgp._predictor.noise import LocalNoise
 from sqlgp._predictor.predictor import Predictor, Queries, Rules
 from sqlgp._predictor.table import Table
-from sqlgp._runtime.types import Floats, Integers
+from sqlgp._runtime.types import Flags, Floats, Integers
 from sqlgp._settings import Form
 from sqlgp._support import Support
 
@@ -25,6 +25,19 @@ class _Places(NamedTuple):
     empty: Support
     places: tuple[Floats, Floats | None]
     fitted: Field
+
+
+class _InPeriod(Predictor):
+    """For the points of one period."""
+
+    is_fitted: Flags  # whether the table has each place in this period, and last, no place
+
+    def _lift(self, f: Normal, points: Support) -> Normal:
+        """A row of the table is nothing new, and so is not tilted."""
+        lifted = self.calibrated.lift(f)
+        if lifted is f or self.places.is_extended:
+            return lifted
+        return Normal(np.where(self.is_fitted[points.member_of], f.mean, lifted.mean), f.variance)
 
 
 class PeriodPredictor(Predictor):
@@ -49,7 +62,12 @@ class PeriodPredictor(Predictor):
         return self._whole.inner[self._whole.model.series.starts]
 
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self._whole.posterior.solution).all())
+        """At every place in the last period, which is the likeliest to be asked about."""
+        whole = self._whole
+        with np.errstate(all="ignore"):
+            field = whole.period(whole.model.calendar.times[-1]).field
+            value = self.calibrated.of_places.mean(*whole.with_trend(field, None))
+        return bool(np.isfinite(whole.posterior.solution).all() and np.isfinite(value).all())
 
     def prepare(self, with_variance: bool, with_count: bool, thoroughly: bool) -> float:
         """Each period's predictor prepares for itself."""
@@ -61,7 +79,11 @@ class PeriodPredictor(Predictor):
         def make() -> Predictor:
             table = cast(Table, self._table_of(period))
             parts = self.summary, self.form, self.values.in_one_period, self._rules
-            return Predictor(*parts, period.latent, table, self._noise)
+            predictor = _InPeriod(*parts, period.latent, table, self._noise)
+            predictor.is_fitted = (
+                np.bincount(self._fitted_in(time)[1], minlength=len(self.places) + 1) > 0
+            )
+            return predictor
 
         return period.predictor(make)
 
@@ -99,6 +121,19 @@ class PeriodPredictor(Predictor):
         f = self.calibrated.lift(Normal(mean, variance))
         return self.calibrated.of_places.mean(*f), variance
 
+    def _as_its_points(
+        self, period: Period, place: Integers, covariates: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """Those have the tilt of central covariates, whatever their own."""
+        if covariates is None or self._shifts is None or not self._rules.calibration.tilt:
+            return self._value_at(period, place, covariates)
+        family, centre = self.calibrated.of_places, np.tile(self._whole.centre, (len(place), 1))
+        own, central = (
+            self._whole.with_trend(period.field, x, place) for x in (covariates, centre)
+        )
+        link = family.link_of_mean(*self.calibrated.lift(central)) - family.link_of_mean(*central)
+        return family.inverse_link(link + family.link_of_mean(*own)), own.variance
+
     def at_places(self, place: Integers, time: Floats, covariates: Floats | None) -> Floats:
         """(2, n) the prediction and the latent variance of whole fitted places, with their effects.
 
@@ -107,7 +142,7 @@ class PeriodPredictor(Predictor):
         found = np.empty((2, len(place)))
         for when, rows in by_period(time):
             own = None if covariates is None else covariates[rows]
-            value, variance = self._value_at(self._whole.period(when), place[rows], own)
+            value, variance = self._as_its_points(self._whole.period(when), place[rows], own)
             value[np.isin(place[rows], self._fitted_in(when)[1])] = np.nan
             found[:, rows] = value, variance
         return found

@@ -174,12 +174,15 @@ class Predictor:
             return self._kept_shares[points.member_of]
         return self._stretch  # the data speak of the link of a cell's mean, not of f
 
+    def _lift(self, f: Normal, points: Support) -> Normal:
+        return self.calibrated.lift(f)
+
     def _posterior_at(self, points: Support, covariates: Floats | None) -> Normal:
         field = self._latent.field(points, True)
         mean, variance = self._latent.with_trend(field, covariates)
         variance *= self.variance_factor(points)
         if self._shifts is None:
-            return self.calibrated.lift(Normal(mean, variance))
+            return self._lift(Normal(mean, variance), points)
         link = self._shifts.from_mean(points, field.mean, covariates)
         return Normal(self.family.centre(link, variance), variance)
 
