@@ -85,14 +85,16 @@ def test_fresh_process_predicts_the_same_values(fitted, tmp_path):
         "import json, sys, sqlgp\n"
         "models = map(sqlgp.load, sys.argv[1:])\n"
         "print(json.dumps([gp.predict(gp.summary_.locations + 0.1,"
-        " covariates=gp.summary_.covariates).tolist() for gp in models]))"
+        " covariates=gp.summary_.covariates, period=gp.summary_.period).tolist()"
+        " for gp in models]))"
     )
     output = subprocess.check_output(
         [sys.executable, "-c", script, *map(tmp_path.joinpath, BUILT_IN)]
     )
     for name, values in zip(BUILT_IN, json.loads(output), strict=True):
         gp, table = fitted[name], fitted[name].summary_
-        assert_array_equal(values, gp.predict(table.locations + 0.1, covariates=table.covariates))
+        more = {"covariates": table.covariates, "period": table.period}
+        assert_array_equal(values, gp.predict(table.locations + 0.1, **more))
 
 
 @pytest.mark.parametrize(
