@@ -69,12 +69,7 @@ def test_a_file_gives_the_same_answers_to_the_last_bit(tmp_path, rng, support, s
     np.testing.assert_equal(answers(sqlgp.load(tmp_path / "model"), table), answers(gp, table))
 
 
-UNPICKLED = pytest.mark.xfail(
-    strict=True, raises=TypeError, reason="SparseFactor has no __reduce__"
-)
-
-
-@pytest.mark.parametrize("solver", ["exact", pytest.param("vecchia", marks=UNPICKLED)])
+@pytest.mark.parametrize("solver", ["exact", "vecchia"])
 def test_a_copy_of_a_used_model_gives_the_same_answers(rng, solver):
     gp, table = fitted(rng, "members", solver)
     expected = answers(gp, table)

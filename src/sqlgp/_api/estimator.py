@@ -314,7 +314,8 @@ class SummaryGP(Regressor):
 
         This is the paper's E for the Gaussian family with variances; expectation propagation's
         log probability of the data for the families with an exact likelihood under "refined"; and
-        Q otherwise. "refined" adds the log priors of what it learns. `theta` is always the whole
+        Q otherwise. "refined" adds the log priors of what it learns, and "sql" only those of
+        the variances of any classes. `theta` is always the whole
         vector, held hyperparameters included.
         """
         with limit_threads(self._scorer().n_threads):

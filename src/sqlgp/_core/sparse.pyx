@@ -92,6 +92,9 @@ cdef class SparseFactor:
         self.f.weights, self.f.variance = reals(weights, m * k), reals(variance, m)
         self.f.m, self.f.k, self.arguments = m, k, (order, neighbors, weights, variance)
 
+    def __reduce__(self):
+        return SparseFactor, self.arguments
+
     cdef times(self, Product product, X):
         cdef Py_ssize_t width = WIDTH if X.shape[1:] == (WIDTH,) else 1
         cdef const double *entries = reals(X, self.f.m * width)

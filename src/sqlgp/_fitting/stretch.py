@@ -33,7 +33,7 @@ def slope_error(problem: Problem, sites: Sites, values: Values) -> float:
     inner = problem.inner_variance(values)
     moved = [problem.inner_variance(space.values(x + step)) for step in np.eye(len(x)) / 100]
     slope = 100 * (np.array(moved) - inner)
-    variance = slope @ np.linalg.solve(point.information, slope)
+    variance = max(slope @ np.linalg.lstsq(point.information, slope, rcond=1e-14)[0], 0.0)
     # The cells' own variances scatter about it too, with at least a degree of freedom each.
     error = math.sqrt(variance + 2 * inner**2 / problem.m)
     return math.log(stretch(inner + error) / stretch(inner)) / 2

@@ -3,6 +3,7 @@
 import os
 import threading
 from collections import OrderedDict
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -47,9 +48,10 @@ class Period:
     def latent(self) -> Latent:
         whole, model = self._whole, self._whole.model.in_space
         name = resolve("auto", model.m, whole.form.n_neighbors)
-        solver = SOLVERS[name](model, whole.in_time.covariance.axes, whole.form.n_neighbors)
-        with blas_threads(solver.blas_threads):
-            view = PeriodView(whole.in_time, self.time, self._at_places, model, solver)
+        solver = partial(
+            SOLVERS[name], model, whole.in_time.covariance.axes, whole.form.n_neighbors
+        )
+        view = PeriodView(whole.in_time, self.time, self._at_places, model, solver)
         return Latent(cast(Posterior, view), whole.mean_terms, whole.values.in_one_period.amplitude)
 
 

@@ -96,7 +96,14 @@ class Asked:
     @property
     def scores_points(self) -> bool:
         """Whether the answers need what the predictor prepares for points."""
-        return True
+        places = self.predictor.places
+        if self.predictor.summary._periods is None or places.is_extended:
+            return True
+        for rows in slice(1), slice(None):  # fitted points have their answers already
+            member_of = places.locate(self.points(rows)).member_of
+            if member_of is None or member_of.min() < 0:
+                return True
+        return False
 
     def points(self, rows: Block, first_row: int = 0) -> Floats:
         points = checks.as_float64(np.ascontiguousarray(self.table[rows], dtype=np.float64))

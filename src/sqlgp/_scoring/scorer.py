@@ -121,6 +121,7 @@ class Scorer:
             if (
                 n <= block
                 or isinstance(asked, AskedAreas)
+                or not asked.scores_points
                 or (regions := predictor.regions) is None
             ):
                 run_blocks(lambda begin, end: score(slice(begin, end)), n, block, advance)

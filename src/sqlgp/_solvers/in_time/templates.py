@@ -9,7 +9,7 @@ from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices
 from sqlgp._support import Axes, Neighbors
 
-_OWN = 0.6  # the rank of a place's own series, where the nearest other has 2
+_OWN = 0.3  # the rank of a place's own series, where the nearest other has 2
 
 
 class Templates:
@@ -33,7 +33,7 @@ class Templates:
     def _template(self, q: int, k: int, steps: str) -> Indices:
         reach = min(k, int(self._series.sizes.max()) - 1)
         rank, step = (x.ravel() for x in np.mgrid[:q, -reach : reach + 1])
-        cost = np.where(rank, rank + 1, _OWN) * (1 + np.abs(step)) ** 1.3 + 1e-3 * step
+        cost = np.where(rank, rank + 1, _OWN) * (1 + np.abs(step)) + 1e-3 * step
         is_used = (rank > 0) | {"before": step < 0, "others": step != 0, "all": True}[steps]
         order = np.flatnonzero(is_used)[np.argsort(cost[is_used], kind="stable")]
         return np.column_stack([rank, step])[order].astype(np.int32)
