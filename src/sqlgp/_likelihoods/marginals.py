@@ -6,7 +6,7 @@ from sqlgp._core import distributions
 from sqlgp._runtime.types import Floats
 
 # In standard deviations about the mean. Such a density has under 1e-5 beyond the last.
-NODES = 3 * np.sinh(np.linspace(-2.1, 2.1, 65))
+NODES = 3 * np.sinh(np.linspace(-2.1, 2.1, 129))
 
 
 def quantiles_at(z: Floats, nodes: Floats, log_density: Floats) -> Floats:

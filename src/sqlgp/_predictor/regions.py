@@ -26,6 +26,7 @@ _STEP = 0.5
 _SCORES = np.arange(-4, 4.1, _STEP)  # at which each law is tabulated
 _BLOCK_ENTRIES = 1 << 22  # of an array with a column for each of some sums or draws
 _MOST_SOLVES = 512  # over all the places, under Vecchia; smaller sums are kriged from around them
+_DRAWS = 256  # at a time: wider products are no quicker, and their fresh memory is slow
 _FEW = 500  # groups, whose own covariance is cheaper to draw from than that of all the places
 
 
@@ -261,9 +262,8 @@ class Rows:
             return
         joint, step = self._joint(place), _BLOCK_ENTRIES // 512
         gain = 1 / np.maximum(np.sqrt(f.variance[group] / self._amplitude), 1e-150)
-        for batch in np.array_split(
-            np.arange(n), -(-n // _columns(max(joint.n_normals, len(group))))
-        ):
+        most = min(_columns(max(joint.n_normals, len(group))), _DRAWS)
+        for batch in np.array_split(np.arange(n), -(-n // most)):
             width = len(batch)
             draws = joint.draws(normal((joint.n_normals, width)), normal((self._m, width))).take(
                 place, 0
@@ -299,10 +299,16 @@ def _columns(rows: int) -> int:
 
 
 def _interpolated(table: Floats, scores: Floats) -> Floats:
-    """Each row's quantiles at its scores, linearly between those of the table and beyond."""
+    """Each row's quantiles at its scores: parabolas between the table's, and lines at the ends.
+
+    Chords would lie under a skewed law's quantiles throughout, and so lower its mean.
+    """
+    rise = np.diff(table, axis=1, append=0)
+    bend = np.zeros(table.shape)
+    bend[:, 1:-2] = (rise[:, 2:-1] - rise[:, :-3]) / 4
+    bend = np.clip(bend, -np.abs(rise), np.abs(rise))  # which keeps them in order
     steps = (scores - _SCORES[0]) / _STEP
     at = steps.astype(np.int64).clip(0, len(_SCORES) - 2)
     steps -= at
     at += len(_SCORES) * np.arange(len(table))[:, None]
-    low = table.take(at)
-    return low + steps * (table.take(at + 1) - low)
+    return table.take(at) + steps * ((rise - bend).take(at) + steps * bend.take(at))

@@ -12,6 +12,7 @@ import numpy as np
 from sqlgp._core.sparse import SparseFactor
 from sqlgp._covariance import Covariance, mirrored
 from sqlgp._runtime.caching import cached_property
+from sqlgp._runtime.lazy import imported
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._runtime.warnings import ConvergenceWarning, warn
@@ -39,6 +40,10 @@ class Joint(ABC):
     def _times(self, X: Floats, rows: Integers | slice = slice(None)) -> Floats:
         """These rows of K X."""
 
+    def _times_drawn(self, X: Floats, rows: Integers) -> Floats:
+        """The same, by whatever a draw has made already."""
+        return self._times(X, rows)
+
     @abstractmethod
     def _times_root(self, Z: Floats) -> Floats: ...
 
@@ -54,7 +59,7 @@ class Joint(ABC):
         precise = np.flatnonzero(self._is_precise)
         f[precise] = self._noise[precise] * X[precise] - e[precise]
         if (rest := np.setdiff1d(np.arange(self.n), precise, assume_unique=True)).size:
-            f[rest] -= self._times(X, rest)
+            f[rest] -= self._times_drawn(X, rest)
         return f
 
     def _loadings(self, W: Floats) -> tuple[Floats, Floats]:
@@ -80,33 +85,47 @@ def lower_times(L: Floats, X: Floats, is_transposed: bool = False) -> Floats:
     out = np.empty(X.shape)
     for a in range(0, len(L), _PANEL):
         b = a + _PANEL
-        out[a:b] = L[a:, a:b].T @ X[a:] if is_transposed else L[a:b, :b] @ X[:b]
+        left, right = (L[a:, a:b].T, X[a:]) if is_transposed else (L[a:b, :b], X[:b])
+        np.matmul(left, right, out=out[a:b])
     return out
 
 
 class DenseJoint(Joint):
-    """`inverse` gives L^-1, where L L' = A."""
+    """`inverse` gives L^-1, where L L' = A. Draws hold a root of K, and variances K itself."""
 
     def __init__(self, covariance: Covariance, noise: Floats, inverse: Floats) -> None:
-        super().__init__(noise, n := covariance.m)
-        self._inverse, K = inverse, np.empty((n, padded(n)))
-        run_blocks(lambda begin, end: covariance.fill(K, begin, end), n, 64)
-        self._K = K = mirrored(K[:, :n])
-        K[np.diag_indices(n)] += covariance.effects
+        super().__init__(noise, covariance.m)
+        self._covariance, self._inverse = covariance, inverse
+
+    def _upper(self, jitter: float = 0) -> Floats:
+        """That triangle of K, padded with the identity."""
+        n, K = self.n, np.zeros((padded(self.n),) * 2)
+        run_blocks(lambda begin, end: self._covariance.fill(K[:n], begin, end), n, 64)
+        K[:, n:] = 0
+        K[np.diag_indices(len(K))] += np.append(
+            self._covariance.effects + jitter, [1] * (len(K) - n)
+        )
+        return K
+
+    @cached_property
+    def _matrix(self) -> Floats:
+        return mirrored(self._upper()[: self.n, : self.n])
 
     @cached_property
     def _root(self) -> Floats:
         def attempt(jitter: float) -> Floats | None:
-            try:
-                K = self._K + jitter * np.eye(self.n) if jitter else self._K
-                return np.asarray(np.linalg.cholesky(K), np.float64)
-            except np.linalg.LinAlgError:
-                return None
+            factor = imported("scipy.linalg.lapack").dpotrf
+            L, failed = factor(self._upper(jitter).T, lower=True, overwrite_a=True)
+            return None if failed else L[: self.n, : self.n]
 
         return with_least_jitter(attempt)[0]
 
     def _times(self, X: Floats, rows: Integers | slice = slice(None)) -> Floats:
-        return self._K[rows] @ X
+        return self._matrix[rows] @ X
+
+    def _times_drawn(self, X: Floats, rows: Integers) -> Floats:
+        half = lower_times(self._root, X, True)
+        return self._root[rows] @ half if 4 * len(rows) < self.n else self._times_root(half)[rows]
 
     def _times_root(self, Z: Floats) -> Floats:
         return lower_times(self._root, Z)
