@@ -118,6 +118,13 @@ def test_a_large_model_loads_when_allowed_or_when_its_file_is_whole(path, monkey
     assert sqlgp.load(path).solver_ == "exact"
 
 
+def test_the_limit_on_loading_counts_pairs_of_a_place_and_a_period(path, rng, monkeypatch):
+    X, period = rng.uniform(size=(6, 2)).repeat(4, axis=0), np.tile(np.arange(4), 6)
+    sqlgp.SummaryGP().fit(X, rng.normal(size=24), period=period).save(path)
+    monkeypatch.setattr(limits, "LOADED_PLACES", 10)
+    with pytest.raises(ValueError, match="allow_large=True"):
+        sqlgp.load(path)
+    assert sqlgp.load(path, allow_large=True).time_scale_ > 0
 @pytest.mark.parametrize("has_appendix", [False, True])
 def test_every_random_corruption_is_caught(path, rng, monkeypatch, has_appendix):
     whole = sample()

@@ -210,7 +210,7 @@ def _fitted_legend(data: Any, summary: Summary) -> Legend:
         raise ValueError("The model was fitted without covariates, so it takes none.")
     if summary._covariates is not None and data is None:
         p = legend.n_given(summary._covariates.shape[1])
-        listed = list(legend.names) if legend.names else f"{p} columns"
+        listed = list(legend.names) if legend.names else f"{p} column{'s' * (p != 1)}"
         raise ValueError(f"The model was fitted with covariates ({listed}); pass covariates= too.")
     return legend
 
