@@ -78,16 +78,20 @@ prices = pd.DataFrame({"price": claims * size, "tweedie_price": direct})
 policies.join(prices).to_csv("insurance.csv", index=False)
 
 print(f"{len(policies):,} policies in {len(table):,} rows")
-relativities = {
-    name: np.exp(frequency.coef_ + z * frequency.coef_std_)
-    for name, z in (("frequency times", 0), ("from", -1.96), ("to", 1.96))
-}
-print(pd.DataFrame(relativities, index=frequency.covariate_names_in_).round(2))
+# Each class over the commonest of its kind, at one place. Draws give the ratio's interval.
+base = factors.mode().iloc[0].to_dict()
+for name, column in factors.items():
+    levels = [base[name], *(x for x in column.drop_duplicates().sort_values() if x != base[name])]
+    here, varied = where.iloc[[0] * len(levels)], base | {name: levels}
+    draws = frequency.sample(here, 2000, random_state=0, covariates=varied)
+    for level, ratio in zip(levels[1:], draws[1:] / draws[0], strict=True):
+        low, middle, high = np.quantile(ratio, [0.025, 0.5, 0.975])
+        print(f"{name} {level} over {base[name]}: {middle:.2f} ({low:.2f} to {high:.2f})")
 for name, premiums in (policies.exposure @ prices).items():
     print(f"{name}, over the claims paid: {premiums / policies.amount.sum():.3f}")
 
 figure, ax = plt.subplots(figsize=(7.5, 5), layout="constrained")
-sqlgp.plot.mean(frequency, ax, cmap="YlOrRd").set_title("Claims a year, for the average policy")
+sqlgp.plot.mean(frequency, ax, cmap="YlOrRd").set_title("Claims a year, in the commonest classes")
 ax.plot(*where.drop_duplicates().to_numpy().T, ".", color="0.3", markersize=1.5)
 figure.savefig("insurance.png")
 print("wrote insurance.csv and insurance.png")

@@ -236,6 +236,23 @@ def test_a_map_is_for_the_given_covariates_or_the_tables_means(ax):
     assert_allclose(other - typical, 2 * gp.coef_[0])
 
 
+@pytest.mark.parametrize("draw", [plot.mean, plot.uncertainty])
+def test_a_map_is_for_the_commonest_class(ax, draw):
+    kind = np.array(list("abc") * 4)
+    count = np.where(kind == "b", 50, 10)
+    gp = SummaryGP(**HELD).fit(CENTRES, TABLE.values + (kind == "b"), count=count, covariates=kind)
+    typical, own = (draw(gp, ax, covariates=c).images[-1].get_array() for c in (None, ["b"]))
+    assert_allclose(typical, own)
+
+
+@pytest.mark.parametrize("count", [1, 0])
+def test_a_place_is_not_drawn_from_its_published_rows_alone(ax, count):
+    X = [[0, 0], [1, 1], [1, 1]]
+    plot.summaries(Summary(X, [3, 0, None], [1, 1, count], cell_size=1, bounds=(1, 2)), ax)
+    drawn = np.ma.masked_invalid(ax.collections[0].get_array()).compressed()
+    assert drawn.tolist() == ([3] if count else [3, 0])
+
+
 def test_a_bounded_value_is_not_drawn(ax):
     plot.summaries(Summary([[0, 0], [1, 1]], [3, None], 1, cell_size=1, bounds=(1, 2)), ax)
     assert np.ma.masked_invalid(ax.collections[0].get_array()).count() == 1
@@ -465,5 +482,6 @@ def test_members_covariates_and_bounded_rows_with_periods(ax):
     plot.series(gp, 2, ax, periods=[2001, 2002, 2004, 2005])
     assert_allclose(ax.lines[0].get_ydata()[:3], gp.predict_groups()[2::12], rtol=1e-3)
     assert ax.collections[1].get_offsets()[:, 0].tolist() == [2001, 2004]
+    assert_allclose(ax.collections[2].get_segments(), [[[2002, 0], [2002, 9]]])
     (drawn,) = plot.maps(gp, 2002, Figure().subplots())
     assert_painted(drawn, drawn.collections[0], CENTRES, gp.predict_groups()[12:24])

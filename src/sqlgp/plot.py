@@ -50,8 +50,8 @@ def summaries(
 
     Cells of a two-dimensional grid are drawn as cells, areas as in `choropleth`, and other groups
     as dots that grow with the count. Rows of one place are pooled, and rows of count 0 are left
-    out. On a map, a place without a value is grey. With ``norm="log"``, a value of 0 or less has
-    the colour below the scale.
+    out. On a map, a place without a value, or with a bounded row, is grey. With ``norm="log"``, a
+    value of 0 or less has the colour below the scale.
 
     Parameters
     ----------
@@ -82,9 +82,8 @@ def summaries(
     """
     view, groups = _view(data, ax, transpose, period)
     ax, places, runs = view.ax, view.points[: len(groups.places.locations)], groups.by_place
-    count = groups.data.count * groups.seen
-    values = runs.means(groups.data.values, count + 1e-300)
-    values = np.where(runs.sums(count) > 0, values, np.nan)
+    # Without its bounded rows, a place's mean would be too high or too low.
+    values = runs.means(np.where(groups.seen, groups.data.values, np.nan), groups.data.count)
     areas = dot_areas(runs.sums(groups.data.count))
     if view.dim == 1:
         ax.scatter(places[:, 0], values, areas, color="0.25", linewidths=0, zorder=3).set(**style)
@@ -172,8 +171,8 @@ def mean(
     resolution : int, default 256
         The number of points along each axis.
     covariates : array-like of shape (p,), optional
-        Those that every point has. By default, the table's count-weighted means, and a class
-        whose effect is 0.
+        Those that every point has. By default, the table's count-weighted means of numbers,
+        and its commonest classes.
     period : number or date, optional
         Any one, fitted or not. A model with periods needs it.
     ax, transpose, colorbar, **style
@@ -336,7 +335,7 @@ def series(
         That of the band from `SummaryGP.predict_interval`, or None for none.
     covariates : array-like, optional
         One row, or one for each of `periods`. By default the place's own, if the table has them.
-        If they keep to one class, so do the dots. A period with a bounded row has no dot.
+        If they keep to one class, so do the dots. A finite range of bounds is a grey bar.
     ax, **style
         As in `summaries`. The style is the line's.
 
@@ -365,10 +364,13 @@ def series(
     if level is not None:
         low, high = gp.predict_interval(X, level, covariates=covariates, period=times)
         ax.fill_between(when, low[order], high[order], color=line.get_color(), alpha=0.2, lw=0)
-    seen, values, count = there.observed(covariates, times)
-    if (within := (seen.time >= times.time.min()) & (seen.time <= times.time.max())).any():
-        dots = seen.shown()[within], values[within], 0.4 * dot_areas(count[within])
+    seen, (least, most), count = there.observed(covariates, times)
+    within = (seen.time >= times.time.min()) & (seen.time <= times.time.max())
+    if (at := within & (least == most)).any():
+        dots = seen.shown()[at], least[at], 0.4 * dot_areas(count[at])
         ax.scatter(*dots, color=line.get_color(), linewidths=0, zorder=3)
+    if (at := within & (least < most) & np.isfinite(least) & np.isfinite(most)).any():
+        ax.vlines(seen.shown()[at], least[at], most[at], color="0.6", linewidth=0.8, zorder=1)
     last = every.take([np.where(summary.count > 0, every.time, -np.inf).argmax()])
     if times.time.min() <= last.time[0] < times.time.max():
         ax.axvline(last.shown()[0], color="0.4", linestyle=":", linewidth=0.8)

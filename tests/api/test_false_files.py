@@ -125,6 +125,8 @@ def test_the_limit_on_loading_counts_pairs_of_a_place_and_a_period(path, rng, mo
     with pytest.raises(ValueError, match="allow_large=True"):
         sqlgp.load(path)
     assert sqlgp.load(path, allow_large=True).time_scale_ > 0
+
+
 @pytest.mark.parametrize("has_appendix", [False, True])
 def test_every_random_corruption_is_caught(path, rng, monkeypatch, has_appendix):
     whole = sample()

@@ -182,3 +182,17 @@ def test_dask_takes_one_class_for_all_points(row):
     gp, lazy = fit(["long", "short"] * 3), dd.from_array(X, chunksize=4).values
     found = sqlgp.dask.predict(gp, lazy, covariates=row).compute()
     assert_close(found, gp.predict(X, covariates=["long"] * 6))
+
+
+def test_a_dict_may_be_in_any_order_but_a_list_of_records_is_refused():
+    gp = held_gp().fit(X, Y, covariates={"kind": TEXT, "size": SIZE})
+    expected = gp.predict(X, covariates=pd.DataFrame({"kind": ["a"] * 6, "size": 2.0}))
+    assert_close(gp.predict(X, covariates={"size": 2, "kind": "a"}), expected)
+    with pytest.raises(TypeError, match="list of records"):
+        gp.predict(X[:1], covariates=[{"kind": "a", "size": 2}])
+
+
+def test_labels_in_place_of_areas_are_told_how_to_choose_them():
+    gp = held_gp().fit(sqlgp.Areas.from_points(X + Y[:, None] / 99, X[:, 0])[[0, 1, 2]], Y[:3])
+    with pytest.raises(ValueError, match=r"summary_.areas\[labels\]"):
+        gp.predict([0, 1])

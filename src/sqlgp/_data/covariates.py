@@ -62,7 +62,9 @@ def _frame_of(data: Mapping[Any, Any]) -> _Frame:
     """A single entry serves for all rows."""
     columns = []
     for name, x in data.items():
-        if found := frames.each_column(x := frames.computed(x, "covariates")):
+        if isinstance(x, str | float | int):
+            own = [_Column(np.array([x], dtype=object if isinstance(x, str) else None))]
+        elif found := frames.each_column(x := frames.computed(x, "covariates")):
             own = [_Column(*column) for column in found]
         else:
             own = [_Column(np.atleast_1d(_entries(x)))]
@@ -75,7 +77,8 @@ def _frame_of(data: Mapping[Any, Any]) -> _Frame:
         raise ValueError(
             f"The columns of covariates must have the same length, but they have {sorted(lengths)}."
         )
-    shape = tuple(lengths)
+    if (shape := tuple(lengths)) == (1,):
+        return _Frame(columns)
     return _Frame([x._replace(entries=np.broadcast_to(x.entries, shape)) for x in columns])
 
 
@@ -128,6 +131,8 @@ def _plain(label: Any) -> Any:
 
 def _distinct(entries: NDArray[Any]) -> tuple[list[Any], Integers]:
     """The labels, with None for what is missing, and the place of each row's among them."""
+    if len(entries) == 1:
+        return [_plain(entries[0])], np.zeros(1, dtype=np.int64)
     distinct, number = number_labels(
         entries if entries.dtype.kind in "fiub" else entries.astype(object)
     )
@@ -238,9 +243,14 @@ def recoded(coded: Coded, legend: Legend) -> Floats:
     return _joined(parts, legend)
 
 
-def _with_names(data: Any) -> tuple[Any, Names]:
+def _with_names(data: Any, order: Names = None) -> tuple[Any, Names]:
+    """A mapping with just the names of `order` is put in that order."""
     data = frames.computed(data, "covariates")
+    if isinstance(data, list | tuple) and data and isinstance(data[0], Mapping):
+        raise TypeError("covariates is a list of records. Pass a dict of columns, or a data frame.")
     if isinstance(data, Mapping):
+        if order and len(data) == len(order) and all(name in data for name in order):
+            data = {name: data[name] for name in order}
         return _frame_of(data), tuple(map(str, data))
     names = checks.column_names(data)
     if names is None and isinstance(single := getattr(data, "name", None), str) and single:
@@ -280,7 +290,7 @@ def covariates_like(data: Any, n: int, legend: Legend, p: int) -> Coded:
     elif isinstance(data, Coded):
         names = data.legend.names
     else:
-        data, names = _with_names(data)
+        data, names = _with_names(data, legend.names)
         if not hasattr(data, "__len__") or _is_text(data):
             data = [data]
         elif width > 1 and _is_one_row(data, width):

@@ -127,7 +127,7 @@ def _folds(fit: Fit, used: Flags, folds: int, block_size: Any, random_state: Any
     if block_size is not None:
         size = checks.per_axis(block_size, "block_size", places.locations.shape[1], positive=True)
         keys = np.floor((places.locations - places.locations.min(axis=0)) / size + 1e-9)
-        what = "blocks of this block_size"
+        what = "blocks of this block_size, which is in the units of the locations"
     first, block = number_rows(keys)
     if len(first) < folds:
         raise ValueError(f"folds is {folds}, but there are only {len(first)} {what}.")

@@ -7,7 +7,6 @@ import numpy as np
 from sqlgp._api.estimator import SummaryGP
 from sqlgp._data import checks
 from sqlgp._data.areas import Areas
-from sqlgp._data.classes import NO_CLASS
 from sqlgp._data.covariates import Coded, covariates_like
 from sqlgp._data.geometry import Crs, read_points
 from sqlgp._data.periods import Periods, read_periods
@@ -82,13 +81,13 @@ def titles(periods: Periods) -> list[str]:
 
 
 def alike(groups: Groups, covariates: Any) -> Any:
-    """The covariates that every point has."""
+    """The covariates that every point has: by default the mean numbers and commonest classes."""
     if covariates is not None or groups.covariates is None:
         return covariates
     count, legend = groups.data.count, groups.legend
-    row = np.average(groups.covariates[: len(count)], axis=0, weights=count)
-    if not legend.is_spread:
-        row[~legend.are_numbers(len(row))] = NO_CLASS
+    row = np.average(table := groups.covariates[: len(count)], axis=0, weights=count)
+    for factor in () if legend.is_spread else legend.factors:
+        row[factor.column] = np.bincount(table[:, factor.column].astype(int), count).argmax()
     return Coded(row[None], legend)
 
 
@@ -145,15 +144,17 @@ class Place:
         return periods, Coded(table[at, 1:], summary._provenance.legend)
 
     def observed(self, covariates: Any, periods: Periods) -> tuple[Periods, Floats, Floats]:
-        """Its value and count in each period that has one, among the classes that are drawn."""
+        """The least and the most that its value was, and its count, in each period that has one.
+
+        Only the classes that are drawn count.
+        """
         summary, every = self._summary, periods_of(self._summary)
         is_used = self._rows & (summary.count > 0) & self._in_classes(covariates, len(periods.time))
-        # Without its bounded rows, a period's mean would be too high or too low.
-        is_used &= ~np.isin(every.time, every.time[is_used & hidden_rows(summary)])
+        ends = np.where(hidden_rows(summary), summary.bounds or np.nan, [summary.values] * 2)
         time, number = np.unique(every.time[is_used], return_inverse=True)
         count = np.bincount(number, summary.count[is_used]).astype(np.float64)
-        totals = np.bincount(number, summary.count[is_used] * summary.values[is_used])
-        return every._replace(time=time), totals / count, count
+        totals = [np.bincount(number, summary.count[is_used] * end[is_used]) for end in ends]
+        return every._replace(time=time), np.array(totals) / count, count
 
     def _in_classes(self, covariates: Any, n: int) -> Flags:
         """Of each column in which the covariates keep to one class, the rows of that class."""

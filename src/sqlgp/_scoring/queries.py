@@ -251,6 +251,11 @@ def _query_table(X: Any, predictor: Predictor) -> NDArray[Any]:
     table = checks.numeric(X, "X")
     if table.shape == (0,):  # an empty list cannot say how many columns it has
         return table.reshape(0, dim)
+    if table.ndim < 2 and predictor.summary.areas is not None:
+        raise ValueError(
+            f"X must be Areas, or a 2D array with one row a point, but its shape is {table.shape}. "
+            "For fitted areas, pass summary_.areas[labels]; for one point, X.reshape(1, -1)."
+        )
     table = checks.matrix(table, "X", vector_is_column=False)
     if table.shape[1] != dim:
         raise ValueError(
