@@ -26,7 +26,7 @@ ONE_COLUMN = {
     "numpy": np.array(TEXT),
     "bytes": np.array(TEXT, "S"),
     "objects": np.array(TEXT, object)[:, None],
-    "StringDType": np.array(TEXT, "T"),
+    "StringDType": np.array(TEXT, "T" if hasattr(np.dtypes, "StringDType") else "U"),
     "pandas": pd.Series(TEXT),
     "pandas string": pd.Series(TEXT, dtype="string"),
     "unused category": pd.Series(pd.Categorical(TEXT, list("zcba"))),
