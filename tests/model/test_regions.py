@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import sqlgp
-from sqlgp._solvers.joint import DenseJoint, SparseJoint
+from sqlgp._solvers.joint import DenseJoint, SparseJoint, _factor_in_place
 from tests.dense import FAMILIES, SUPPORTS, Dense, covariance_of, fitted, held_gp, places
 from tests.tolerance import assert_close
 
@@ -205,3 +205,12 @@ def test_bad_arguments(rng):
         gp.sample(covariates=[[1.0]])
     with pytest.raises(ValueError, match="count"):
         gp.predict_interval(count=[1, 2])
+
+
+@pytest.mark.parametrize("n", [1, 384, 800])
+def test_the_factor_in_place_is_numpys(rng, n):
+    x = rng.uniform(size=n)
+    A = np.exp(-np.abs(x - x[:, None])) + 0.01 * np.eye(n)
+    np.testing.assert_allclose(_factor_in_place(A.copy()), np.linalg.cholesky(A), atol=1e-10)
+    A[-1, -1] = -1
+    assert _factor_in_place(A) is None

@@ -85,7 +85,8 @@ def outlines_of(geometries: NDArray[Any], labels: NDArray[Any], on_sphere: bool)
         geometries[at] = shapely.GeometryCollection(list(map(unwrapped, polygons)))
     is_collection = shapely.get_type_id(geometries) == shapely.GeometryType.GEOMETRYCOLLECTION
     for at in np.flatnonzero(~shapely.is_valid(geometries) | is_collection):
-        mended = shapely.make_valid(_polygons_in(geometries[at : at + 1])[0])
+        with np.errstate(invalid="ignore"):  # which an empty ring sets in older GEOS
+            mended = shapely.make_valid(_polygons_in(geometries[at : at + 1])[0])
         geometries[at] = shapely.union_all(_polygons_in(mended)[0])
     polygons, area = _polygons_in(geometries)
     has_size = shapely.area(polygons) > 0

@@ -12,7 +12,6 @@ import numpy as np
 from sqlgp._core.sparse import SparseFactor
 from sqlgp._covariance import Covariance, mirrored
 from sqlgp._runtime.caching import cached_property
-from sqlgp._runtime.lazy import imported
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._runtime.warnings import ConvergenceWarning, warn
@@ -90,6 +89,19 @@ def lower_times(L: Floats, X: Floats, is_transposed: bool = False) -> Floats:
     return out
 
 
+def _factor_in_place(A: Floats) -> Floats | None:
+    """Cholesky's, if A has one. numpy's would make two copies, and scoring may not import SciPy."""
+    for a in range(0, len(A), _PANEL):
+        b = a + _PANEL
+        A[a:, a:b] -= A[a:, :a] @ A[a:b, :a].T
+        try:
+            A[a:b, a:b], A[a:b, b:] = np.linalg.cholesky(A[a:b, a:b]), 0
+        except np.linalg.LinAlgError:
+            return None
+        A[b:, a:b] = np.linalg.solve(A[a:b, a:b], A[b:, a:b].T).T
+    return A
+
+
 class DenseJoint(Joint):
     """`inverse` gives L^-1, where L L' = A. Draws hold a root of K, and variances K itself."""
 
@@ -97,28 +109,19 @@ class DenseJoint(Joint):
         super().__init__(noise, covariance.m)
         self._covariance, self._inverse = covariance, inverse
 
-    def _upper(self, jitter: float = 0) -> Floats:
-        """That triangle of K, padded with the identity."""
-        n, K = self.n, np.zeros((padded(self.n),) * 2)
-        run_blocks(lambda begin, end: self._covariance.fill(K[:n], begin, end), n, 64)
-        K[:, n:] = 0
-        K[np.diag_indices(len(K))] += np.append(
-            self._covariance.effects + jitter, [1] * (len(K) - n)
-        )
-        return K
+    def _filled(self, jitter: float = 0) -> Floats:
+        n, K = self.n, np.empty((self.n, padded(self.n)))
+        run_blocks(lambda begin, end: self._covariance.fill(K, begin, end), n, 64)
+        K[np.diag_indices(n)] += self._covariance.effects + jitter
+        return mirrored(K[:, :n])
 
     @cached_property
     def _matrix(self) -> Floats:
-        return mirrored(self._upper()[: self.n, : self.n])
+        return self._filled()
 
     @cached_property
     def _root(self) -> Floats:
-        def attempt(jitter: float) -> Floats | None:
-            factor = imported("scipy.linalg.lapack").dpotrf
-            L, failed = factor(self._upper(jitter).T, lower=True, overwrite_a=True)
-            return None if failed else L[: self.n, : self.n]
-
-        return with_least_jitter(attempt)[0]
+        return with_least_jitter(lambda jitter: _factor_in_place(self._filled(jitter)))[0]
 
     def _times(self, X: Floats, rows: Integers | slice = slice(None)) -> Floats:
         return self._matrix[rows] @ X

@@ -176,7 +176,8 @@ class _Fit:
         for _ in range(300):  # Fisher scoring, in short steps
             mean, slope = law.inverse_link(f), law.slope(f)
             root = slope * np.sqrt(n / law.variance(mean))
-            f += design @ np.linalg.lstsq(design * root[:, None], (y - mean) / slope * root)[0] / 3
+            step = np.linalg.lstsq(design * root[:, None], (y - mean) / slope * root, None)[0]
+            f += design @ step / 3
         squares = n @ ((y - mean) ** 2 / law.variance(mean))
         dof, free = places.sum(axis=1) - 1, len(y) - int(np.linalg.matrix_rank(design))
         lean = (y - mean) * _variance_slope(family, mean) / law.variance(mean)
@@ -194,7 +195,7 @@ class _Fit:
         self._v = law.variance(inside) / (law.slope(self._s) ** 2 * n)
         level, self._centre = law.link(np.average(y, weights=n)), H.mean(axis=0)
         design = np.c_[np.ones(len(y)), H - self._centre]
-        self._rough = np.linalg.lstsq(design, self._s)[0] if H.size else np.array([level])
+        self._rough = np.linalg.lstsq(design, self._s, None)[0] if H.size else np.array([level])
         if law.log_likelihood:
             self._start, rare = np.append(level, 0 * self._centre), -np.abs(level)
             self._V = 0.25 * float(law.inverse_link(rare) / law.slope(rare)) ** 2
