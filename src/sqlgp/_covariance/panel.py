@@ -41,6 +41,10 @@ class Calendar(NamedTuple):
             trend_time = np.where((knots[0] < time) & (time < knots[-1]), nearest, time)
         return Panel(np.asarray(place, np.int32), np.ascontiguousarray(time), trend_time)
 
+    def in_period(self, time: float, m: int = 1) -> Panel:
+        """The first m places at one time. One is enough to ask about the trend."""
+        return self.panel(np.arange(m, dtype=np.int32), np.full(m, time))
+
     def bridge(self, time: Floats, scale: float) -> tuple[Indices, Floats, Floats]:
         """For the trend at some times: (n, 2) the knots around each, the weights of its mean given
         those, and the share of its variance that they leave.

@@ -205,6 +205,11 @@ def hidden_rows(summary: Summary) -> Flags:
     return np.isnan(summary.values) & (summary.count > 0)
 
 
+def value_ranges(summary: Summary) -> Floats:
+    """(2, rows) the least and the most that each value is: its bounds, or else itself."""
+    return np.where(hidden_rows(summary), summary.bounds or np.nan, [summary.values] * 2)
+
+
 def varying_times(summary: Summary) -> Floats | None:
     """Each row's time, unless all that have a count are of one period."""
     if summary._periods is None:

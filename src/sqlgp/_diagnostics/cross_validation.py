@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sqlgp._api.estimator import SummaryGP
 from sqlgp._data import checks
 from sqlgp._data.pooling import number_rows
-from sqlgp._data.summary import hidden_rows, with_counts
+from sqlgp._data.summary import hidden_rows, value_ranges, with_counts
 from sqlgp._diagnostics.granularity import fitted_model
 from sqlgp._grouping import informative_counts
 from sqlgp._likelihoods import BaseFamily, ExactFamily
@@ -100,7 +100,7 @@ def cross_validate(
     summary, count, hidden = fit.summary, informative_counts(fit.summary), hidden_rows(fit.summary)
     fold, values = _folds(fit, count > 0, folds, block_size, random_state), gp.impute()
     arguments = {**gp._arguments, "n_threads": gp.n_threads, "verbose": gp.verbose}
-    low, high = np.where(hidden, summary.bounds or np.nan, [summary.values] * 2)
+    low, high = value_ranges(summary)
     predictions, is_covered = np.full((3, len(count)), np.nan), np.zeros(len(count), dtype=bool)
     for number in range(folds):
         out, kept = fold == number, np.where(fold == number, 0, count)

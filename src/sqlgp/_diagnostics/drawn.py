@@ -10,7 +10,7 @@ from sqlgp._data.areas import Areas
 from sqlgp._data.covariates import Coded, covariates_like
 from sqlgp._data.geometry import Crs, read_points
 from sqlgp._data.periods import Periods, read_periods
-from sqlgp._data.summary import Summary, hidden_rows
+from sqlgp._data.summary import Summary, value_ranges
 from sqlgp._diagnostics.granularity import fitted_model
 from sqlgp._grouping import Groups, make_groups, number_places
 from sqlgp._runtime.types import Flags, Floats
@@ -150,7 +150,7 @@ class Place:
         """
         summary, every = self._summary, periods_of(self._summary)
         is_used = self._rows & (summary.count > 0) & self._in_classes(covariates, len(periods.time))
-        ends = np.where(hidden_rows(summary), summary.bounds or np.nan, [summary.values] * 2)
+        ends = value_ranges(summary)
         time, number = np.unique(every.time[is_used], return_inverse=True)
         count = np.bincount(number, summary.count[is_used]).astype(np.float64)
         totals = [np.bincount(number, summary.count[is_used] * end[is_used]) for end in ends]

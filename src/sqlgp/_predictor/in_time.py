@@ -32,10 +32,7 @@ class Period:
 
     @cached_property
     def _at_places(self) -> tuple[Floats, Floats]:
-        m = self._whole.model.m
-        panel = self._whole.model.calendar.panel(
-            np.arange(m, dtype=np.int32), np.full(m, self.time)
-        )
+        panel = self._whole.model.calendar.in_period(self.time, self._whole.model.m)
         with blas_threads(1):
             return self._whole.in_time.at_places(panel)
 

@@ -69,9 +69,7 @@ class PeriodPosterior(ABC):
         shares, panel, runs = covariance.shares, covariance.panel, covariance.series
         R = decay(when, panel.time, shares.time_scale)
         of_place = shares.of_place(R) + shares.passing * (panel.time == time)
-        trend = covariance.trend_between(
-            panel, covariance.calendar.panel(np.zeros(1, np.int32), when)
-        )
+        trend = covariance.trend_between(panel, covariance.calendar.in_period(time))
         sums = (runs.sums(self.solution * x) for x in (shares.of_field(R), of_place))
         return next(sums), next(sums), self.solution @ trend
 

@@ -60,7 +60,7 @@ class _Posterior(PeriodPosterior):
 
     def trend_variance(self, time: float) -> float:
         covariance = self.covariance
-        when = covariance.calendar.panel(np.zeros(1, np.int32), np.array([time]))
+        when = covariance.calendar.in_period(time)
         whitened = self._inverse @ covariance.trend_between(covariance.panel, when)
         return max(covariance.shares.trend - float(np.sum(whitened**2)), 0.0)
 

@@ -21,7 +21,6 @@ from sqlgp._solvers.ordered import Terms
 from sqlgp._support import Support
 
 _LOUD = 100.0  # as for places
-_ROUGH_NEIGHBORS = 16
 _MOST_TOGETHER = 2_500  # occasions in one solve, unless each piece of a target has only one
 
 
@@ -103,7 +102,8 @@ class VecchiaPosterior(PeriodPosterior):
         every = np.arange(covariance.m, dtype=np.int32)
         variance = kriged(self._noisy, covariance, every, self._around)[1]
         own = variance + covariance.nugget
-        misses, means = self.solution * (own + noise), self._columns - self.solution * (own + noise)
+        misses = self.solution * (own + noise)
+        means = self._columns - misses
         if (loud := noise >= _LOUD).any():  # the noise is then too large to subtract
             smoothed = by_blocks(Products(covariance, self._space).times, self.solution.T).T
             means[:, loud] = (smoothed - self.solution * own)[:, loud]
@@ -123,7 +123,7 @@ class VecchiaPosterior(PeriodPosterior):
         return means, variance + whole.nugget * (not is_apart)
 
     def trend_variance(self, time: float) -> float:
-        when = self.covariance.calendar.panel(np.zeros(1, np.int32), np.array([time]))
+        when = self.covariance.calendar.in_period(time)
         return float(
             self._noisy.trend.variance(when, np.empty((1, 0), np.int32), np.empty((1, 0)))[0]
         )

@@ -85,7 +85,7 @@ class PeriodView:
         """Only points that are not fitted ones need it."""
         posterior, covariance, unit, m = self._posterior, self.covariance, self._unit, self._model.m
         whole, solver = posterior.covariance, self._make_solver()
-        panel = whole.calendar.panel(np.arange(m, dtype=np.int32), np.full(m, self._time))
+        panel = whole.calendar.in_period(self._time, m)
         bridged = whole.calendar.bridge(panel.trend_time[:1], whole.shares.trend_scale)
         fresh = float(bridged[2][0]) * whole.shares.trend / unit
         with blas_threads(solver.blas_threads):
