@@ -127,6 +127,14 @@ def test_the_limit_on_loading_counts_pairs_of_a_place_and_a_period(path, rng, mo
     assert sqlgp.load(path, allow_large=True).time_scale_ > 0
 
 
+def test_a_roughness_that_gives_no_correlation_is_refused(path):
+    header, columns, arrays = unpack((SAMPLES / "format3" / "periods.sqlgp").read_bytes())
+    header["fitted"]["roughness"] = 2.5
+    path.write_bytes(pack(header, columns, arrays, 3))
+    with pytest.raises(ValueError, match="roughness must be at most 1"):
+        sqlgp.load(path)
+
+
 @pytest.mark.parametrize("has_appendix", [False, True])
 def test_every_random_corruption_is_caught(path, rng, monkeypatch, has_appendix):
     whole = sample()

@@ -282,12 +282,13 @@ static entry *among_occasions(const sq_correlations *c, const entry *among, cons
 
     EACH(i, o->n) EACH(j, o->n) {
         entry space = among[o->place[i] * c->m + o->place[j]], *e = found + i * o->n + j;
-        double gap = fabs(o->time[i] - o->time[j]) / o->time_scale, R = exp(-gap);
+        double gap = fabs(o->time[i] - o->time[j]) / o->unit, R = (1 + o->smooth * gap) * exp(-gap);
         double same = shares && o->place[i] == o->place[j], *own = e->slope + c->slopes;
         e->k = space.k * (1 + o->moving_field * R) + same * (o->lasting + o->moving_place * R);
         EACH(p, c->slopes) e->slope[p] = space.slope[p] * (1 + o->moving_field * R);
         own[0] = same, own[1] = space.k * R, own[2] = same * R;
-        own[3] = (o->moving_field * space.k + o->moving_place * same) * R * gap;
+        double moving = o->moving_field * space.k + o->moving_place * same;
+        own[3] = moving * gap * (R - o->smooth * exp(-gap)), own[4] = moving * gap * exp(-gap);
     }
     return found;
 }
@@ -297,7 +298,7 @@ static void check_occasions(const sq_kernels *run, const sq_correlations *c, con
 {
     sq_correlations all = {.m = c->m + 9, .slopes = c->slopes + SQ_TIME_SLOPES};
     int32_t *place = NEW(int32_t, all.m), *responses = NEW(int32_t, QUERIES);
-    sq_occasions o = {all.m, place, randoms(all.m, 0, 5), 0.2, 0.7, 0.3, 1.5, 0};
+    sq_occasions o = {all.m, place, randoms(all.m, 0, 5), 0.2, 0.7, 0.3, 1.5, 0.6, 0};
     double wanted[(2 + MOST_DIM + SQ_TIME_SLOPES) * BLOCK] = {0};
     sq_local job = make_job(&all);
 

@@ -8,12 +8,26 @@ from sqlgp._core import series
 from tests.tolerance import assert_close
 
 
+def in_time(t, smooth):
+    gaps = np.abs(t[:, None] - t)
+    return (1 + smooth * gaps) * np.exp(-gaps)
+
+
+@pytest.mark.parametrize("smooth", [0, 0.6, 0.9999])
 @pytest.mark.parametrize("shape", [(1, 3), (7,), (7, 5)])
-def test_products_with_a_markov_correlation_and_its_root(rng, shape):
+def test_products_with_a_correlation_in_time_and_its_root(rng, shape, smooth):
     t, X = np.sort(rng.uniform(0, 5, shape[0])), rng.normal(size=shape)
-    R, decays = np.exp(-np.abs(t[:, None] - t)), np.exp(-np.diff(t))
-    assert_close(series.times_decay(X, decays, False), R @ X)
-    assert_close(series.times_decay(X, decays, True), np.linalg.cholesky(R) @ X)
+    R = in_time(t, smooth)
+    assert_close(series.times_memory(X, np.diff(t), smooth, False), R @ X)
+    assert_close(series.times_memory(X, np.diff(t), smooth, True), np.linalg.cholesky(R) @ X, 1e-8)
+
+
+@pytest.mark.parametrize("smooth", [0, 0.9999, 1])
+@pytest.mark.parametrize("steps", [(-16, 2), (-16, -10), (-7, -6), (-3, -3)])
+def test_the_root_holds_where_times_are_too_close_to_tell_apart(rng, smooth, steps):
+    t = np.cumsum(10 ** rng.uniform(*steps, 300))
+    root = series.times_memory(np.eye(len(t)), np.diff(t), smooth, True)
+    assert_close(root @ root.T, in_time(t, smooth), 1e-10)
 
 
 def test_products_with_weights_in_repeated_bins(rng):

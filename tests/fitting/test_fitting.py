@@ -1,9 +1,14 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import sqlgp
 from sqlgp._api.arguments import check_arguments
+from sqlgp._fitting.ascent import Goal, ascend, point_at
 from sqlgp._fitting.blocks import block_problem, find_blocks
+from sqlgp._fitting.space import SearchSpace
+from sqlgp._parameters import Parameter
 from sqlgp._problem import Problem
 from sqlgp.reference import pool_blocks
 from tests.tolerance import assert_close
@@ -53,3 +58,20 @@ def test_weak_groups_are_pooled_into_the_references_blocks(rng):
     v = 100 + values.nugget + (0 if sites.outlying is None else sites.outlying)
     assert_close((1 / table.count, table.values), pool_blocks(v + np.zeros(1600), sites.s, block))
     assert find_blocks(problem, sites, values._replace(dispersion=1)) is None
+
+
+def test_an_ascent_with_slack_does_not_swing_over_the_top(monkeypatch):
+    """The information is half the curvature, so that a whole step ends as low as it began."""
+    held, seen = {"length_scale": np.ones(1), "nugget": 0.0, "dispersion": 1.0}, []
+    space = SearchSpace(
+        [Parameter(x, 1.0, 1e-3, 1e3, []) for x in ("amplitude", *held)], held, False
+    )
+    monkeypatch.setattr(space, "derivatives", lambda x, *_: (-42 * x, np.array([[20.0]])))
+
+    def look(values, sites):
+        seen.append(x := np.log(values.amplitude))
+        return SimpleNamespace(value=-21 * x**2, slopes=(), sweep=None, sites=sites)
+
+    start = point_at(space, look, np.array([0.4]), None)
+    assert abs(ascend(space, look, start, Goal(0.1, 1), slack=50).x[0]) < 0.05
+    assert len(seen) <= 5

@@ -58,7 +58,7 @@ class Dense:
             np.append(place, holder),
         )
         K = reference.period_covariance(
-            C, label[:, None] == label, t, t, gp.variances_, *np.exp(gp.theta_[-2:])
+            C, label[:, None] == label, t, t, gp.variances_, *np.exp(gp.theta_[-3:])
         )
         return K + gp._model.fit.mean.level.variance
 

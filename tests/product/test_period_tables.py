@@ -57,20 +57,18 @@ def test_intervals_cover_rates_forecasts_and_changes(solver):
 def held_out(path, split):
     """The mean deviance of those rows, with ages summed, and the share that is covered."""
     rows = pd.read_csv(path)
-    rows = rows.groupby(["x", "y", "year", split], as_index=False)[["count", "population"]].sum()
+    rows = rows.groupby(["x", "y", "t", split], as_index=False)[["count", "population"]].sum()
     fitted, held = rows[rows[split] == 0], rows[rows[split] == 1]
     gp = SummaryGP(family="poisson").fit(
         fitted[["x", "y"]],
         fitted["count"] / fitted.population,
         count=fitted.population,
-        period=fitted.year,
+        period=fitted.t,
     )
     X, events, people = held[["x", "y"]], held["count"], held.population
-    expected = people * gp.predict(X, period=held.year)
+    expected = people * gp.predict(X, period=held.t)
     deviance = 2 * np.mean(xlogy(events, events / expected) - events + expected)
-    low, high = (
-        np.round(x * people) for x in gp.predict_interval(X, count=people, period=held.year)
-    )
+    low, high = (np.round(x * people) for x in gp.predict_interval(X, count=people, period=held.t))
     return deviance, np.mean((low <= events) & (events <= high))
 
 
@@ -80,7 +78,6 @@ TARGETS = {
     ("michigan_heart", "hold_random"): 1.72,
     ("michigan_heart", "hold_last"): 2.80,
 }
-MISSED = "michigan_heart", "hold_last"
 
 
 @pytest.mark.parametrize(("name", "split"), TARGETS)
@@ -89,9 +86,23 @@ def test_the_deviance_of_yearly_tables(data_file, name, split):
 
 
 @pytest.mark.parametrize(("name", "split"), TARGETS)
-def test_held_out_counts_are_covered(request, data_file, name, split):
-    share = held_out(data_file(f"periods/{name}.csv"), split)[1]
-    assert 0.90 <= share <= 0.99
-    if (name, split) == MISSED:
-        request.applymarker(pytest.mark.xfail(strict=True, reason="76 of 83 counts, or 91.6%"))
-    assert share >= 0.92
+def test_held_out_counts_are_covered(data_file, name, split):
+    assert 0.92 <= held_out(data_file(f"periods/{name}.csv"), split)[1] <= 0.99
+
+
+def test_the_gaps_in_an_epidemic(data_file):
+    assert held_out(data_file("periods/dengue_ms.csv"), "hold_random")[0] <= 33
+
+
+@pytest.mark.parametrize("solver", ["exact", "vecchia"])
+@pytest.mark.parametrize(("roughness", "low", "high"), [(0.01, 0, 0.1), (1, 0.4, 1)])
+def test_the_roughness_in_time_is_learned(rng, solver, roughness, low, high):
+    centres, (t, place) = rng.uniform(0, 10, (8, 2)), np.divmod(np.arange(8 * 40), 8)
+    C = reference.gram(centres, centres, "laplacian", 3.0)[place][:, place]
+    variances = VARIANCES | {"moving field": 1, "moving place": 0.5}
+    K = reference.period_covariance(C, place[:, None] == place, t, t, variances, 6, 9, roughness)
+    y = np.linalg.cholesky(K) @ rng.normal(size=len(K)) + rng.normal(0, 0.03, len(K))
+    gp = SummaryGP(solver=solver, dispersion=0.03**2).fit(centres[place], y, period=t)
+    assert low < np.exp(gp.theta_[-1]) < high
+    with pytest.raises(ValueError, match="roughness of 2 or more"):
+        gp.log_marginal_likelihood(np.append(gp.theta_[:-1], 1))

@@ -135,10 +135,12 @@ def decode_values(entries: dict[str, Any], summary: Summary, form: Form) -> Valu
 
 def _decode_time(entries: dict[str, Any]) -> dict[str, Any]:
     first, second = (_size(x, "A time scale") for x in entries["time_scales"])
+    if (roughness := _size(entries["roughness"], "roughness")) > 1:
+        raise ValueError("roughness must be at most 1.")
     return {
         name: _size(entries[name], name, zero_allowed=name in ("moving_place", "passing"))
         for name in ("moving_field", "moving_place", "passing", "trend")
-    } | {"time_scales": np.array([first, second])}
+    } | {"time_scales": np.array([first, second]), "roughness": roughness}
 
 
 def _decode_grouping(saved: Saved, summary: Summary) -> Grouping:

@@ -68,15 +68,15 @@ typedef struct {
 } sq_targets;
 
 /* Occasions: places in periods. With C the correlation of two occasions' places, I whether those are
- * one place, and R = exp(-|t - t'| / time_scale), their covariance is
+ * one place, and R = (1 + smooth a) exp(-a) for a = |t - t'| / unit, their covariance is
  * C (1 + moving_field R) + I (lasting + moving_place R). Its slopes go on from those of C with the
- * ones by lasting, moving_field, moving_place and log time_scale. */
-enum { SQ_TIME_SLOPES = 4 };
+ * ones by lasting, moving_field, moving_place, log unit and smooth. */
+enum { SQ_TIME_SLOPES = 5 };
 typedef struct {
     ptrdiff_t n;
     const int32_t *place; /* (n,) */
     const double *time;   /* (n,) */
-    double lasting, moving_field, moving_place, time_scale;
+    double lasting, moving_field, moving_place, unit, smooth;
     int is_apart; /* whether a response is the field alone, without any term in I */
 } sq_occasions;
 

@@ -79,7 +79,7 @@ class Correlations:
         directions: Floats | None = ...,
         information: Floats | None = ...,
         own_column: Floats | None = ...,
-        occasions: tuple[Indices, Floats, float, float, float, float, bool] | None = ...,
+        occasions: tuple[Indices, Floats, float, float, float, float, float, bool] | None = ...,
     ) -> bool: ...
     def regress_runs(
         self,

@@ -49,7 +49,7 @@ cdef extern from "tiling.h" nogil:
         ptrdiff_t n
         const int32_t *place
         const double *time
-        double lasting, moving_field, moving_place, time_scale
+        double lasting, moving_field, moving_place, unit, smooth
         int is_apart
 
     ctypedef struct sq_local:
@@ -427,7 +427,7 @@ cdef class Correlations:
             require(not isinstance(responses, tuple), "the responses must be occasions too")
             m = o.n = len(occasions[0])
             o.place, o.time = indices(occasions[0], m, 0, self.c.m), reals(occasions[1], m)
-            o.lasting, o.moving_field, o.moving_place, o.time_scale, o.is_apart = occasions[2:]
+            o.lasting, o.moving_field, o.moving_place, o.unit, o.smooth, o.is_apart = occasions[2:]
             job.occasions = &o
         job.n, job.k = neighbors.shape
         job.neighbors = indices(neighbors, job.n * job.k, -1, m)

@@ -56,7 +56,7 @@ static void among_occasions(const sq_correlations *c, const sq_occasions *o, con
     for (ptrdiff_t i = 0, entry = 0; i < n; i++) {
         vec shares = splat(!(o->is_apart && i == n - 1));
         for (ptrdiff_t j = 0; j <= i; j++)
-            gap[j] = minimum(absolute(time[i] - time[j]) * (1 / o->time_scale), splat(60));
+            gap[j] = minimum(absolute(time[i] - time[j]) * (1 / o->unit), splat(60));
         ptrdiff_t j = 0;
         for (; j + 4 <= i + 1; j += 4)
             decay(gap + j, out + entry + j, 4);
@@ -65,7 +65,8 @@ static void among_occasions(const sq_correlations *c, const sq_occasions *o, con
         for (j = 0; j <= i; j++, entry++) {
             indices at;
             UNROLLED(lane, LANES) at[lane] = (slot[i][lane] * q + slot[j][lane]) * LANES + lane;
-            vec space = gather((const double *)square, at), R = out[entry], gain = 1 + o->moving_field * R;
+            vec space = gather((const double *)square, at), by_smooth = out[entry] * gap[j];
+            vec R = out[entry] + o->smooth * by_smooth, gain = 1 + o->moving_field * R;
             vec same = blend((mask)(number[i] == number[j]), shares, splat(0));
             out[entry] = space * gain + same * (o->lasting + o->moving_place * R);
             if (!dk.at)
@@ -76,7 +77,9 @@ static void among_occasions(const sq_correlations *c, const sq_occasions *o, con
             own[0] = same;
             own[dk.stride] = space * R;
             own[2 * dk.stride] = same * R;
-            own[3 * dk.stride] = (o->moving_field * space + o->moving_place * same) * R * gap[j];
+            by_smooth *= o->moving_field * space + o->moving_place * same;
+            own[3 * dk.stride] = by_smooth * (1 + o->smooth * (gap[j] - 1));
+            own[4 * dk.stride] = by_smooth;
         }
     }
 }

@@ -1,6 +1,6 @@
 """Series in time: neighbours among occasions, and products with covariances over the periods."""
 
-from libc.math cimport sqrt
+from libc.math cimport exp, sqrt
 from libc.stdint cimport int32_t
 
 import numpy as np
@@ -64,25 +64,48 @@ def neighbors(starts, time, around, template, place, when, out):
                 chosen[i * k + j] = -1
 
 
-def times_decay(X, decays, bint is_root):
-    """R or its lower root times (T, ...) X, where R is Markov and decays[t] is R[t, t + 1]."""
-    cdef Py_ssize_t t, i, T = X.shape[0], n = X.size // T
+cdef inline void carry(const double *x, double *out, double *level, double *drift, Py_ssize_t n,
+                       double step, double to_level, double to_drift, double own) noexcept nogil:
+    """Move a state on by one step, add these shares of x to it, and add its level to `out`."""
+    cdef Py_ssize_t i
+    cdef double kept = exp(-step), moved
+    for i in range(n):
+        moved = kept * (level[i] + step * drift[i])
+        out[i] += moved + own * x[i]
+        level[i] = moved + to_level * x[i]
+        drift[i] = kept * drift[i] + to_drift * x[i]
+
+
+def times_memory(X, steps, double smooth, bint is_root):
+    """R or its lower root times (T, ...) X, where R = (1 + smooth a) exp(-a) at a distance a.
+
+    `steps` has the distances from each row to the next. R is Markov in a level and its drift. The
+    root is that of R + 1e-12 I, since rows may be too close to tell apart.
+    """
+    cdef Py_ssize_t t, T = X.shape[0], n = X.size // T
     cdef const double *x = reals(X, T * n)
-    cdef const double *decay = reals(decays, T - 1)
-    result = np.array(X)
+    cdef const double *apart = reals(steps, T - 1)
+    result, states = np.zeros(X.shape), np.zeros(4 * n)
     cdef double *out = output(result, T * n)
-    cdef double kept, fresh
+    cdef double *state = output(states, 4 * n)
+    cdef double step, kept, own = 1, to_level = 1, to_drift = smooth
+    cdef double levels = 0, both = 0, drifts = 0  # the covariance of the root's state
     with nogil:
-        if not is_root:  # R = L L', and L' comes first
-            for t in range(T - 2, -1, -1):
-                kept = decay[t]
-                for i in range(n):
-                    out[t * n + i] = x[t * n + i] + kept * out[(t + 1) * n + i]
-        for t in range(1, T):
-            kept = decay[t - 1]
-            fresh = sqrt(1 - kept * kept) if is_root else 1 - kept * kept
-            for i in range(n):
-                out[t * n + i] = fresh * out[t * n + i] + kept * out[(t - 1) * n + i]
+        for t in range(T):
+            step = apart[t - 1] if t else 0
+            if is_root:
+                kept = exp(-2 * step)
+                levels = kept * (levels + step * (2 * both + step * drifts))
+                both, drifts = kept * (both + step * drifts), kept * drifts
+                own = sqrt(max(1 - levels, 0) + 1e-12)
+                to_level, to_drift = (1 - levels) / own, (smooth - both) / own
+                levels += to_level * to_level
+                both += to_level * to_drift
+                drifts += to_drift * to_drift
+            carry(x + t * n, out + t * n, state, state + n, n, step, to_level, to_drift, own)
+        for t in range(-1 if is_root else T - 1, -1, -1):
+            step = apart[t] if t < T - 1 else 0
+            carry(x + t * n, out + t * n, state + 2 * n, state + 3 * n, n, step, 1, smooth, 0)
     return result
 
 

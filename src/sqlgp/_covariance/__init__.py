@@ -8,7 +8,7 @@ from sqlgp._covariance.covariance import Covariance, mirrored
 from sqlgp._covariance.kernels import KERNELS, Kernel
 from sqlgp._covariance.model import CovarianceModel, axes_of
 from sqlgp._covariance.occasions import Occasions
-from sqlgp._covariance.panel import Panel, decay
+from sqlgp._covariance.panel import Panel
 from sqlgp._covariance.periods import PeriodModel
 from sqlgp._covariance.sums import Sums
 
@@ -22,6 +22,5 @@ __all__ = [
     "PeriodModel",
     "Sums",
     "axes_of",
-    "decay",
     "mirrored",
 ]

@@ -5,23 +5,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqlgp._covariance.covariance import Covariance
-from sqlgp._covariance.panel import Calendar, Panel, decay
+from sqlgp._covariance.memory import Memory
+from sqlgp._covariance.panel import Calendar, Panel
 from sqlgp._data.pooling import Runs
 from sqlgp._runtime.caching import cached_property
+from sqlgp._runtime.lazy import lapack
 from sqlgp._runtime.types import Floats, Indices
 from sqlgp._support import Support
 
 
 class Variances(NamedTuple):
-    """The variances over the amplitude, and the two time scales."""
+    """The variances over the amplitude, and the correlations in time."""
 
     lasting: float
     moving_field: float
     moving_place: float
     passing: float
     trend: float
-    time_scale: float
-    trend_scale: float
+    memory: Memory
+    trend_memory: Memory
 
     def of_field(self, R: Floats) -> Floats:
         return 1 + self.moving_field * R
@@ -30,7 +32,11 @@ class Variances(NamedTuple):
         return self.lasting + self.moving_place * R
 
     def of_trend(self, a: Floats, b: Floats) -> Floats:
-        return self.trend * decay(a, b, self.trend_scale)
+        return self.trend * self.trend_memory.between(a, b)
+
+    def trend_slope(self, a: Floats, b: Floats) -> Floats:
+        """By the log of its time scale."""
+        return self.trend * self.trend_memory.slopes(a, b)[0]
 
 
 class Occasions:
@@ -58,7 +64,7 @@ class Occasions:
         self.most_variance = (
             1 + shares.lasting + shares.moving_field + shares.moving_place + shares.trend
         )
-        self.n_slopes = space.n_slopes + 4  # without the trend's
+        self.n_slopes = space.n_slopes + 5  # without the trend's
 
     @property
     def rough(self) -> "Occasions":
@@ -91,10 +97,21 @@ class Occasions:
         self, responses: Indices, near: Indices, diagonal: Floats, *rest: Any, **results: Any
     ) -> bool:
         """`Covariance.regress`, without the trend. It may be told that a response `is_apart`."""
-        lasting, moving_field, moving_place, _, _, scale, _ = self.shares
-        own = lasting, moving_field, moving_place, scale, results.pop("is_apart", False)
+        lasting, moving_field, moving_place, _, _, memory, _ = self.shares
+        own = lasting, moving_field, moving_place, *memory, results.pop("is_apart", False)
         occasions = self.panel.place, self.panel.time, *own
         return self.space.regress(responses, near, diagonal, *rest, occasions=occasions, **results)
+
+    @cached_property
+    def trend_root(self) -> Floats:
+        """The lower root of the trend's covariance at the knots."""
+        knots, shares = self.calendar.knots, self.shares
+        return shares.trend_memory.times(knots, np.eye(len(knots)), True) * shares.trend**0.5
+
+    def trend_loadings(self, times: Floats) -> Floats:
+        """(knots, n) the rows that `trend_root` would have at these times, transposed."""
+        between = self.shares.of_trend(self.calendar.knots, times)
+        return lapack.dtrtrs(self.trend_root.T, between, trans=1)[0]
 
     # The rest is for dense matrices.
 
@@ -112,11 +129,8 @@ class Occasions:
         `of_field` has each target's correlation with the place of each of those, and `of_place`
         its share in that place's effects.
         """
-        shares, R = (
-            self.shares,
-            _by_distinct(decay, targets.time, rows.time, self.shares.time_scale),
-        )
-        at = np.nonzero(of_place)
+        shares, at = self.shares, np.nonzero(of_place)
+        R = _by_distinct(shares.memory.between, targets.time, rows.time)
         own = shares.of_place(R[at]) + shares.passing * (targets.time[at[0]] == rows.time[at[1]])
         K = shares.of_field(R) * of_field
         K[at] += of_place[at] * own
@@ -157,29 +171,21 @@ class Occasions:
         def in_space(matrix: Floats) -> Floats:
             return matrix[a.place].take(b.place, axis=1)
 
-        def gaps(x: Floats, y: Floats, scale: float) -> Floats:
-            return np.abs(x[:, None] - y) / scale
-
-        R, same = (
-            _by_distinct(decay, a.time, b.time, shares.time_scale),
-            a.place[:, None] == b.place,
-        )
-        gain, field, place = shares.of_field(R), in_space(self.in_space) * R, same * R
-        moving = shares.moving_field * field + shares.moving_place * place
-        trend = self.trend_between(a, b)
+        R, same = _by_distinct(shares.memory.between, a.time, b.time), a.place[:, None] == b.place
+        gain, field = shares.of_field(R), in_space(self.in_space)
+        moving = shares.moving_field * field + shares.moving_place * same
         slopes = [share(in_space(layer) * gain) for layer in self._slopes_in_space]
-        slopes += map(
-            share, (same * 1.0, field, place, moving * gaps(a.time, b.time, shares.time_scale))
-        )
-        by_scale = share(trend * gaps(a.trend_time, b.trend_time, shares.trend_scale))
-        return np.array([*slopes, share(trend), by_scale])
+        slopes += map(share, (same * 1.0, field * R, same * R))
+        slopes += (share(x * moving) for x in _by_distinct(shares.memory.slopes, a.time, b.time))
+        by_scale = _by_distinct(shares.trend_slope, a.trend_time, b.trend_time)
+        return np.array([*slopes, share(self.trend_between(a, b)), share(by_scale)])
 
     @cached_property
     def series(self) -> Runs:
         return Runs(self.panel.place.astype(np.int64))
 
 
-def _by_distinct(function: Any, a: Floats, b: Floats, *rest: float) -> Floats:
+def _by_distinct(function: Any, a: Floats, b: Floats) -> Floats:
     """function(a, b), worked out once for each time in b."""
     distinct, number = np.unique(b, return_inverse=True)
-    return function(a, distinct, *rest).take(number, axis=1)
+    return function(a, distinct).take(number, axis=-1)

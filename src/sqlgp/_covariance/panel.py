@@ -45,18 +45,6 @@ class Calendar(NamedTuple):
         """The first m places at one time. One is enough to ask about the trend."""
         return self.panel(np.arange(m, dtype=np.int32), np.full(m, time))
 
-    def bridge(self, time: Floats, scale: float) -> tuple[Indices, Floats, Floats]:
-        """For the trend at some times: (n, 2) the knots around each, the weights of its mean given
-        those, and the share of its variance that they leave.
-        """
-        knots, before = self.knots, np.searchsorted(self.knots, time, "right") - 1
-        at = np.column_stack([before, before + 1])
-        gaps = np.abs(time[:, None] - knots.take(at, mode="clip")) / scale
-        gaps[(at < 0) | (at >= len(knots)) | (gaps > 60)] = 60
-        whole, left = -np.expm1(-2 * gaps.sum(axis=1)), -np.expm1(-2 * gaps)
-        weights = np.exp(-gaps) * left[:, ::-1] / whole[:, None]
-        return at.clip(0, len(knots) - 1).astype(np.int32), weights, left.prod(axis=1) / whole
-
 
 def series_of(keys: Floats, time: Floats) -> Runs:
     """A run of occasions for each place, from the keys of their places."""
@@ -64,8 +52,3 @@ def series_of(keys: Floats, time: Floats) -> Runs:
     if not (is_new[1:] | (np.diff(time) > 0)).all():
         raise ValueError("The periods of a place are not in order.")
     return Runs(np.cumsum(is_new) - 1)
-
-
-def decay(a: Floats, b: Floats, scale: float) -> Floats:
-    """(len(a), len(b)) exp(-|a - b| / scale), which levels off as the correlations in space do."""
-    return np.exp(-np.minimum(np.abs(a[:, None] - b) / scale, 60))

@@ -7,21 +7,35 @@ import numpy as np
 
 from sqlgp._covariance.covariance import Covariance
 from sqlgp._covariance.kernels import Kernel
+from sqlgp._covariance.memory import Memory
 from sqlgp._covariance.model import RANGE, CovarianceModel, axes_of
 from sqlgp._covariance.occasions import Occasions, Variances
 from sqlgp._covariance.panel import Calendar, series_of
-from sqlgp._parameters import LogNormal, NearZero, OffZero, Parameter, Prior, Scales, Values
+from sqlgp._parameters import (
+    LogNormal,
+    NearOne,
+    NearZero,
+    OffZero,
+    Parameter,
+    Prior,
+    Scales,
+    Values,
+)
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.ranks import median
 from sqlgp._runtime.types import Floats
 from sqlgp._support import Support
 
+# One series says little of its own shape, and one taken to be smooth forecasts too boldly.
+_TREND_ROUGHNESS = 0.1
+_ROUGHEST = 0.8  # R is then within 0.01 of that at 1, where it has no slope and a search sticks
+
 
 class PeriodModel(CovarianceModel):
-    """With C the correlation in space, I "the same place" and R = exp(-|t - t'| / a time scale):
+    """With C the correlation in space, I "the same place" and R a `Memory`:
 
     C (amplitude + moving_field R) + I (nugget + moving_place R) + passing [same occasion]
-    + trend R, where the last has a time scale of its own.
+    + trend R, where the last has a memory of its own.
     """
 
     effect = "passing"
@@ -43,9 +57,9 @@ class PeriodModel(CovarianceModel):
         """To a solver's caller it is as a `Covariance`, whose places are the occasions."""
         given: Any = values
         names = "nugget", "moving_field", "moving_place", "passing", "trend"
-        shares = Variances(
-            *(getattr(given, x) / values.amplitude for x in names), *given.time_scales
-        )
+        variances: Any = (getattr(given, x) / values.amplitude for x in names)
+        memories = map(Memory.of, given.time_scales, (given.roughness, _TREND_ROUGHNESS))
+        shares = Variances(*variances, *memories)
         space = Covariance(self.layout, axes_of(values), 0.0, None)
         return cast(Covariance, Occasions(space, self.panel, self.calendar, shares, self.support))
 
@@ -54,7 +68,7 @@ class PeriodModel(CovarianceModel):
         given: Any = values
         spatial, amplitude, n = super().jacobian(values), values.amplitude, len(values.length_scale)
         size, first = spatial.shape
-        rows = np.zeros((size + 6, first + 6))
+        rows = np.zeros((size + 7, first + 7))
         rows[:size, 0], rows[:size, 2:first] = spatial[:, 0], spatial[:, 2:]
         linear = [n + 1, size, size + 1, size + 2], [first, first + 1, first + 2, 1]
         variances = given.nugget, given.moving_field, given.moving_place, given.passing
@@ -62,8 +76,9 @@ class PeriodModel(CovarianceModel):
             1 / amplitude,
             -np.array(variances) / amplitude / amplitude,
         )
-        rows[size + 3, first + 4], rows[0, first + 4] = 1 / given.trend, -1 / amplitude
-        rows[[size + 4, size + 5], [first + 3, first + 5]] = 1 / given.time_scales
+        rows[size + 3, first + 5], rows[0, first + 5] = 1 / given.trend, -1 / amplitude
+        rows[[size + 4, size + 5], [first + 3, first + 6]] = 1 / given.time_scales
+        rows[size + 6, [first + 3, first + 4]] = 1 / (2 - given.roughness), -1
         return rows
 
     @property
@@ -77,6 +92,7 @@ class PeriodModel(CovarianceModel):
             "passing": NearZero(scale),
             "trend": OffZero(scale),
             "time_scales": LogNormal(np.array([self._span / 2]), 1.5),
+            "roughness": NearOne(0.5),
         }
 
     def parameters(self, scales: Scales) -> list[Parameter]:
@@ -101,4 +117,5 @@ class PeriodModel(CovarianceModel):
                 1e3,
                 [unit * math.sqrt(step / self._span)],
             ),
+            Parameter("roughness", 1.0, 1e-3, _ROUGHEST, [0.3]),
         ]

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqlgp._data import checks, frames
-from sqlgp._runtime.types import Floats
+from sqlgp._runtime.types import Floats, Integers
 
 _DAY, _EPOCH = np.timedelta64(1, "D"), np.datetime64(0, "D")
 _MOST_DAYS = 1e7  # of a date from 1970, whose milliseconds a float can then tell apart
@@ -119,3 +119,13 @@ def read_periods(data: Any, n: int) -> Periods:
     if are_dates:
         checks.require(np.abs(time) < _MOST_DAYS, time, "period", "no date is so many days off.")
     return Periods(np.broadcast_to(time, n) if is_one else time, bool(are_dates))
+
+
+def by_period(time: Floats) -> list[tuple[float, Integers | slice]]:
+    """Each distinct time, with its rows."""
+    if not len(time) or not time.strides[0] or time.min() == time.max():
+        return [(float(when), slice(None)) for when in time[:1]]
+    order = np.argsort(time, kind="stable")
+    return [
+        (float(time[x[0]]), x) for x in np.split(order, np.flatnonzero(np.diff(time[order])) + 1)
+    ]

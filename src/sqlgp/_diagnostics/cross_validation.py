@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 
 from sqlgp._api.estimator import SummaryGP
 from sqlgp._data import checks
+from sqlgp._data.periods import by_period
 from sqlgp._data.pooling import number_rows
 from sqlgp._data.summary import hidden_rows, value_ranges, with_counts
 from sqlgp._diagnostics.granularity import fitted_model
 from sqlgp._grouping import informative_counts
 from sqlgp._likelihoods import BaseFamily, ExactFamily
 from sqlgp._model import Fit
-from sqlgp._predictor import by_period
 from sqlgp._runtime.types import Flags, Floats, Integers
 from sqlgp._scoring.draws import generator
 from sqlgp._support import Nearest, Support

@@ -96,12 +96,15 @@ def ascend(
             if sweep.level_error**2 > 4 + gain / 10:
                 move = 0 * move  # the slopes mean little until the sites have found the level
         there = point_at(space, look, (here.x + move).clip(space.low, space.high), sites)
-        if (size := move @ here.information @ move) > _LOCAL:
+        if is_long := (size := move @ here.information @ move) > _LOCAL:
             secants = ()
         elif size > (here.doubt + there.doubt) / 10:
             secants = (*secants, (move, here.gradient - there.gradient))[-_MEMORY:]
         stale += there.objective.value < here.objective.value + 0.01
-        if here.rise_from(there) <= slack:
+        if 0 < (fall := here.rise_from(there)) <= slack and there.gradient @ move < 0 and is_long:
+            # It went over the top, and without a secant so would the step back.
+            here, radius = there, min(space.radius_of(here.x, move), radius) / 2
+        elif fall <= slack:
             is_climbing = there.rise_from(here) > max(gain / 4, _LOCAL)  # steeply, as promised
             here, radius = there, min(2 * radius, _RADIUS * (1 + is_climbing))
         else:

@@ -1,7 +1,15 @@
 """Named hyperparameters: how a part declares its own, and how their values travel."""
 
 from sqlgp._parameters.declaration import Held, Parameter, Scales, Values
-from sqlgp._parameters.priors import PRIORS, EachOffZero, LogNormal, NearZero, OffZero, Prior
+from sqlgp._parameters.priors import (
+    PRIORS,
+    EachOffZero,
+    LogNormal,
+    NearOne,
+    NearZero,
+    OffZero,
+    Prior,
+)
 from sqlgp._parameters.theta import by_theta, flatten, from_theta, to_theta, unflatten
 
 __all__ = [
@@ -9,6 +17,7 @@ __all__ = [
     "EachOffZero",
     "Held",
     "LogNormal",
+    "NearOne",
     "NearZero",
     "OffZero",
     "Parameter",

@@ -20,6 +20,7 @@ class Values(NamedTuple):
     passing: float | None = None
     trend: float | None = None
     time_scales: Floats | None = None
+    roughness: float | None = None
     classes: Floats | None = None  # the variance of the effects in each set of classes
 
     @property

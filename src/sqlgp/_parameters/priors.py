@@ -42,6 +42,15 @@ class NearZero(NamedTuple):
         return 1 - root, -1 / (2 * self.scale * root), 0.0
 
 
+class NearOne(NamedTuple):
+    """For a share: a density in proportion to this power of it."""
+
+    power: float
+
+    def __call__(self, share: float) -> tuple[float, float, float]:
+        return self.power * math.log(share), self.power / share, self.power
+
+
 class LogNormal(NamedTuple):
     """Independent normal logarithms."""
 
@@ -53,10 +62,11 @@ class LogNormal(NamedTuple):
         return -float(z @ z) / 2, z / (-self.deviation * value), 0 * z + self.deviation**-2
 
 
-Prior: TypeAlias = OffZero | EachOffZero | NearZero | LogNormal
+Prior: TypeAlias = OffZero | EachOffZero | NearZero | NearOne | LogNormal
 PRIORS = {
     "off_zero": OffZero,
     "each_off_zero": EachOffZero,
     "near_zero": NearZero,
+    "near_one": NearOne,
     "log_normal": LogNormal,
 }

@@ -60,4 +60,6 @@ def from_theta(theta: object, like: Values) -> Values:
     may_vanish = is_nugget | _entries_of("moving_place", like) | _entries_of("passing", like)
     valid = (np.abs(entries) < 230) | (may_vanish & (entries < 0))  # exp(230) is 1e100
     checks.require(valid, entries, "theta", "it must be the logarithm of a positive number.")
+    valid = ~_entries_of("roughness", like) | (entries < np.log(2))
+    checks.require(valid, entries, "theta", "a roughness of 2 or more gives no correlation.")
     return Values(**unflatten(np.exp(entries, out=entries, where=~is_angle), like.by_name()))

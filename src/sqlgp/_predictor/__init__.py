@@ -3,7 +3,7 @@
 from sqlgp._predictor.averages import AreaQueries, Averages
 from sqlgp._predictor.calibrated import Calibrated, Calibration, matching_mean, on_data_scale
 from sqlgp._predictor.draws import check_joint_size
-from sqlgp._predictor.in_time import PeriodLatent, by_period
+from sqlgp._predictor.in_time import PeriodLatent
 from sqlgp._predictor.latent import Field, Latent
 from sqlgp._predictor.noise import LocalNoise
 from sqlgp._predictor.periods import PeriodPredictor
@@ -31,7 +31,6 @@ __all__ = [
     "Regions",
     "Rows",
     "Rules",
-    "by_period",
     "check_joint_size",
     "matching_mean",
     "on_data_scale",

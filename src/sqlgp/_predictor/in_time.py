@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from sqlgp._covariance import PeriodModel, Sums
+from sqlgp._data.periods import by_period
 from sqlgp._data.pooling import Runs
 from sqlgp._mean import Mean
 from sqlgp._parameters import Values
@@ -156,13 +157,3 @@ class PeriodLatent(Latent):
         with blas_threads():
             means, matrix, own = self._jointly(sums, shares)
         return self._with_loadings(matrix, means, covariates), self._inner_of(own)
-
-
-def by_period(time: Floats) -> list[tuple[float, Integers | slice]]:
-    """Each distinct time, with its rows."""
-    if not len(time) or not time.strides[0] or time.min() == time.max():
-        return [(float(when), slice(None)) for when in time[:1]]
-    order = np.argsort(time, kind="stable")
-    return [
-        (float(time[x[0]]), x) for x in np.split(order, np.flatnonzero(np.diff(time[order])) + 1)
-    ]

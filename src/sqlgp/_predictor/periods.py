@@ -5,11 +5,12 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from sqlgp._covariance import Sums
+from sqlgp._data.periods import by_period
 from sqlgp._data.pooling import number_rows
 from sqlgp._data.summary import Summary
 from sqlgp._likelihoods import Normal
 from sqlgp._parameters import Values
-from sqlgp._predictor.in_time import Period, PeriodLatent, by_period
+from sqlgp._predictor.in_time import Period, PeriodLatent
 from sqlgp._predictor.latent import Field, Shares
 from sqlgp._predictor.noise import LocalNoise
 from sqlgp._predictor.predictor import Predictor, Queries, Rules

@@ -14,9 +14,9 @@ from sqlgp._data.areas import Areas, covariates_of
 from sqlgp._data.classes import Legend
 from sqlgp._data.covariates import Coded, covariates_like, recoded, require_finite_covariates
 from sqlgp._data.geometry import Crs, check_crs, common_crs, read_points
-from sqlgp._data.periods import read_periods
+from sqlgp._data.periods import by_period, read_periods
 from sqlgp._data.summary import Summary
-from sqlgp._predictor import AreaGeometry, AreaQueries, Averages, Predictor, Queries, by_period
+from sqlgp._predictor import AreaGeometry, AreaQueries, Averages, Predictor, Queries
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._scoring.blocks import Block
 

@@ -18,6 +18,7 @@ def period_covariance(
     variances: Mapping[str, float],
     time_scale: float,
     trend_scale: float,
+    roughness: float = 1.0,
 ) -> _Array:
     """Return the covariance between two lists of places in periods.
 
@@ -31,6 +32,8 @@ def period_covariance(
     variances : mapping
         As ``SummaryGP.variances_``.
     time_scale, trend_scale : float
+    roughness : float
+        Of the moving terms, from 0 to 1. The trend's is 0.1.
 
     Examples
     --------
@@ -40,9 +43,14 @@ def period_covariance(
     """
     C, same, v = np.asarray(C), np.asarray(same_place), variances
     gap = np.abs(np.subtract.outer(np.asarray(t_a, dtype=float), np.asarray(t_b, dtype=float)))
-    R = np.exp(-gap / time_scale)
+
+    def in_time(scale: float, rough: float) -> _Array:
+        a = (2 - rough) * gap / scale
+        return rough * np.exp(-a) + (1 - rough) * (1 + a) * np.exp(-a)
+
+    R, of_trend = in_time(time_scale, roughness), in_time(trend_scale, 0.1)
     return (
-        v["trend"] * np.exp(-gap / trend_scale)
+        v["trend"] * of_trend
         + C * (v["field"] + v["moving field"] * R)
         + same * (v["place"] + v["moving place"] * R + v["place and period"] * (gap == 0))
     )

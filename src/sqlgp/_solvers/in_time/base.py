@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sqlgp._covariance import Occasions, Panel, Sums, decay
+from sqlgp._covariance import Occasions, Panel, Sums
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._solvers.base import LeftOut, Trend
 from sqlgp._solvers.joint import Joint
@@ -67,7 +67,7 @@ class PeriodPosterior(ABC):
         """The means in one period: (c, places) weights on C and effects, and (c, 1) trend."""
         covariance, when = self.covariance, np.array([time])
         shares, panel, runs = covariance.shares, covariance.panel, covariance.series
-        R = decay(when, panel.time, shares.time_scale)
+        R = shares.memory.between(when, panel.time)
         of_place = shares.of_place(R) + shares.passing * (panel.time == time)
         trend = covariance.trend_between(panel, covariance.calendar.in_period(time))
         sums = (runs.sums(self.solution * x) for x in (shares.of_field(R), of_place))

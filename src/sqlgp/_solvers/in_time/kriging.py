@@ -153,25 +153,20 @@ class VecchiaPosterior(PeriodPosterior):
         A.flat[:: len(A) + 1] += noisy.noise[rows] + 1e-12
         K = targets.cross(covariance, some)
         (matrix, own), W = targets.prior(covariance), np.linalg.solve(A, K.T).T
-        at, weights, _ = trend.between_knots(panel)
-        on_knots = np.zeros((len(W), len(trend.spread)))
-        np.add.at(on_knots, (np.arange(len(W))[:, None], at), weights)
-        left = on_knots - W @ (bins[:, None] == np.arange(len(trend.spread)))
-        matrix += trend.unexplained(panel, on_knots) + left @ trend.spread @ left.T - W @ K.T
-        return (
-            self._columns[:, rows] @ W.T + self._trend_means @ left.T,
-            (matrix + matrix.T) / 2,
-            own,
-        )
+        knots = covariance.calendar.knots
+        on_knots = W @ (bins[:, None] == np.arange(len(knots)))
+        matrix += trend.covariance(panel.trend_time, on_knots) - W @ K.T
+        totals, at_knots = self._trend_means
+        means = self._columns[:, rows] @ W.T - at_knots @ on_knots.T
+        means += totals @ covariance.shares.of_trend(knots, panel.trend_time)
+        return means, (matrix + matrix.T) / 2, own
 
     @cached_property
-    def _trend_means(self) -> Floats:
-        """(c, knots)."""
-        knots, totals = (
-            self.covariance.calendar.knots,
-            [np.bincount(self._noisy.knot, x) for x in self.solution],
-        )
-        return np.array(totals) @ self.covariance.shares.of_trend(knots, knots)
+    def _trend_means(self) -> tuple[Floats, Floats]:
+        """(c, knots) the solution's totals, and the trend that they give."""
+        knots = self.covariance.calendar.knots
+        totals = np.array([np.bincount(self._noisy.knot, x) for x in self.solution], np.float64)
+        return totals, totals @ self.covariance.shares.of_trend(knots, knots)
 
     def joint_with(self, others: Panel, places: Support) -> Joint:
         whole = self.covariance.with_others(others, places)

@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from sqlgp._core import series
 from sqlgp._core.sparse import SparseFactor
 from sqlgp._covariance import Occasions
 from sqlgp._data.pooling import Runs
@@ -39,8 +38,8 @@ class Products:
         knots, knot = np.unique(trend_time[first], return_inverse=True)
         self._shares, self._space, self._by_knot = covariance.shares, space, Runs(knot)
         self._cell, self._n_periods = period * self._m + place, len(times)
-        self._decays = np.exp(-np.diff(times) / self._shares.time_scale)
-        self._of_trend = np.exp(-np.diff(knots) / self._shares.trend_scale)
+        self._moved = partial(self._shares.memory.times, times)
+        self._of_trend = partial(self._shares.trend_memory.times, knots)
         self.n_normals = 2 * (len(times) + 1) * self._m + len(knots) + len(place)
 
     def _in_space(self, product: Callable[[SparseFactor, Floats], Floats], grid: Floats) -> Floats:
@@ -57,13 +56,13 @@ class Products:
         """K X, the effects included."""
         shares, spread = self._shares, np.zeros((self._n_periods, self._m, X.shape[1]))
         spread.reshape(-1, X.shape[1])[self._cell[::-1]] = X[::-1]
-        lasting, moving = spread.sum(axis=0), series.times_decay(spread, self._decays, False)
+        lasting, moving = spread.sum(axis=0), self._moved(spread)
         totals = np.add.reduceat(spread.sum(axis=1), self._by_knot.starts) * shares.trend
         grid = shares.moving_place * moving + shares.passing * spread + shares.lasting * lasting
         grid += self._in_space(
             SparseFactor.times_covariance, lasting + shares.moving_field * moving
         )
-        return self._with_trend(grid, series.times_decay(totals, self._of_trend, False))
+        return self._with_trend(grid, self._of_trend(totals))
 
     def times_root(self, Z: Floats) -> Floats:
         """Draws of the prior, from `n_normals` rows of standard normal numbers."""
@@ -71,8 +70,8 @@ class Products:
         field, own = Z[:size].reshape(2, -1, self._m, Z.shape[1])
         field = self._in_space(SparseFactor.times_root, field)
         moving = shares.moving_field**0.5 * field[1:] + shares.moving_place**0.5 * own[1:]
-        grid = series.times_decay(np.ascontiguousarray(moving), self._decays, True)
+        grid = self._moved(moving, True)
         grid += field[0] + shares.lasting**0.5 * own[0]
         passing, trend = np.split(Z[size:], [len(self._cell)])
-        trend = series.times_decay(trend * shares.trend**0.5, self._of_trend, True)
+        trend = self._of_trend(trend * shares.trend**0.5, True)
         return self._with_trend(grid, trend) + shares.passing**0.5 * passing

@@ -8,6 +8,7 @@ import numpy as np
 
 from sqlgp._core import series
 from sqlgp._covariance import Occasions, Panel
+from sqlgp._data.periods import by_period
 from sqlgp._runtime.lazy import lapack
 from sqlgp._runtime.types import Floats, Indices
 
@@ -22,16 +23,13 @@ class SharedTrend:
     """
 
     def __init__(self, covariance: Occasions, gram: Floats) -> None:
-        self._shares, self._knots, self._gram = covariance.shares, covariance.calendar.knots, gram
-        self._calendar, decays = (
-            covariance.calendar,
-            np.exp(-np.diff(self._knots) / self._shares.trend_scale),
-        )
-        root = series.times_decay(np.eye(len(gram)), decays, True) * self._shares.trend**0.5
+        self._covariance, self._knots, self._gram = covariance, covariance.calendar.knots, gram
+        self._shares, root = covariance.shares, covariance.trend_root
         inner = root.T @ gram @ root
         inner.flat[:: len(gram) + 1] += 1 + 1e-15 * inner.diagonal()
         factor = np.linalg.cholesky(inner)
-        half = lapack.dtrtri(factor, lower=True)[0] @ root.T
+        self._inverse = lapack.dtrtri(factor, lower=True)[0]
+        half = self._half = self._inverse @ root.T
         self.spread, self.log_det = half.T @ half, 2 * float(np.log(factor.diagonal()).sum())
 
     def derivatives(self, pulls: Floats) -> tuple[Floats, Floats, Floats]:
@@ -42,7 +40,7 @@ class SharedTrend:
         knots, shares, gram = self._knots, self._shares, self._gram
         means, prior = self.spread @ pulls, shares.of_trend(knots, knots)
         left, known = pulls - gram @ means, gram - gram @ self.spread @ gram
-        changes = prior, prior * np.abs(knots[:, None] - knots) / shares.trend_scale
+        changes = prior, shares.trend_slope(knots, knots)
         moved = [known @ change for change in changes]
         slopes = [
             np.vdot(left, x @ left) - np.trace(y) for x, y in zip(changes, moved, strict=True)
@@ -50,22 +48,34 @@ class SharedTrend:
         information = [[np.vdot(a, b.T) for a in moved] for b in moved]
         return np.array(slopes) / 2, np.array(information) / 2, means
 
-    def between_knots(self, targets: Panel) -> tuple[Indices, Floats, Floats]:
-        return self._calendar.bridge(targets.trend_time, self._shares.trend_scale)
-
-    def unexplained(self, a: Panel, loadings: Floats) -> Floats:
-        """The covariance that the knots leave, if these are the targets' weights on them."""
-        of_trend = self._shares.of_trend
-        return of_trend(a.trend_time, a.trend_time) - loadings @ of_trend(self._knots, a.trend_time)
+    def covariance(self, times: Floats, weights: Floats) -> Floats:
+        """Of its values at n times, less sums over the knots with these (n, knots) weights."""
+        loadings = self._covariance.trend_loadings(times)
+        left = self._inverse @ loadings - self._half @ weights.T
+        return self._shares.of_trend(times, times) - loadings.T @ loadings + left.T @ left
 
     def variance(self, targets: Panel, bins: Indices, weights: Floats) -> Floats:
         """What it adds to the variance of targets that are regressed on occasions in these bins."""
-        at, own, fresh = self.between_knots(targets)
-        fresh *= self._shares.trend
-        bins, weights = np.hstack([bins, at]), np.hstack([-weights, own])
-        return fresh + np.einsum(
-            "ij,ij->i", weights, series.times_matrix(bins, weights, self.spread)
-        )
+        time = targets.trend_time
+        at = np.searchsorted(self._knots[:-1], time).astype(np.int32)
+        is_knot = self._knots[at] == time
+        every, left = np.column_stack([bins, at]), np.column_stack([-weights, is_knot])
+        found = np.einsum("ij,ij->i", left, series.times_matrix(every, left, self.spread))
+        others = np.flatnonzero(~is_knot)
+        for when, rows in by_period(time[others]):
+            own, with_knots = self._off_the_knots(when)
+            some = others[rows]
+            found[some] += own - 2 * np.einsum("ij,ij->i", weights[some], with_knots[bins[some]])
+        return np.maximum(found, 0)
+
+    def _off_the_knots(self, time: float) -> tuple[float, Floats]:
+        """Its variance at one time, and its covariance with the knots.
+
+        Times go one by one, since a product of matrices would round each by the others.
+        """
+        loadings = self._covariance.trend_loadings(np.array([time]))[:, 0]
+        left = self._inverse @ loadings
+        return self._shares.trend - loadings @ loadings + left @ left, left @ self._half
 
 
 def knots_of(covariance: Occasions) -> Indices:

@@ -86,9 +86,9 @@ class PeriodView:
         posterior, covariance, unit, m = self._posterior, self.covariance, self._unit, self._model.m
         whole, solver = posterior.covariance, self._make_solver()
         panel = whole.calendar.in_period(self._time, m)
-        bridged = whole.calendar.bridge(panel.trend_time[:1], whole.shares.trend_scale)
-        fresh = float(bridged[2][0]) * whole.shares.trend / unit
         with blas_threads(solver.blas_threads):
+            at_knots = float(np.sum(whole.trend_loadings(panel.trend_time[:1]) ** 2))
+            fresh = max(whole.shares.trend - at_knots, 0.0) / unit  # which no place can tell
             shared = max(posterior.trend_variance(self._time) / unit - fresh, 0.0)
             wanted = (
                 self._variance if self._is_extended else posterior.at_places(panel, True)[1] / unit
