@@ -8,6 +8,7 @@ from sqlgp._api.arguments import check_arguments
 from sqlgp._fitting.ascent import Goal, ascend, point_at
 from sqlgp._fitting.blocks import block_problem, find_blocks
 from sqlgp._fitting.space import SearchSpace
+from sqlgp._objective import propagate
 from sqlgp._parameters import Parameter
 from sqlgp._problem import Problem
 from sqlgp.reference import pool_blocks
@@ -75,3 +76,20 @@ def test_an_ascent_with_slack_does_not_swing_over_the_top(monkeypatch):
     start = point_at(space, look, np.array([0.4]), None)
     assert abs(ascend(space, look, start, Goal(0.1, 1), slack=50).x[0]) < 0.05
     assert len(seen) <= 5
+
+
+@pytest.mark.parametrize(
+    ("is_exact", "floor", "expected"),
+    [(False, 3e-6, True), (False, 1e-2, False), (True, 3e-6, False)],
+)
+def test_sweeps_that_stall_at_an_iterative_solvers_error_have_converged(is_exact, floor, expected):
+    errors = iter(floor * np.append([99, 9, 1], 2 + np.cos(np.arange(47))))
+
+    def objective(*_):
+        sweep = SimpleNamespace(error=next(errors), misses=np.zeros(1), take=lambda share: None)
+        return SimpleNamespace(sweep=sweep)
+
+    evidence = SimpleNamespace(likelihood=SimpleNamespace(is_iterative=True), objective=objective)
+    solver = SimpleNamespace(is_exact=is_exact, blas_threads=1)
+    assert propagate(evidence, solver, None, None, 1e-7, 50)[1] == expected
+    assert len(list(errors)) == 44 * expected

@@ -8,6 +8,9 @@ from sqlgp._parameters import Values
 from sqlgp._runtime.blas import blas_threads
 from sqlgp._solvers import Solver
 
+# Conjugate gradients leave an error of their own, at which the sweeps of a large table stall.
+_SOLVERS_ERROR, _STALLED = 1e-4, 3
+
 
 class Damping:
     """The share of each sweep to take, over one run of sweeps.
@@ -36,12 +39,14 @@ def propagate(
     """Sites within `tolerance` of their fixed point, and False if the sweeps ran out first."""
     if not evidence.likelihood.is_iterative:
         return sites, True
-    damping = Damping()
+    damping, errors = Damping(), []
     with blas_threads(solver.blas_threads):
         for _ in range(most_sweeps):
             sweep = evidence.objective(solver, sites, values, False).sweep
             assert sweep is not None
             sites = damping.take(sweep)
-            if sweep.error < tolerance:
+            errors.append(sweep.error)
+            has_stalled = not solver.is_exact and min(errors[-_STALLED:]) > min(errors)
+            if sweep.error < max(tolerance, has_stalled * _SOLVERS_ERROR):
                 return sites, True
     return sites, False

@@ -25,6 +25,7 @@ from sqlgp._support import Points, Support
 _STEP = 0.5
 _SCORES = np.arange(-4, 4.1, _STEP)  # at which each law is tabulated
 _BLOCK_ENTRIES = 1 << 22  # of an array with a column for each of some sums or draws
+_BLOCK_ROWS = _BLOCK_ENTRIES // 512  # of one with a column for each class
 _MOST_SOLVES = 512  # over all the places, under Vecchia; smaller sums are kriged from around them
 _DRAWS = 256  # at a time: wider products are no quicker, and their fresh memory is slow
 _FEW = 500  # groups, whose own covariance is cheaper to draw from than that of all the places
@@ -164,7 +165,7 @@ class Rows:
         on_f = linear / np.maximum(np.sqrt(laws.f.variance[group] / self._amplitude), 1e-150)
         scale = np.maximum(regions.runs.sums(on_f), 1e-300)
         on_f /= regions.runs.spread(scale)
-        trend, step = np.zeros((regions.n, self._latent.n_directions)), _BLOCK_ENTRIES // 512
+        trend, step = np.zeros((regions.n, self._latent.n_directions)), _BLOCK_ROWS
         for some in (slice(begin, begin + step) for begin in range(0, len(group), step)):
             part = Runs(region[some] - region[some][0])
             trend[region[some][part.starts]] += part.sums(
@@ -260,7 +261,7 @@ class Rows:
             root = square_root(matrix)
             yield root / np.linalg.norm(root, axis=1, keepdims=True) @ normal((len(group), n))
             return
-        joint, step = self._joint(place), _BLOCK_ENTRIES // 512
+        joint, step = self._joint(place), _BLOCK_ROWS
         gain = 1 / np.maximum(np.sqrt(f.variance[group] / self._amplitude), 1e-150)
         most = min(_columns(max(joint.n_normals, len(group))), _DRAWS)
         for batch in np.array_split(np.arange(n), -(-n // most)):

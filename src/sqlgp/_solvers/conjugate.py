@@ -60,3 +60,17 @@ def conjugate_gradients(
         direction *= np.divide(size, previous, out=0 * size, where=is_open)
         direction += improved
     return X, False
+
+
+def solve_by_blocks(
+    multiply: Operator, precondition: Operator, B: Floats, tolerance: float
+) -> tuple[Floats, bool]:
+    """`conjugate_gradients` for any number of columns."""
+    outcomes = []
+
+    def solve(B: Floats) -> Floats:
+        X, has_converged = conjugate_gradients(multiply, precondition, B, tolerance)
+        outcomes.append(has_converged)
+        return X
+
+    return by_blocks(solve, B), all(outcomes)

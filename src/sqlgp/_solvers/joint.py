@@ -6,6 +6,7 @@ needs only products with K, with a root of it, and with A^-1.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Integers
 from sqlgp._runtime.warnings import ConvergenceWarning, warn
 from sqlgp._solvers.base import with_least_jitter
-from sqlgp._solvers.conjugate import by_blocks, conjugate_gradients
+from sqlgp._solvers.conjugate import by_blocks, solve_by_blocks
 from sqlgp._solvers.ordered import LATENT_NOISE, Terms
 from sqlgp._support import Neighbors, Support, padded, spatial_order
 
@@ -175,25 +176,14 @@ class SparseJoint(Joint):
         return self._prior.times(SparseFactor.times_covariance, whole)[: self._m] + self._noise * X
 
     def _solve(self, B: Floats, tolerance: float) -> Floats:
-        outcomes = []
-
-        def solve(B: Floats) -> Floats:
-            X, has_converged = conjugate_gradients(
-                self._multiply,
-                lambda X: self._noisy.times(SparseFactor.times_precision, X),
-                B,
-                tolerance,
-            )
-            outcomes.append(has_converged)
-            return X
-
-        X = by_blocks(solve, B)
-        warn_unless_converged(outcomes)
+        precondition = partial(self._noisy.times, SparseFactor.times_precision)
+        X, converged = solve_by_blocks(self._multiply, precondition, B, tolerance)
+        warn_unless(converged)
         return X
 
 
-def warn_unless_converged(outcomes: list[bool]) -> None:
-    if not all(outcomes):
+def warn_unless(converged: bool) -> None:
+    if not converged:
         warn(
             "The joint posterior did not converge, so it may be too wide. Raise n_neighbors, or "
             "use a rougher kernel.",

@@ -23,7 +23,7 @@ from sqlgp._runtime.saved import Saved
 from sqlgp._runtime.types import Floats, Indices
 from sqlgp._runtime.warnings import ConvergenceWarning, warn
 from sqlgp._solvers.base import Evaluation, Solver, System, Trend, with_least_jitter
-from sqlgp._solvers.conjugate import by_blocks, conjugate_gradients
+from sqlgp._solvers.conjugate import by_blocks, solve_by_blocks
 from sqlgp._solvers.kriging import VecchiaPosterior
 from sqlgp._solvers.observed import MANY_COLUMNS, Observed
 from sqlgp._solvers.ordered import LATENT_NOISE, Terms
@@ -140,28 +140,23 @@ class Vecchia(Solver):
     def condition(self, system: System, is_tiled: bool = True) -> VecchiaPosterior:
         covariance, columns, (terms,) = system.covariance.memorised(), system.columns, self._terms
         noisy, jitter = terms.factor(covariance, system.noise)
-        noise, outcomes = system.noise + jitter, list[bool]()
+        noise, converged = system.noise + jitter, True
         kept = np.minimum(noise, np.maximum(LATENT_NOISE - covariance.effects, 0))
         rest = (noise - kept)[:, None]
         if rest.any():
             prior, _ = terms.factor(covariance, kept)
             tolerance = 1e-8 if len(columns) < MANY_COLUMNS else 1e-6
-
-            def solve(B: Floats) -> Floats:
-                X, has_converged = conjugate_gradients(
-                    lambda X: prior.times_covariance(X) + rest * X,
-                    noisy.times_precision,
-                    B,
-                    tolerance,
-                )
-                outcomes.append(has_converged)
-                return X
-
-            alpha = by_blocks(solve, columns.T).T
+            solved, converged = solve_by_blocks(
+                lambda X: prior.times_covariance(X) + rest * X,
+                noisy.times_precision,
+                columns.T,
+                tolerance,
+            )
+            alpha = solved.T
             smoothed = by_blocks(prior.times_covariance, alpha.T).T
         else:
             alpha, smoothed = by_blocks(noisy.times_precision, columns.T).T, columns
-        if not (converged := all(outcomes)):
+        if not converged:
             warn(
                 "The Vecchia solver's posterior mean did not converge. Raise n_neighbors, or "
                 "use a rougher kernel or a larger nugget.",

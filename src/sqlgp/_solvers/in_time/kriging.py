@@ -15,7 +15,7 @@ from sqlgp._solvers.in_time.base import PeriodPosterior, Targets
 from sqlgp._solvers.in_time.noisy import Noisy
 from sqlgp._solvers.in_time.products import Products, in_space
 from sqlgp._solvers.in_time.templates import Templates
-from sqlgp._solvers.joint import Joint, Ordered, warn_unless_converged
+from sqlgp._solvers.joint import Joint, Ordered, warn_unless
 from sqlgp._solvers.observed import block_size
 from sqlgp._solvers.ordered import Terms
 from sqlgp._support import Support
@@ -190,8 +190,8 @@ class _Joint(Joint):
         def multiply(X: Floats) -> Floats:
             return self._products.times(np.pad(X, ((0, self.n - self._m), (0, 0))))[: self._m]
 
-        X, outcomes = self._noisy.solve(multiply, B, tolerance)
-        warn_unless_converged(outcomes)
+        X, converged = self._noisy.solve(multiply, B, tolerance)
+        warn_unless(converged)
         return X
 
 

@@ -13,7 +13,7 @@ from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._solvers.base import with_least_jitter
-from sqlgp._solvers.conjugate import Operator, by_blocks, conjugate_gradients
+from sqlgp._solvers.conjugate import Operator, solve_by_blocks
 from sqlgp._solvers.in_time.shared import SharedTrend, knots_of
 from sqlgp._solvers.observed import Observed
 from sqlgp._solvers.ordered import Terms
@@ -139,15 +139,9 @@ class Noisy:
     def _bins(self, width: int) -> Integers:
         return (self.knot[:, None] * width + np.arange(width)).ravel()
 
-    def solve(self, multiply: Operator, B: Floats, tolerance: float) -> tuple[Floats, list[bool]]:
-        """A^-1 B, where `multiply` gives K X, and whether each block of columns converged."""
-        outcomes, noise = [], self.noise[:, None]
-
-        def solve(B: Floats) -> Floats:
-            X, has_converged = conjugate_gradients(
-                lambda X: multiply(X) + noise * X, self.times_precision, B, tolerance
-            )
-            outcomes.append(has_converged)
-            return X
-
-        return by_blocks(solve, B), outcomes
+    def solve(self, multiply: Operator, B: Floats, tolerance: float) -> tuple[Floats, bool]:
+        """A^-1 B, where `multiply` gives K X, and whether it converged."""
+        noise = self.noise[:, None]
+        return solve_by_blocks(
+            lambda X: multiply(X) + noise * X, self.times_precision, B, tolerance
+        )

@@ -114,12 +114,12 @@ class VecchiaInTime(Solver):
     def _condition(self, system: System, noisy: Noisy) -> Posterior:
         space = in_space(noisy.covariance, self._k)
         products, columns = Products(noisy.covariance, space), system.columns
-        solved, outcomes = noisy.solve(products.times, columns.T, _TOLERANCE)
+        solved, converged = noisy.solve(products.times, columns.T, _TOLERANCE)
         alpha = solved.T
         trend = system.trend(columns @ alpha.T)
         found = trend, trend.rows @ columns, trend.rows @ alpha
         posterior = VecchiaPosterior(noisy, space, self._templates, self._around, *found)
-        posterior.converged = all(outcomes)
+        posterior.converged = converged
         if not posterior.converged:
             warn(
                 "The Vecchia solver's posterior mean did not converge. Raise n_neighbors, or use a "
