@@ -34,13 +34,13 @@ class Sizes(NamedTuple):
     tables: tuple[str, ...] = tuple(TABLES)
     most_areas: int = 10_000  # of a real table
     most_periods: int = 1000
-    longer: tuple[int, int] = 300, 20  # places, and the fewer periods
+    longer: tuple[int, int, int] = 300, 20, 5  # places, the fewer periods, and tables
     scored: tuple[int, int, int] = 1000, 10, 500_000  # places, periods and points
     simulated: tuple[int, int, int] = 60, 15, 40  # places, periods and tables
     budget: float = 2.0
 
 
-QUICK = Sizes(tuple(TABLES)[:2], 12, 6, (12, 3), (12, 3, 100), (12, 4, 1), 0.0)
+QUICK = Sizes(tuple(TABLES)[:2], 12, 6, (12, 3, 2), (12, 3, 100), (12, 4, 1), 0.0)
 
 
 def read(name: str, sizes: Sizes) -> pd.DataFrame:

@@ -1,5 +1,7 @@
 """The parts of the benchmark on tables that are drawn from the model."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
@@ -33,15 +35,19 @@ def simulate(m: int, periods: int, seed: int = 0) -> pd.DataFrame:
 
 
 def longer(sizes: Sizes) -> str:
-    """Ten times the periods at the same places, under Vecchia's solver."""
-    m, periods = sizes.longer
-    rows = simulate(m, 10 * periods)
-    short, long = (
-        timed(lambda part=part: fit(part, solver="vecchia"), sizes.budget)[0]
-        for part in (rows[rows["t"] < periods], rows)
-    )
-    header = ["Places", f"{periods} periods", f"{10 * periods} periods", "Ratio", *JUDGED]
-    return table(header, [[m, duration(short), duration(long), *LONGER.judge(long / short)]])
+    """Ten times the periods at the same places, under Vecchia's solver.
+
+    One more step can add half to a fit, so the verdict is on the total of several tables.
+    """
+    (m, periods, n_tables), seconds = sizes.longer, []
+    for seed in range(n_tables):
+        rows = simulate(m, 10 * periods, seed)
+        parts = rows[rows["t"] < periods], rows
+        seconds.append([timed(partial(fit, x, solver="vecchia"), sizes.budget)[0] for x in parts])
+    (short, long), ratios = np.mean(seconds, axis=0), [b / a for a, b in seconds]
+    header = ["Places", f"{periods} periods", f"{10 * periods} periods", f"Of {n_tables} tables"]
+    line = [m, duration(short), duration(long), f"{min(ratios):.1f}x to {max(ratios):.1f}x"]
+    return table([*header, "In all", *JUDGED], [[*line, *LONGER.judge(long / short)]])
 
 
 def scoring(sizes: Sizes) -> str:

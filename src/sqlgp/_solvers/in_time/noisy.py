@@ -15,6 +15,7 @@ from sqlgp._runtime.types import Floats, Indices, Integers
 from sqlgp._solvers.base import with_least_jitter
 from sqlgp._solvers.conjugate import Operator, solve_by_blocks
 from sqlgp._solvers.in_time.shared import SharedTrend, knots_of
+from sqlgp._solvers.in_time.swings import SPELL, Swings
 from sqlgp._solvers.observed import Observed
 from sqlgp._solvers.ordered import Terms
 
@@ -130,18 +131,26 @@ class Noisy:
         ((terms, weights, variance),) = self._found
         return SparseFactor(terms.places, terms.near, weights, variance)
 
-    def times_precision(self, X: Floats) -> Floats:
-        """As a `SparseFactor`, with the trend by Woodbury's identity."""
-        found, bins = self._factor.times_precision(X), self._bins(X.shape[1])
-        pulls = sums_by(bins, found.ravel()).reshape(-1, X.shape[1])
-        return self._factor.times_precision(X - (self.trend.spread @ pulls).take(self.knot, axis=0))
+    @cached_property
+    def _swings(self) -> Swings | None:
+        is_long = len(self.covariance.calendar.times) >= 2 * SPELL
+        return Swings(self.covariance, self.noise) if is_long else None
 
-    def _bins(self, width: int) -> Integers:
-        return (self.knot[:, None] * width + np.arange(width)).ravel()
+    def _precondition(self, X: Floats) -> Floats:
+        """Roughly A^-1 X. The trend enters by Woodbury's identity, and is no part of a swing."""
+        X = X - self._trend_from(self._factor.times_precision(X))
+        if self._swings is None:
+            return self._factor.times_precision(X)
+        slow = self._swings.times_precision(X)
+        return self._factor.times_precision(X - self._trend_from(slow)) + slow
+
+    def _trend_from(self, X: Floats) -> Floats:
+        """Its spread times the totals at the knots, on each occasion."""
+        width = X.shape[1]
+        pulls = sums_by((self.knot[:, None] * width + np.arange(width)).ravel(), X.ravel())
+        return (self.trend.spread @ pulls.reshape(-1, width)).take(self.knot, axis=0)
 
     def solve(self, multiply: Operator, B: Floats, tolerance: float) -> tuple[Floats, bool]:
         """A^-1 B, where `multiply` gives K X, and whether it converged."""
         noise = self.noise[:, None]
-        return solve_by_blocks(
-            lambda X: multiply(X) + noise * X, self.times_precision, B, tolerance
-        )
+        return solve_by_blocks(lambda X: multiply(X) + noise * X, self._precondition, B, tolerance)
