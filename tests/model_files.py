@@ -1,4 +1,4 @@
-"""Reading and forging model files as docs/production.md describes them."""
+"""Reading and forging model files as docs/format.md describes them."""
 
 import hashlib
 import json

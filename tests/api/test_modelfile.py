@@ -128,7 +128,7 @@ def test_files_of_every_format_give_their_recorded_results(file, instruction_set
         assert_allclose(found[key], value, rtol=1e-7, atol=1e-9, err_msg=key)
 
 
-# How far the ends may move, as a share of the width, for the reasons in docs/production.md.
+# How far the ends may move, as a share of the width, for the reasons in docs/format.md.
 CORRECTED = {
     (1, "poisson_cells"): (0.1, 0.15),
     (1, "poisson_lonlat"): (0.15, 0.15),

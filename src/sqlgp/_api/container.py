@@ -1,4 +1,4 @@
-"""The bytes of a model file: a prefix, a header, numbers and a checksum; see docs/production.md."""
+"""The bytes of a model file: a prefix, a header, numbers and a checksum; see docs/format.md."""
 
 import hashlib
 import json

@@ -1,4 +1,4 @@
-"""The model file; docs/production.md gives its layout.
+"""The model file; docs/format.md gives its layout.
 
 It holds a fit and, unless it is compact, the arrays of the predictor that follows from that.
 """
