@@ -315,8 +315,7 @@ class SummaryGP(Regressor):
         This is the paper's E for the Gaussian family with variances; expectation propagation's
         log probability of the data for the families with an exact likelihood under "refined"; and
         Q otherwise. "refined" adds the log priors of what it learns, and "sql" only those of
-        the variances of any classes. `theta` is always the whole
-        vector, held hyperparameters included.
+        the variances of any classes. `theta` is always the whole vector, held ones included.
         """
         with limit_threads(self._scorer().n_threads):
             fitted = self._model.fit.values

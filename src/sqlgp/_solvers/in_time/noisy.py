@@ -11,7 +11,7 @@ from sqlgp._covariance import Occasions
 from sqlgp._data.pooling import sums_by
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.threads import run_blocks
-from sqlgp._runtime.types import Floats, Indices, Integers
+from sqlgp._runtime.types import Floats, Indices
 from sqlgp._solvers.base import with_least_jitter
 from sqlgp._solvers.conjugate import Operator, solve_by_blocks
 from sqlgp._solvers.in_time.shared import SharedTrend, knots_of

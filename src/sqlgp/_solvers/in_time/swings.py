@@ -29,10 +29,10 @@ class Swings:
     """
 
     def __init__(self, covariance: Occasions, noise: Floats) -> None:
-        (place, time, _), shares = covariance.panel, covariance.shares
-        times, m = covariance.calendar.times, covariance.space.m
+        place, time = covariance.panel.place.astype(np.int64), covariance.panel.time
+        times, m, shares = covariance.calendar.times, covariance.space.m, covariance.shares
         n = len(times) // SPELL
-        self._cell = place.astype(np.int64) * n + np.searchsorted(times, time) * n // len(times)
+        self._cell = place * n + np.searchsorted(times, time) * n // len(times)
         memory = shares.memory.times(times, np.ones((len(times), 1))).max()  # in periods
         weights = 1 / (noise + shares.passing + memory * shares.moving_place + LATENT_NOISE)
         totals = sums_by(self._cell, weights, m * n)
