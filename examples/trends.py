@@ -1,7 +1,8 @@
 """Trends: from a table by area and year to maps, series and next year's forecast.
 
 Writes trends.png, and trends.csv with each area's change from the first year to the last, and its
-forecast with a 95% interval. Without arguments it makes up a country. Needs GeoPandas.
+forecast with a 95% interval. A suppressed count is a blank, or text such as "<10". Without
+arguments it makes up a country. Needs GeoPandas.
 """
 
 import argparse
@@ -49,10 +50,10 @@ else:
 
 codes, years, exposure = table[args.key], table[args.year], table[args.exposure] / 100_000
 areas = sqlgp.Areas.from_polygons(polygons)
-hidden = 1 / exposure, args.hidden / exposure
-summary = sqlgp.Summary(
-    areas[codes], table[args.events] / exposure, exposure, bounds=hidden, period=years
-)
+under = table[args.events].astype(str).str.extract(r"^<\s*(\d+)$")[0].astype(float)  # as in "<10"
+events = pd.to_numeric(table[args.events].mask(under.notna()))
+hidden = 1 / exposure, (under - 1).fillna(args.hidden) / exposure
+summary = sqlgp.Summary(areas[codes], events / exposure, exposure, bounds=hidden, period=years)
 gp = sqlgp.SummaryGP(family="poisson", metric="lonlat").fit(summary)
 
 # A change needs draws of both years together, as their errors are correlated.

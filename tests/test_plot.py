@@ -403,6 +403,27 @@ def test_maps_share_one_scale_and_show_each_period(yearly):
             assert_allclose(artist.get_array(), alone.images[0].get_array())
 
 
+def test_maps_follow_the_covariates_that_go_by_the_period(rng):
+    areas, size = Areas.from_polygons(BOXES), rng.normal(size=36)
+    own = {"year": YEARS, "size": size, "season": np.repeat([*"aba"], 12)}
+    gp = SummaryGP(**HELD).fit(
+        areas[np.arange(36) % 12], YEARLY + YEARS, covariates=own, period=YEARS
+    )
+    later = {"year": [2002, 2004], "size": size.mean(), "season": ["b", "a"]}
+    for given in None, later:
+        row = plot.maps(gp, [2002, 2004], Figure().subplots(2), covariates=given)
+        expected = [
+            gp.predict(areas, covariates=later | {"year": year, "season": season}, period=year)
+            for year, season in zip(later["year"], later["season"], strict=True)
+        ]
+        for ax, values in zip(row, expected, strict=True):
+            assert_painted(ax, ax.collections[0], CENTRES, values)
+    image = plot.mean(gp, Figure().subplots(), period=2004, resolution=8).images[0].get_array()
+    assert abs(image.mean() - expected[1].mean()) < 0.3
+    with pytest.raises(ValueError, match=r"none for 2005\. Pass covariates="):
+        plot.maps(gp, [2004, 2005], Figure().subplots(2))
+
+
 def test_a_series_has_the_prediction_its_band_and_the_values_of_its_place(yearly, ax):
     (gp, every), periods = yearly, [2001, 2002, 2004, 2007]
     X, place = (every[[5] * 4], 5) if isinstance(every, Areas) else (every[[5] * 4], every[5])

@@ -11,13 +11,12 @@ from sqlgp._data.areas import Areas
 from sqlgp._data.summary import Provenance, Summary
 from sqlgp._diagnostics.drawn import (
     Place,
-    alike,
+    alike_in,
     by_place,
     metric_of,
     one_period,
     periods_of,
     some_periods,
-    titles,
 )
 from sqlgp._diagnostics.granularity import fitted_model
 from sqlgp._grouping import Groups
@@ -172,7 +171,7 @@ def mean(
         The number of points along each axis.
     covariates : array-like of shape (p,), optional
         Those that every point has. By default, the table's count-weighted means of numbers,
-        and its commonest classes.
+        and its commonest classes. A column that goes by the period alone has the period's value.
     period : number or date, optional
         Any one, fitted or not. A model with periods needs it.
     ax, transpose, colorbar, **style
@@ -190,10 +189,10 @@ def mean(
     >>> ax.get_ylabel()
     'prediction'
     """
-    period = one_period(fitted_model(gp).fit.summary, period)
+    period = one_period(summary := fitted_model(gp).fit.summary, period)
     view, groups = _view(gp, ax, transpose)
     X = view.mesh(resolution)
-    given = {"covariates": alike(groups, covariates), "period": period}
+    given = {"covariates": alike_in(summary, groups, covariates, period)[0], "period": period}
     if view.dim == 2:
         return view.finish_map(view.image(X, gp.predict(X, **given)), "prediction", colorbar, style)
     (line,) = view.ax.plot(X[:, 0], gp.predict(X, **given), **style)
@@ -232,10 +231,10 @@ def uncertainty(
     >>> sqlgp.plot.uncertainty(gp).get_ylabel()
     'standard deviation'
     """
-    period = one_period(fitted_model(gp).fit.summary, period)
+    period = one_period(summary := fitted_model(gp).fit.summary, period)
     view, groups = _view(gp, ax, transpose)
     X = view.mesh(resolution)
-    given = {"covariates": alike(groups, covariates), "period": period}
+    given = {"covariates": alike_in(summary, groups, covariates, period)[0], "period": period}
     _, std = gp.predict(X, return_std=True, **given)
     if view.dim == 2:
         style = {"cmap": "magma", **style}
@@ -267,7 +266,9 @@ def maps(
         Numbers or dates, fitted or not. Each is the title of its map.
     axes : sequence of Axes, optional
         One for each period. By default, a row in a new figure. The last gets the colour bar.
-    resolution, covariates, transpose, colorbar, **style
+    covariates : array-like, optional
+        One row for all the maps, or one for each. By default, as in `mean`.
+    resolution, transpose, colorbar, **style
         As in `mean`.
 
     Returns
@@ -294,9 +295,11 @@ def maps(
     else:
         index = np.concatenate([each.keys().ravel() for each in places]).astype(np.int64)
         X = Areas._of(summary.areas._area_set, index)
-    common = alike(groups, covariates)
-    values = [gp.predict(X, covariates=common, period=periods.take([i])) for i in range(len(row))]
-    for view, own, title in zip(views, values, titles(periods), strict=True):
+    values = [
+        gp.predict(X, covariates=own, period=periods.take([i]))
+        for i, own in enumerate(alike_in(summary, groups, covariates, periods))
+    ]
+    for view, own, title in zip(views, values, periods.titles(), strict=True):
         artist = view.shapes.draw(view.ax, own) if view.shapes else view.image(X, own)
         view.shown = np.concatenate(values)
         view.finish_map(artist, "prediction", colorbar and view is views[-1], style)

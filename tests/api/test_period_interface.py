@@ -39,6 +39,18 @@ def test_periods_are_needed_just_where_they_were_fitted(rng):
         SummaryGP(method="sql").fit(**table.columns)
 
 
+def test_a_period_in_other_units_gives_a_warning(rng):
+    table = Panel(rng)
+    gp = SummaryGP().fit(**table.columns | {"period": 2000 + table.t})
+    gp.predict(table.X[:2], period=[1990, 2020])
+    for name in "predict", "predict_latent", "predict_interval", "sample":
+        with pytest.warns(sqlgp.SqlgpWarning, match="reaches 202401, .* only from 2000 to 200"):
+            getattr(gp, name)(table.X[:2], period=[2003, 202401])
+    gp.fit(**table.columns | {"period": dated(table.t)})
+    with pytest.warns(sqlgp.SqlgpWarning, match="reaches 1970-01-01, .* from 2020-01-01"):
+        gp.predict(table.X, period=pd.Timestamp(2021))
+
+
 def answers(gp, table):
     more = {"covariates": table.of_members, "period": dated(np.resize([2, 9], len(table.members)))}
     return (

@@ -49,6 +49,13 @@ def test_tables_from_the_model_give_no_warning(family):
     assert not any(false_alarm(family, seed) for seed in range(1000, 1025))
 
 
+def test_an_ordinary_zero_is_not_among_the_worst_rows(rng):
+    (place, age), y = np.divmod(np.arange(10_000), 200), rng.poisson(0.3, 10_000)
+    found = check(SummaryGP(family="poisson").fit(place[:, None], y, covariates=age))
+    assert y[found.worst_rows].min() >= 3
+    assert 0.94 < found.coverage < 0.96
+
+
 def test_a_lone_place_that_holds_the_total_is_named_with_a_remedy(rng):
     y = rng.poisson(20, 144) + 5000 * (np.arange(144) == 70)
     with pytest.warns(SqlgpWarning, match="add up to.*stand out alone.*predict_groups") as caught:

@@ -1,6 +1,7 @@
 """Classes, against dense matrices that have a column for each."""
 
 import pickle
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -225,3 +226,15 @@ def test_thin_classes_are_covered_and_beat_columns_of_0_and_1(family):
 def test_a_huge_gap_is_not_shrunk_and_classes_without_effect_are(family, gap):
     assert against_columns(np.array([-0.5, 0.5]) * gap, family, 0)[1] < 1.01
     assert against_columns(np.zeros(150), family, 0)[1] < 0.9
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("missing", [None, np.nan, pd.NA])
+def test_a_missing_class_is_named_by_every_call(family, missing):
+    X = np.arange(4.0)[:, None]
+    gp = sqlgp.SummaryGP(family=family).fit(X, [1, 2, 3, 2], covariates={"k": [*"abab"]})
+    both = partial(gp.predict, return_std=True)
+    for call in gp.predict, both, gp.predict_latent, gp.predict_interval, gp.sample:
+        for row, given in (0, missing), (2, ["a", "b", missing, "a"]):
+            with pytest.raises(ValueError, match=f"'k' of covariates is missing.*row {row}"):
+                call(X[: 1 if row == 0 else 4], covariates={"k": given})

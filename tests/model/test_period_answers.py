@@ -156,7 +156,8 @@ def test_held_values_stay_and_are_the_answer_far_away(rng, solver):
     held = {"amplitude": 0.3, "length_scale": 2.0, "nugget": 0.05, "dispersion": 1.5}
     gp = SummaryGP(solver=solver, prior_mean=0.7, **held).fit(**Panel(rng).columns)
     assert {name: getattr(gp, f"{name}_") for name in held} == held
-    mean, std = gp.predict([[1e6, 1e6]], True, period=1e9)
+    with pytest.warns(UserWarning, match="long-run level"):
+        mean, std = gp.predict([[1e6, 1e6]], True, period=1e9)
     assert_close((mean[0], std[0] ** 2), (0.7, sum(gp.variances_.values())), 1e-6)
 
 

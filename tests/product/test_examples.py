@@ -78,10 +78,16 @@ def test_trends_finds_the_simulated_rise_and_forecasts_it(run_example):
 
 def test_trends_shows_lung_cancer_rising_in_ohio(run_example, data_file):
     table = pd.read_csv(data_file("periods/ohio_lung.csv"))
+    table["count"] = table["count"].astype(str).mask(table["count"].between(1, 9), "<10")
     table[table.year % 5 == 3].to_csv("ohio.csv")
-    printed, _ = run_example("trends.py", "ohio.csv", data_file("periods/ohio_counties.geojson"))
+    printed, variables = run_example(
+        "trends.py", "ohio.csv", data_file("periods/ohio_counties.geojson")
+    )
     areas = pd.read_csv("trends.csv")
     assert "forecast for 1989" in printed
+    hidden = variables["events"].isna()
+    assert hidden.any()
+    assert np.allclose((variables["hidden"][1] * variables["exposure"])[hidden], 9)
     assert len(areas) == 88
     assert 1.5 < areas.ratio.median() < 2.5
 

@@ -154,7 +154,7 @@ class Areas:
         for row in np.flatnonzero(~np.isin(index, self._index))[:1]:
             label = plain(self._area_set.labels[index[row : row + 1]])[0]
             raise UnknownLabelError(
-                f"The area {label!r} is not among the {len(self)} chosen earlier."
+                f"The area {label!r} is not among those chosen earlier, as for a table's rows."
             )
         return self._of(self._area_set, index)
 

@@ -297,7 +297,9 @@ def covariates_like(data: Any, n: int, legend: Legend, p: int) -> Coded:
             index = list(getattr(data, "index", ()) if hasattr(data, "iloc") else ())
             names = tuple(index) if index and all(map(_is_text, index)) else None
             data = [list(data)]
-    checks.require_same_columns(names, legend.names, "covariates", _DUMMIES)
+    checks.require_same_columns(
+        names, legend.names, "covariates", "" if legend.classes else _DUMMIES
+    )
     columns = None
     if isinstance(data, Coded):
         found = data.legend.n_given(data.table.shape[1])

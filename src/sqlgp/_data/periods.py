@@ -39,6 +39,11 @@ class Periods(NamedTuple):
             return self.time
         return np.round(self.time * 86_400_000).astype(np.int64).astype("datetime64[ms]")
 
+    def titles(self) -> list[str]:
+        if self.are_dates:
+            return [str(text) for text in np.datetime_as_string(self.shown(), unit="auto")]
+        return [f"{time:.12g}" for time in self.time]
+
     @property
     def kind(self) -> str:
         return "dates" if self.are_dates else "numbers"

@@ -28,7 +28,7 @@ class Check:
         The share of the groups that lie in the 95% interval which the others give them.
     residuals : ndarray of shape (rows,)
         How far each row's group is from what the others say, as a standard normal if the model
-        holds. NaN where the count is 0.
+        holds, or nearer 0 where events are few. NaN where the count is 0.
     worst_rows : ndarray of int
         Up to ten rows of the table, by position, with the largest residual first.
     problems : tuple of str
@@ -69,11 +69,12 @@ def check(gp: SummaryGP) -> Check:
     """
     model, scorer = fitted_model(gp), gp._scorer()
     with limit_threads(scorer.n_threads), np.errstate(under="ignore"):
-        fitness, scores = fitness_of(model, gp._arguments), model.table.residuals()[1]
+        fitness, scores = fitness_of(model, gp._arguments), model.table.residuals(False)[1]
+        # Ties broken at random give the right coverage, but would rank ordinary zeros as worst.
+        coverage = float(np.mean(np.abs(model.table.residuals()[1]) <= 1.96))
     of_row, has_data = model.fit.grouping.of_row, model.fit.summary.count > 0
     residuals = np.full(len(of_row), np.nan)
     has_data = has_data & (of_row < len(scores))
     residuals[has_data] = scores[of_row[has_data]]
     worst = np.argsort(-np.abs(residuals), kind="stable")[: min(_LISTED, has_data.sum())]
-    coverage = float(np.mean(np.abs(scores) <= 1.96))
     return Check(*fitness[:2], coverage, residuals, worst, tuple(fitness.faults))

@@ -39,7 +39,7 @@ def by_place(data: Summary | SummaryGP, period: Any = None) -> tuple[Summary, Gr
         count = np.where(periods_of(summary).time == wanted.time, count, 0)
         if not count.any():
             raise ValueError(
-                f"The table has no values in period {titles(wanted)[0]}. plot.maps draws a "
+                f"The table has no values in period {wanted.titles()[0]}. plot.maps draws a "
                 "model's predictions in any period."
             )
     timeless = object.__new__(Summary)
@@ -74,12 +74,6 @@ def one_period(summary: Summary, period: Any) -> Periods | None:
     return given
 
 
-def titles(periods: Periods) -> list[str]:
-    if periods.are_dates:
-        return [str(text) for text in np.datetime_as_string(periods.shown(), unit="auto")]
-    return [f"{time:.12g}" for time in periods.time]
-
-
 def alike(groups: Groups, covariates: Any) -> Any:
     """The covariates that every point has: by default the mean numbers and commonest classes."""
     if covariates is not None or groups.covariates is None:
@@ -89,6 +83,29 @@ def alike(groups: Groups, covariates: Any) -> Any:
     for factor in () if legend.is_spread else legend.factors:
         row[factor.column] = np.bincount(table[:, factor.column].astype(int), count).argmax()
     return Coded(row[None], legend)
+
+
+def alike_in(
+    summary: Summary, groups: Groups, covariates: Any, periods: Periods | None
+) -> list[Any]:
+    """`alike` for each period. A column that goes by the period alone has that period's value."""
+    own, n = summary._covariates, 1 if periods is None else len(periods.time)
+    if periods is None or own is None:
+        return [alike(groups, covariates)] * n
+    given = covariates_like(alike(groups, covariates), n, summary._provenance.legend, own.shape[1])
+    table, is_known = np.array(given.table, np.float64), ~np.isnan(own).any(axis=1)
+    if covariates is None:
+        own, time = own[is_known], periods_of(summary).time[is_known]
+        times, first, number = np.unique(time, return_index=True, return_inverse=True)
+        follows = np.abs(own - own[first[number]]).max(axis=0) < 1e-9 * np.ptp(own, axis=0)
+        at = np.searchsorted(times[:-1], periods.time)
+        if follows.any() and (is_new := times[at] != periods.time).any():
+            raise ValueError(
+                f"Some covariates go by the period, and the table has none for "
+                f"{periods.take(is_new).titles()[0]}. Pass covariates=, with a row for each period."
+            )
+        table[:, follows] = own[first[at]][:, follows]
+    return [Coded(row[None], given.legend) for row in table]
 
 
 class Place:

@@ -273,13 +273,14 @@ class Propagated(Likelihood):
             values[ranges.rows] = ranges.expected_values(some, dispersion)
         return values
 
-    def residuals(self, sites: Sites, cavity: Normal, dispersion: float) -> Floats:
+    def residuals(self, sites: Sites, cavity: Normal, dispersion: float, at_random: bool) -> Floats:
         """The normal quantile of each value under its cavity, which is normal for few events too.
 
-        A value that has a probability of its own, as a range does, is placed in that at random.
+        A value that has a probability of its own, as a range does, is placed in that `at_random`,
+        or else in the middle.
         """
         if not self._exact:
-            return super().residuals(sites, cavity, dispersion)
+            return super().residuals(sites, cavity, dispersion, at_random)
         low, high = np.array([self.data.values] * 2)
         if self._bounds:
             low[self._bounds.rows], high[self._bounds.rows] = self._bounds.low, self._bounds.high
@@ -292,7 +293,8 @@ class Propagated(Likelihood):
         tail, other = np.minimum(under, over), np.maximum(under, over)
         beyond = np.clip(-np.expm1(other) * np.exp(np.minimum(-tail, 20)), 0, 1)
         beyond[tail < -20] = 1
-        share = beyond + (1 - beyond) * np.random.default_rng(0).random(len(low))
+        within = np.random.default_rng(0).random(len(low)) if at_random else 0.5
+        share = beyond + (1 - beyond) * within
         return np.where(under < over, 1, -1) * special.ndtri_exp(
             np.minimum(tail + np.log(share), -1e-16)
         )

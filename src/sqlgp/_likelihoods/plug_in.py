@@ -194,7 +194,7 @@ class Likelihood:
         """The step that matches each site to its group's likelihood, if `is_iterative`."""
         raise NotImplementedError("Plug-in sites do not move.")
 
-    def residuals(self, sites: Sites, cavity: Normal, dispersion: float) -> Floats:
+    def residuals(self, sites: Sites, cavity: Normal, dispersion: float, at_random: bool) -> Floats:
         """How far each group is from its cavity, as a standard normal if the model holds."""
         return (sites.s - cavity.mean) / np.sqrt(cavity.variance + dispersion * sites.v)
 

@@ -158,10 +158,11 @@ class Table:
     def leave_one_out(self) -> Floats:
         return self._left_out.take(self._fit.grouping.of_row, axis=1)
 
-    def residuals(self) -> tuple[Floats, Floats]:
+    def residuals(self, at_random: bool = True) -> tuple[Floats, Floats]:
         """Each group's leave-one-out prediction, and its miss in standard deviations."""
         fit, cavities = self._fit, self.conditioned.cavities(True)
-        scores = fit.evidence.likelihood.residuals(fit.sites, cavities, fit.values.dispersion)
+        likelihood, dispersion = fit.evidence.likelihood, fit.values.dispersion
+        scores = likelihood.residuals(fit.sites, cavities, dispersion, at_random)
         return fit.form.family.inverse_link(cavities.mean), scores
 
     @cached_property

@@ -72,6 +72,8 @@ class Effects:
         directions = at_centre, self._gains, self._amplitude
         if not self._classes:
             return self._add_slopes(covariates, mean, variance, kriged, index, *directions)
+        if not np.isfinite(covariates).all():
+            raise ValueError("A covariate is not finite.")
         step = _BLOCK_ENTRIES // len(at_centre) + 1
         for some in (slice(begin, begin + step) for begin in range(0, len(mean), step)):
             left = np.array(kriged[some], order="C") if index is None else kriged[index[some]]

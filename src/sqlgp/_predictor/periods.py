@@ -5,7 +5,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from sqlgp._covariance import Sums
-from sqlgp._data.periods import by_period
+from sqlgp._data.periods import Periods, by_period
 from sqlgp._data.pooling import number_rows
 from sqlgp._data.summary import Summary
 from sqlgp._likelihoods import Normal
@@ -14,6 +14,7 @@ from sqlgp._predictor.in_time import Period, PeriodLatent
 from sqlgp._predictor.latent import Field, Shares
 from sqlgp._predictor.noise import LocalNoise
 from sqlgp._predictor.predictor import Predictor, Queries, Rules
+from sqlgp._predictor.reach import far_period
 from sqlgp._predictor.table import Table
 from sqlgp._runtime.types import Flags, Floats, Integers
 from sqlgp._settings import Form
@@ -73,6 +74,9 @@ class PeriodPredictor(Predictor):
     def prepare(self, with_variance: bool, with_count: bool, thoroughly: bool) -> float:
         """Each period's predictor prepares for itself."""
         return 200.0
+
+    def doubt_periods(self, periods: Periods) -> str | None:
+        return far_period(periods, self._whole.model.calendar.times)
 
     def in_period(self, time: float) -> Predictor:
         period = self._whole.period(time)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sqlgp._data.periods import Periods
 from sqlgp._data.summary import Summary
 from sqlgp._likelihoods import Normal
 from sqlgp._likelihoods.intervals import statistic_quantile
@@ -125,6 +126,10 @@ class Predictor:
     def in_period(self, time: float) -> "Predictor":
         """What answers for points in one period."""
         return self
+
+    def doubt_periods(self, periods: Periods) -> str | None:
+        """A warning, if one of them is far from the fitted ones."""
+        return None
 
     @property
     def gaussian(self) -> Latent:

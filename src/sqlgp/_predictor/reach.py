@@ -1,4 +1,4 @@
-"""Covariates that lie far outside the range on which their slopes were fitted."""
+"""Covariates and periods that lie far outside the fitted range."""
 
 from typing import NamedTuple, Self
 
@@ -6,9 +6,11 @@ import numpy as np
 
 from sqlgp._core import rows
 from sqlgp._data.classes import Names
+from sqlgp._data.periods import Periods
 from sqlgp._runtime.types import Floats
 
 _FAR = 2.0  # widths of that range
+_AHEAD = 20  # periods, which are never far
 
 
 class Reach(NamedTuple):
@@ -33,3 +35,17 @@ class Reach(NamedTuple):
             f"only from {low:.4g} to {high:.4g}, so nothing supports the answers there. Check for "
             "other units or a code for no data; or clip the column, or fit on its logarithm."
         )
+
+
+def far_period(given: Periods, fitted: Floats) -> str | None:
+    """A warning for the first period that is far from these two or more rising times."""
+    first, last = fitted[0], fitted[-1]
+    room = (last - first) * max(_FAR, _AHEAD / (len(fitted) - 1))
+    row, _ = rows.first_outside(given.time[:, None], np.array([[first - room], [last + room]]))
+    if row < 0:
+        return None
+    far, begin, end = given._replace(time=np.array([given.time[row], first, last])).titles()
+    return (
+        f"period reaches {far}, but the model was fitted only from {begin} to {end}, so the "
+        "answers there are just the long-run level. Check for other units."
+    )

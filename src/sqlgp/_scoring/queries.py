@@ -14,7 +14,7 @@ from sqlgp._data.areas import Areas, covariates_of
 from sqlgp._data.classes import Legend
 from sqlgp._data.covariates import Coded, covariates_like, recoded, require_finite_covariates
 from sqlgp._data.geometry import Crs, check_crs, common_crs, read_points
-from sqlgp._data.periods import by_period, read_periods
+from sqlgp._data.periods import Periods, by_period, read_periods
 from sqlgp._data.summary import Summary
 from sqlgp._predictor import AreaGeometry, AreaQueries, Averages, Predictor, Queries
 from sqlgp._runtime.types import Floats, Integers
@@ -83,8 +83,10 @@ class Asked:
         self.predictor, self.table = predictor, _query_table(X, predictor)
         self.answerer: Any = predictor
         self._covariates, self._legend = _covariates(covariates, len(self.table), predictor.summary)
-        self._area, self._time = None, _times(period, len(self.table), predictor)
-        self.doubt: str | None = None  # a warning for the rows that have been asked about
+        self._area, given = None, _periods(period, len(self.table), predictor)
+        self._time = None if given is None else given.time
+        # A warning for the rows that have been asked about.
+        self.doubt = None if given is None else predictor.doubt_periods(given)
         if area is not None:
             if predictor.summary.areas is None:
                 raise ValueError("The model was not fitted on Areas, so it takes no area=.")
@@ -183,7 +185,7 @@ class AskedAreas(Asked):
         """The averages find the period's predictor themselves, if they need it."""
 
 
-def _times(period: Any, n: int, predictor: Predictor) -> Floats | None:
+def _periods(period: Any, n: int, predictor: Predictor) -> Periods | None:
     """None unless the model has several periods."""
     if (fitted := predictor.summary._periods) is None:
         if period is not None:
@@ -194,7 +196,7 @@ def _times(period: Any, n: int, predictor: Predictor) -> Floats | None:
     given = read_periods(period, n)
     if n and given.are_dates != fitted.are_dates:
         raise ValueError(f"period holds {given.kind}, but the model was fitted on {fitted.kind}.")
-    return None if predictor.values.trend is None else given.time
+    return None if predictor.values.trend is None else given
 
 
 def _check_crs(crs: Crs | None, predictor: Predictor) -> None:
