@@ -9,6 +9,13 @@ from sqlgp._core import kernels
 ROOT = Path(__file__).resolve().parents[1]
 
 
+def pytest_configure(config):
+    # Workers that each have BLAS threads spin on one another's cores, and take twice as long.
+    # The tests of threads raise the limit for themselves.
+    if config.getoption("numprocesses", None):
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
 @pytest.fixture(scope="session")
 def data_file():
     """Finds a file of the public data. Without it a test skips, except in CI, where it fails."""

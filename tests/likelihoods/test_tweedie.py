@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -109,8 +110,14 @@ def test_bounds_keep_the_total(rng, hidden):
 
 
 def test_residuals_are_standard_normal_though_most_values_are_0(rng):
-    gp = SummaryGP(family="tweedie").fit(GRID, tweedie(MEAN, 1, 50, rng))
-    assert stats.kstest(sqlgp.diagnostics.check(gp).residuals, "norm").pvalue > 0.01
+    y = tweedie(MEAN, 1, 50, rng)
+    gp = SummaryGP(family="tweedie").fit(GRID, y)
+    plotted = sqlgp.plot.residuals(gp, Figure().subplots()).collections[0].get_offsets()[:, 1]
+    assert stats.kstest(np.asarray(plotted), "norm").pvalue > 0.01
+    # A check puts each 0 in the middle of its probability, and agrees on all the other values.
+    listed = sqlgp.diagnostics.check(gp).residuals
+    assert np.abs(listed[y > 0, None] - plotted).min(axis=1).max() < 1e-6
+    assert (listed[y == 0] < 0).all()
 
 
 @pytest.mark.parametrize("y", [[0, 0, 0, 0], [0, 0, 50, 0], [3, 3, 3, 3], [7]])
