@@ -25,6 +25,7 @@ from sqlgp._solvers import Posterior, Solver
 
 # From so many places, a pilot with so many neighbours costs far less than the exact solver.
 _PILOTS = (250, 20), (900, 60)
+_PER_NEIGHBOR = 40  # occasions that pay for one of those, as periods bring many more slopes
 _LONG, _RIDGES = 20_000, 20  # occasions; times the gain that a fit may leave
 _CHEAP = 350  # places, under which a step takes a few milliseconds
 _EXACT = Goal(1e-6, 3e-4)  # for the published method
@@ -149,6 +150,8 @@ def optimize(problem: Problem, advance: Advance) -> Optimum:
 def _pilots(problem: Problem, solver: Solver) -> list[tuple[int, bool]]:
     """The neighbours of each, and whether it may take only some of the terms."""
     pilots = [(k, True) for m, k in _PILOTS[: 1 + solver.is_exact] if problem.m >= m]
+    if problem.has_periods and len(pilots) > 1:
+        pilots[1] = min(pilots[1][0], problem.m // _PER_NEIGHBOR), True
     if problem.has_periods and problem.m >= _LONG and problem.likelihood.is_iterative:
         pilots.append((problem.form.n_neighbors, False))  # which spares the true cavities
     return pilots
