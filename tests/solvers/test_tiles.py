@@ -122,6 +122,16 @@ def test_correlations_that_peak_between_a_tiles_probes_are_allowed_for(rng, kern
         assert_near_the_direct_sum(gp, awkward_points(rng, gp))
 
 
+def test_far_tiles_allow_for_the_rounding_of_huge_weights(rng):
+    X = rng.random((200, 1))
+    far = np.geomspace(0.5, 30, 400)[:, None] + 1
+    for length_scale in np.geomspace(1, 10, 6):
+        gp = held_gp(kernel="gaussian", length_scale=length_scale, nugget=0, dispersion=1e-10)
+        with warnings.catch_warnings(action="ignore"):
+            gp.fit(X, np.sin(9 * X[:, 0]))
+        assert_near_the_direct_sum(gp, far)
+
+
 @pytest.mark.parametrize("cell_size", [None, 15, 14])
 def test_tiles_cover_the_whole_globe(rng, cell_size):
     X = np.column_stack([rng.uniform(-180, 180, 900), rng.uniform(-90, 90, 900)])

@@ -207,10 +207,11 @@ class Ranges:
         def work(begin: int, end: int) -> Floats:
             some = slice(begin, end)
             mean, variance = cavity.mean[some], cavity.variance[some]
-            with np.errstate(under="ignore"):
-                return of_block(some, Normal(mean, np.maximum(variance, (1e-13 * mean) ** 2)))
+            return of_block(some, Normal(mean, np.maximum(variance, (1e-13 * mean) ** 2)))
 
-        return np.hstack(run_blocks(work, len(self.rows), _BLOCK))
+        # Not in each block: under numpy 1, restating a default can undo another thread's errstate.
+        with np.errstate(under="ignore"):
+            return np.hstack(run_blocks(work, len(self.rows), _BLOCK))
 
     def tilted(
         self, cavity: Normal, dispersion: float, on_data_scale: bool, with_slope: bool

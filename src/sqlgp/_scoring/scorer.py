@@ -109,12 +109,14 @@ class Scorer:
         results = [np.empty(n) for _ in range(job.n_results)]
 
         def score(rows: Block) -> None:
-            with np.errstate(under="ignore"):
-                parts = job.on(asked, rows)
-            for result, part in zip(results, parts, strict=True):
+            for result, part in zip(results, job.on(asked, rows), strict=True):
                 result[rows] = part
 
-        with limit_threads(self.n_threads), progress(self.verbose, "predict", "rows", n) as advance:
+        with (
+            limit_threads(self.n_threads),
+            np.errstate(under="ignore"),
+            progress(self.verbose, "predict", "rows", n) as advance,
+        ):
             # A variance keeps a number for each uncertain direction of the trend.
             dim = max(asked.table.shape[1], predictor.gaussian.n_directions // 16)
             block = block_size(n, math.ceil(dim * asked.size), cost, len(predictor.places))

@@ -10,6 +10,7 @@ from sqlgp._runtime.threads import Once, run_blocks
 from sqlgp._runtime.types import Floats
 from sqlgp._solvers.mosaic import Mosaic
 from sqlgp._solvers.sketch import Sketch
+from sqlgp._solvers.tiles import rounding_of
 from sqlgp._support import Points, Support
 
 _MEAN_ERROR, _VARIANCE_ERROR = 5e-8, 1.5e-4  # as in expand.h
@@ -52,7 +53,7 @@ class Outskirts:
 
         values = np.hstack(run_blocks(work, len(X), 128 * max(2000 // covariance.m, 1)))
         if not is_rest:
-            return values, np.full(values.shape, _MEAN_ERROR)
+            return values, np.full(values.shape, _MEAN_ERROR - rounding_of(self._alpha[:1]))
         variance = np.maximum(1 + covariance.nugget - values[0], 0)
         # A mean's error d moves a variance V by at most 2 d sqrt(V).
         allowed = np.tile(0.1 * _VARIANCE_ERROR / c * np.sqrt(variance), (c, 1))

@@ -84,7 +84,7 @@ class Tiles:
         if (tiling := self._tiling(self._covariance.tiling)) is None:
             return None
         first, most = self._alpha[:1], limits.MEAN_TILE_BYTES * self._room
-        rounding = _ROUNDING * _norm(first), 0
+        rounding = rounding_of(first), 0
         return self._finest_needed(
             tiling,
             _MEAN_ORDERS,
@@ -103,7 +103,7 @@ class Tiles:
         )
         # Places that coincide round alike, so here the errors add up in full.
         size = sum(np.abs(part).sum() for part in np.array_split(inverse, 1 + m // 200))
-        rounding = _ROUNDING * _norm(others), _ROUNDING / 4 * size
+        rounding = rounding_of(others), _ROUNDING / 4 * size
         most = limits.VARIANCE_TILE_BYTES * self._room
         rest = others, rounding, most, covariance.effects, covariance.nugget
         return self._finest_needed(
@@ -158,6 +158,6 @@ def _grow(tiling: kernels.Tiling, leaves: kernels.Expansion, inverse: Floats | N
         level = [child for pair in run_blocks(expand, len(level), 1) for child in pair]
 
 
-def _norm(x: Floats) -> float:
-    """Without BLAS, whose rounding may depend on its threads."""
-    return float(np.sqrt(np.einsum("i,i->", x.ravel(), x.ravel())))
+def rounding_of(x: Floats) -> float:
+    """The allowance for a sum with these weights. BLAS's norm may depend on its threads."""
+    return _ROUNDING * float(np.sqrt(np.einsum("i,i->", x.ravel(), x.ravel())))
