@@ -29,6 +29,7 @@ from sqlgp._runtime.threads import (
     run_blocks,
     thread_count,
 )
+from sqlgp._runtime.underflow import allow_underflow
 from tests.tables import HELD, QUERIES, SETUPS, answers, every_setup, make_table, mean_and_std
 
 PATIENCE = 120  # seconds before a hang is called one
@@ -478,3 +479,13 @@ def test_an_interrupt_stops_the_inner_blocks_of_other_threads():
     with limit_threads(2), pytest.raises(KeyboardInterrupt):
         run_blocks(outer, 2, 1)
     assert len(done) < 10_000
+
+
+def test_allowing_underflow_leaves_the_error_state_of_other_threads_alone():
+    def work():
+        with allow_underflow():
+            return np.exp(-1e4)
+
+    with np.errstate(divide="ignore"), ThreadPoolExecutor(1) as pool:
+        assert pool.submit(work).result() == 0
+        assert np.log(np.zeros(1)) == -np.inf  # a warning would be an error

@@ -9,6 +9,7 @@ from sqlgp._diagnostics.granularity import fitted_model
 from sqlgp._fitting import fitness_of
 from sqlgp._runtime.threads import limit_threads
 from sqlgp._runtime.types import Floats, Integers
+from sqlgp._runtime.underflow import allow_underflow
 
 _LISTED = 10
 
@@ -68,7 +69,7 @@ def check(gp: SummaryGP) -> Check:
     17
     """
     model, scorer = fitted_model(gp), gp._scorer()
-    with limit_threads(scorer.n_threads), np.errstate(under="ignore"):
+    with limit_threads(scorer.n_threads), allow_underflow():
         fitness, scores = fitness_of(model, gp._arguments), model.table.residuals(False)[1]
         # Ties broken at random give the right coverage, but would rank ordinary zeros as worst.
         coverage = float(np.mean(np.abs(model.table.residuals()[1]) <= 1.96))

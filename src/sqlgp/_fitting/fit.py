@@ -1,7 +1,5 @@
 """From a table to a model, with a warning for whatever the user should know."""
 
-import numpy as np
-
 from sqlgp._covariance import axes_of
 from sqlgp._data.summary import Summary
 from sqlgp._fitting import stretch
@@ -17,6 +15,7 @@ from sqlgp._predictor import Calibration, Rules, matching_mean
 from sqlgp._problem import Problem, doubts_about
 from sqlgp._runtime.loops import any_ran_out, watching_loops
 from sqlgp._runtime.progress import Advance, progress
+from sqlgp._runtime.underflow import allow_underflow
 from sqlgp._runtime.warnings import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -92,7 +91,7 @@ def _fit(problem: Problem, advance: Advance) -> Model:
             "one length scale. If their units differ, set anisotropic=True.",
             SqlgpWarning,
         )
-    with np.errstate(under="ignore"):
+    with allow_underflow():
         problem, (sites, values, converged, solver, posterior) = optimize_with_members(
             problem, advance
         )

@@ -15,6 +15,7 @@ from sqlgp._likelihoods.sites import Normal, Tilted
 from sqlgp._runtime.lazy import special
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Flags, Floats, Integers
+from sqlgp._runtime.underflow import allow_underflow
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _CLIFF = np.array([-6, -2.5, 0, 2.5, 6])  # where panels end, in widths from a cliff
@@ -209,8 +210,7 @@ class Ranges:
             mean, variance = cavity.mean[some], cavity.variance[some]
             return of_block(some, Normal(mean, np.maximum(variance, (1e-13 * mean) ** 2)))
 
-        # Not in each block: under numpy 1, restating a default can undo another thread's errstate.
-        with np.errstate(under="ignore"):
+        with allow_underflow():
             return np.hstack(run_blocks(work, len(self.rows), _BLOCK))
 
     def tilted(

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from sqlgp._model.conditioned import Conditioned
 from sqlgp._model.fit import Fit
 from sqlgp._model.table import Table
@@ -14,6 +12,7 @@ from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.saved import Arrays, Saved, part_of, under
 from sqlgp._runtime.types import Floats
+from sqlgp._runtime.underflow import allow_underflow
 from sqlgp._runtime.warnings import ConvergenceWarning, warn
 from sqlgp._solvers import SOLVERS, Solver
 
@@ -46,7 +45,7 @@ class Model:
     @cached_property
     def table(self) -> Table:
         fit = self.fit
-        with np.errstate(under="ignore"):
+        with allow_underflow():
             found = Conditioned.by(
                 fit.evidence.solver(fit.values), fit.evidence, fit.sites, fit.values
             )
@@ -69,7 +68,7 @@ class Model:
         """The whole predictor, for `saved`. With periods, there would be one for each."""
         if self.fit.values.trend is not None:
             return {}
-        with np.errstate(under="ignore"):
+        with allow_underflow():
             return self.predictor.arrays() | under(
                 "noise", self.noise.arrays() if self.noise else {}
             )

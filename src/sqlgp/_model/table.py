@@ -15,6 +15,7 @@ from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.saved import Arrays, Saved
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Integers
+from sqlgp._runtime.underflow import allow_underflow
 from sqlgp._support import Support
 
 
@@ -114,7 +115,7 @@ class Table:
         def work(begin: int, end: int) -> Floats:
             some = groups[begin:end]
             posterior, cavity = (Normal(x.mean[some], x.variance[some]) for x in both)
-            with np.errstate(under="ignore"):
+            with allow_underflow():
                 return fit.evidence.likelihood.quantiles(
                     posterior, cavity, fit.values.dispersion, some, z
                 )
@@ -133,7 +134,7 @@ class Table:
     def _of_fitted(self) -> Sequence[Floats]:
         """The mean and standard deviation of each fitted group on the data's scale."""
         fit, cavities = self._fit, self._cavities
-        with np.errstate(under="ignore"):
+        with allow_underflow():
             if exact := fit.evidence.likelihood.smoothed(
                 fit.sites, cavities, fit.values.dispersion
             ):

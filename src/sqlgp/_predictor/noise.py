@@ -6,6 +6,7 @@ import numpy as np
 
 from sqlgp._runtime.caching import cached_property
 from sqlgp._runtime.types import Floats
+from sqlgp._runtime.underflow import allow_underflow
 from sqlgp._support import Support
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ class LocalNoise:
 
     @cached_property
     def of_places(self) -> Floats:
-        with np.errstate(under="ignore"):
+        with allow_underflow():
             ratios = self._ratios.predictor.table.smoothed()[0]
         return np.maximum(self._dispersion * ratios, self._least)
 

@@ -10,6 +10,7 @@ from sqlgp._likelihoods import BaseFamily, ExactFamily, Reading, Within
 from sqlgp._likelihoods.dispersion import pooled_within, robust_within, within_medians
 from sqlgp._likelihoods.pearson import pearson_within_places
 from sqlgp._runtime.types import Floats
+from sqlgp._runtime.underflow import allow_underflow
 
 
 def _reading(dispersion: float | None, within: Within | None, log_counts: float | None) -> Reading:
@@ -85,7 +86,7 @@ class Refined(Published):
             return None
         if n - len(groups.places) <= (0 if scatter is None else scatter.dof.sum()):
             return None
-        with np.errstate(under="ignore"):
+        with allow_underflow():
             return pearson_within_places(
                 family,
                 groups.data,

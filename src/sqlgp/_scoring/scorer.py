@@ -16,6 +16,7 @@ from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.progress import progress
 from sqlgp._runtime.threads import limit_threads, run_blocks
 from sqlgp._runtime.types import Floats
+from sqlgp._runtime.underflow import allow_underflow
 from sqlgp._runtime.warnings import SqlgpWarning, warn
 from sqlgp._scoring.blocks import SHORTEST_BLOCK, Block, block_size, run_by_region
 from sqlgp._scoring.draws import generator
@@ -75,7 +76,7 @@ class Scorer:
     def _by_period(self, asked: Asked, job: _Job) -> _Columns:
         """One period at a time, so that what is made for each is made once."""
         results = [np.empty(len(asked)) for _ in range(job.n_results)]
-        with limit_threads(self.n_threads), np.errstate(under="ignore"):
+        with limit_threads(self.n_threads), allow_underflow():
             for rows, part in asked.by_period():
                 count = None if job.count is None else job.count[rows]
                 found = self._answers(part, job._replace(count=count))
@@ -89,7 +90,7 @@ class Scorer:
     def _answers(self, asked: Asked, job: _Job) -> _Columns:
         n, wanted = len(asked), (job.with_variance, job.count is not None)
         if not (cost := asked.predictor.costs.get(wanted, 0.0)):
-            with limit_threads(self.n_threads), np.errstate(under="ignore"):
+            with limit_threads(self.n_threads), allow_underflow():
                 # A first call for one row is a server's, whose later ones should not wait.
                 prepare, is_first = asked.predictor.prepare, n == asked.size == 1
                 cost = prepare(*wanted, is_first) if asked.scores_points else _PLAIN_COST
@@ -114,7 +115,7 @@ class Scorer:
 
         with (
             limit_threads(self.n_threads),
-            np.errstate(under="ignore"),
+            allow_underflow(),
             progress(self.verbose, "predict", "rows", n) as advance,
         ):
             # A variance keeps a number for each uncertain direction of the trend.
@@ -153,7 +154,7 @@ class Scorer:
         reach, covariates = self.predictor.reach, self.predictor.summary._covariates
         if reach and covariates is not None and (doubt := reach.doubt(covariates)):
             warn(doubt, SqlgpWarning)  # for a row whose count is 0
-        with limit_threads(self.n_threads), np.errstate(under="ignore"):
+        with limit_threads(self.n_threads), allow_underflow():
             yield Rows(self.predictor)
 
     def groups(self, with_std: bool, by: Any) -> _Columns:
@@ -169,7 +170,7 @@ class Scorer:
                 return rows.mean(regions), rows.std(regions)
 
     def imputed(self) -> Floats:
-        with limit_threads(self.n_threads), np.errstate(under="ignore"):
+        with limit_threads(self.n_threads), allow_underflow():
             return self.predictor.table.imputed()
 
     def leave_one_out(self) -> tuple[Floats, Floats]:
@@ -196,7 +197,7 @@ class Scorer:
 
     def _at_once(self, asked: Asked, answer: Callable[[Any], T]) -> T:
         asked.check()
-        with limit_threads(self.n_threads), np.errstate(under="ignore"):
+        with limit_threads(self.n_threads), allow_underflow():
             result = answer(asked.queries(_ALL))
         if asked.doubt:
             warn(asked.doubt, SqlgpWarning)
