@@ -23,13 +23,13 @@ from sqlgp._predictor import Predictor
 from sqlgp._problem import Problem
 from sqlgp._runtime import blas, threads
 from sqlgp._runtime.blas import blas_libraries, blas_threads
+from sqlgp._runtime.errstate import allow_underflow
 from sqlgp._runtime.lazy import imported
 from sqlgp._runtime.threads import (
     limit_threads,
     run_blocks,
     thread_count,
 )
-from sqlgp._runtime.underflow import allow_underflow
 from tests.tables import HELD, QUERIES, SETUPS, answers, every_setup, make_table, mean_and_std
 
 PATIENCE = 120  # seconds before a hang is called one
@@ -489,3 +489,17 @@ def test_allowing_underflow_leaves_the_error_state_of_other_threads_alone():
     with np.errstate(divide="ignore"), ThreadPoolExecutor(1) as pool:
         assert pool.submit(work).result() == 0
         assert np.log(np.zeros(1)) == -np.inf  # a warning would be an error
+
+
+@pytest.mark.parametrize("mode", ["raise", "ignore", "call"])
+def test_every_thread_works_under_the_callers_error_state(mode):
+    both = threading.Barrier(2, timeout=60)
+
+    def work(begin, end):
+        both.wait()
+        return np.geterr(), np.geterrcall()
+
+    with limit_threads(2):
+        with np.errstate(over=mode, call=print):
+            assert run_blocks(work, 2, 1) == [(np.geterr(), print)] * 2
+        assert run_blocks(work, 2, 1) == [(np.geterr(), None)] * 2

@@ -7,9 +7,9 @@ import numpy as np
 from sqlgp._api.estimator import SummaryGP
 from sqlgp._diagnostics.granularity import fitted_model
 from sqlgp._fitting import fitness_of
+from sqlgp._runtime.errstate import allow_underflow
 from sqlgp._runtime.threads import limit_threads
 from sqlgp._runtime.types import Floats, Integers
-from sqlgp._runtime.underflow import allow_underflow
 
 _LISTED = 10
 

@@ -13,9 +13,9 @@ from sqlgp._objective import propagate
 from sqlgp._parameters import Values
 from sqlgp._predictor import Calibration, Rules, matching_mean
 from sqlgp._problem import Problem, doubts_about
+from sqlgp._runtime.errstate import allow_underflow
 from sqlgp._runtime.loops import any_ran_out, watching_loops
 from sqlgp._runtime.progress import Advance, progress
-from sqlgp._runtime.underflow import allow_underflow
 from sqlgp._runtime.warnings import (
     BoundaryWarning,
     ConvergenceWarning,

@@ -12,10 +12,10 @@ import numpy as np
 from sqlgp._data.pooling import Pooled, Runs
 from sqlgp._likelihoods.base import BaseFamily, ExactFamily
 from sqlgp._likelihoods.sites import Normal, Tilted
+from sqlgp._runtime.errstate import allow_underflow
 from sqlgp._runtime.lazy import special
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Flags, Floats, Integers
-from sqlgp._runtime.underflow import allow_underflow
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _CLIFF = np.array([-6, -2.5, 0, 2.5, 6])  # where panels end, in widths from a cliff

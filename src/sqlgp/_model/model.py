@@ -10,9 +10,9 @@ from sqlgp._parameters import Values
 from sqlgp._predictor import Latent, LocalNoise, PeriodLatent, PeriodPredictor, Predictor
 from sqlgp._runtime.blas import blas_threads
 from sqlgp._runtime.caching import cached_property
+from sqlgp._runtime.errstate import allow_underflow
 from sqlgp._runtime.saved import Arrays, Saved, part_of, under
 from sqlgp._runtime.types import Floats
-from sqlgp._runtime.underflow import allow_underflow
 from sqlgp._runtime.warnings import ConvergenceWarning, warn
 from sqlgp._solvers import SOLVERS, Solver
 

@@ -12,10 +12,10 @@ from sqlgp._model.conditioned import Conditioned
 from sqlgp._model.fit import Fit
 from sqlgp._predictor import Calibrated, Field, Latent, Laws, PeriodLatent, on_data_scale
 from sqlgp._runtime.caching import cached_property
+from sqlgp._runtime.errstate import allow_underflow
 from sqlgp._runtime.saved import Arrays, Saved
 from sqlgp._runtime.threads import run_blocks
 from sqlgp._runtime.types import Floats, Integers
-from sqlgp._runtime.underflow import allow_underflow
 from sqlgp._support import Support
 
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from sqlgp._runtime.caching import cached_property
+from sqlgp._runtime.errstate import allow_underflow
 from sqlgp._runtime.types import Floats
-from sqlgp._runtime.underflow import allow_underflow
 from sqlgp._support import Support
 
 if TYPE_CHECKING:

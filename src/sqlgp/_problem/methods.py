@@ -9,8 +9,8 @@ from sqlgp._grouping import Groups
 from sqlgp._likelihoods import BaseFamily, ExactFamily, Reading, Within
 from sqlgp._likelihoods.dispersion import pooled_within, robust_within, within_medians
 from sqlgp._likelihoods.pearson import pearson_within_places
+from sqlgp._runtime.errstate import allow_underflow
 from sqlgp._runtime.types import Floats
-from sqlgp._runtime.underflow import allow_underflow
 
 
 def _reading(dispersion: float | None, within: Within | None, log_counts: float | None) -> Reading:

@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, Generic, TypeVar
 
+from sqlgp._runtime.errstate import with_callers_errstate
 from sqlgp._runtime.progress import Advance, silent
 
 T = TypeVar("T")
@@ -86,7 +87,7 @@ def run_blocks(
             _requested.reset(tokens[0])
             _stopped.reset(tokens[1])
 
-    job, helpers = [take_blocks], list[Future[None]]()
+    job, helpers = [with_callers_errstate(take_blocks)], list[Future[None]]()
     try:
         for _ in range(min(thread_count(), len(starts)) - 1):
             helpers.append(Future())

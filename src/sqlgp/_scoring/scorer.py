@@ -13,10 +13,10 @@ from sqlgp._data.labels import read_labels
 from sqlgp._predictor import Predictor, Regions, Rows, check_joint_size
 from sqlgp._runtime import limits
 from sqlgp._runtime.blas import blas_threads
+from sqlgp._runtime.errstate import allow_underflow
 from sqlgp._runtime.progress import progress
 from sqlgp._runtime.threads import limit_threads, run_blocks
 from sqlgp._runtime.types import Floats
-from sqlgp._runtime.underflow import allow_underflow
 from sqlgp._runtime.warnings import SqlgpWarning, warn
 from sqlgp._scoring.blocks import SHORTEST_BLOCK, Block, block_size, run_by_region
 from sqlgp._scoring.draws import generator
