@@ -127,11 +127,18 @@ def test_the_limit_on_loading_counts_pairs_of_a_place_and_a_period(path, rng, mo
     assert sqlgp.load(path, allow_large=True).time_scale_ > 0
 
 
-def test_a_roughness_that_gives_no_correlation_is_refused(path):
-    header, columns, arrays = unpack((SAMPLES / "format3" / "periods.sqlgp").read_bytes())
-    header["fitted"]["roughness"] = 2.5
+@pytest.mark.parametrize(
+    ("entry", "value", "message"),
+    [
+        ("roughness", 2.5, "roughness must be at most 1"),
+        ("length_scale", [1e-200], "out of all proportion"),
+    ],
+)
+def test_a_value_that_no_fit_gives_is_refused(path, entry, value, message):
+    header, columns, arrays = unpack(sample("periods", 3))
+    header["fitted"][entry] = value
     path.write_bytes(pack(header, columns, arrays, 3))
-    with pytest.raises(ValueError, match="roughness must be at most 1"):
+    with pytest.raises(ValueError, match=message):
         sqlgp.load(path)
 
 

@@ -83,6 +83,8 @@ def read_model(
     if not allow_large:
         _refuse_heavy_work(path, fit, "predictor" in saved)
     with blaming(invalid(path)), limit_threads(checked_threads(n_threads)):
+        if np.abs(np.log10(fit.values.length_scale / fit.covariance.extent)).max() > 100:
+            raise ValueError("A length scale is out of all proportion to the locations.")
         model = Model(fit, saved=saved.part("predictor") if "predictor" in saved else None)
         if not model.predictor.is_finite():
             raise ValueError("Its predictions are not finite.")
