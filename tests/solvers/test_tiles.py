@@ -122,8 +122,9 @@ def test_correlations_that_peak_between_a_tiles_probes_are_allowed_for(rng, kern
         assert_near_the_direct_sum(gp, awkward_points(rng, gp))
 
 
-def test_far_tiles_allow_for_the_rounding_of_huge_weights(rng):
-    X = rng.random((200, 1))
+@pytest.mark.parametrize("seed", range(3))
+def test_far_tiles_allow_for_the_rounding_of_huge_weights(seed, instruction_set):
+    X = np.random.default_rng(seed).random((200, 1))
     far = np.geomspace(0.5, 30, 400)[:, None] + 1
     for length_scale in np.geomspace(1, 10, 6):
         gp = held_gp(kernel="gaussian", length_scale=length_scale, nugget=0, dispersion=1e-10)

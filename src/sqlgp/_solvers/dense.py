@@ -68,7 +68,9 @@ class ExactPosterior:
         typical = quantile(1 / solved.precision - solved.noise, 0.02)
         self.tiles = Tiles(*parts, float(typical), part_of(saved, "tiles"))
         has_tiles = saved is not None and self.tiles.prepare(False)
-        self.outskirts = Outskirts(*parts, part_of(saved, "outskirts") if has_tiles else None)
+        self.outskirts = Outskirts(
+            *parts, solved.precision, part_of(saved, "outskirts") if has_tiles else None
+        )
 
     @staticmethod
     def packed_size(m: int) -> int:

@@ -21,9 +21,15 @@ class Outskirts:
     """A sketch of the first mean, and one of the other means with the explained variance."""
 
     def __init__(
-        self, covariance: Covariance, alpha: Floats, packed: Floats, saved: Saved | None
+        self,
+        covariance: Covariance,
+        alpha: Floats,
+        packed: Floats,
+        precision: Floats,
+        saved: Saved | None,
     ) -> None:
         self._covariance, self._alpha, self._packed = covariance, alpha, packed
+        self._precision = precision
         self._mosaic, self._sketches = Once[Mosaic | None](), (Once[Sketch](), Once[Sketch]())
         if saved is not None:
             self._mosaic(lambda: Mosaic.restored(covariance, saved))
@@ -57,7 +63,9 @@ class Outskirts:
         variance = np.maximum(1 + covariance.nugget - values[0], 0)
         # A mean's error d moves a variance V by at most 2 d sqrt(V).
         allowed = np.tile(0.1 * _VARIANCE_ERROR / c * np.sqrt(variance), (c, 1))
-        allowed[0] = 0.8 * _VARIANCE_ERROR * variance
+        allowed -= rounding_of(self._alpha[1:])
+        # No point's kriging weights have a squared norm over the trace of the inverse.
+        allowed[0] = 0.8 * _VARIANCE_ERROR * variance - rounding_of(np.sqrt(self._precision))
         return values, allowed
 
     def fill(self, points: Support, means: Floats, explained: Floats | None) -> None:
