@@ -115,12 +115,12 @@ class Table:
         def work(begin: int, end: int) -> Floats:
             some = groups[begin:end]
             posterior, cavity = (Normal(x.mean[some], x.variance[some]) for x in both)
-            with allow_underflow():
-                return fit.evidence.likelihood.quantiles(
-                    posterior, cavity, fit.values.dispersion, some, z
-                )
+            return fit.evidence.likelihood.quantiles(
+                posterior, cavity, fit.values.dispersion, some, z
+            )
 
-        return np.concatenate([np.empty((0, len(z))), *run_blocks(work, len(groups), 1024)])
+        with allow_underflow():
+            return np.concatenate([np.empty((0, len(z))), *run_blocks(work, len(groups), 1024)])
 
     def imputed(self) -> Floats:
         fit, values = self._fit, self._fit.summary.values.copy()
